@@ -1,1 +1,17 @@
+//! Checked views and writers for the headers on the wire.
 
+mod checksum;
+mod ethernet;
+mod ipv4;
+mod payload;
+mod route;
+mod rtp;
+mod udp;
+
+pub use checksum::checksum;
+pub use ethernet::{BadMac, Ethernet, Mac};
+pub use ipv4::Ipv4;
+pub use payload::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader};
+pub use route::{Checksums, HeaderTemplate, RTP_OFFSET, Route};
+pub use rtp::{NotRtp, RTP_HEADER, Rtp, RtpHeader};
+pub use udp::{NotUdp, Udp};

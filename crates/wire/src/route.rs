@@ -1,0 +1,93 @@
+//! The Ethernet, IPv4 and UDP headers of an output, prepared once and stamped on each packet.
+
+use std::net::SocketAddrV4;
+use std::ops::Range;
+
+use crate::checksum::{fold, sum};
+use crate::ethernet::VLAN_TAG;
+use crate::{Ethernet, Ipv4, Mac};
+
+/// Where an outgoing RTP packet lies in its buffer. It leaves room for a tagged Ethernet header, IPv4 and
+/// UDP, and puts the JPEG XS data on a cache line.
+pub const RTP_OFFSET: usize = 48;
+const IP: usize = RTP_OFFSET - 28;
+const UDP: usize = RTP_OFFSET - 8;
+const DONT_FRAGMENT: u8 = 0x40;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub source_mac: Mac,
+    pub destination_mac: Mac,
+    pub source: SocketAddrV4,
+    pub destination: SocketAddrV4,
+    pub vlan: Option<u16>,
+    pub dscp: u8,
+    pub ttl: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checksums {
+    /// IPv4's is computed, and UDP's is zero, which means none.
+    Software,
+    /// The port computes both. IPv4's is left zero and UDP's holds the sum of the pseudo-header.
+    Offloaded,
+}
+
+#[derive(Clone, Debug)]
+pub struct HeaderTemplate {
+    bytes: [u8; RTP_OFFSET],
+    frame_start: u8,
+    /// Sums of all but the lengths.
+    ip_sum: u16,
+    pseudo_header_sum: u16,
+}
+
+impl HeaderTemplate {
+    pub fn new(route: &Route) -> Self {
+        let mut bytes = [0; RTP_OFFSET];
+        let frame_start = if route.vlan.is_some() { IP - 18 } else { IP - 14 };
+        let mut put = |at: usize, field: &[u8]| bytes[at..at + field.len()].copy_from_slice(field);
+        put(frame_start, &route.destination_mac.0);
+        put(frame_start + 6, &route.source_mac.0);
+        if let Some(vlan) = route.vlan {
+            put(IP - 6, &VLAN_TAG.to_be_bytes());
+            put(IP - 4, &vlan.to_be_bytes());
+        }
+        put(IP - 2, &Ethernet::IPV4.to_be_bytes());
+        put(IP, &[0x45, route.dscp << 2, 0, 0, 0, 0, DONT_FRAGMENT, 0, route.ttl, Ipv4::UDP]);
+        put(IP + 12, &route.source.ip().octets());
+        put(IP + 16, &route.destination.ip().octets());
+        put(UDP, &route.source.port().to_be_bytes());
+        put(UDP + 2, &route.destination.port().to_be_bytes());
+        Self {
+            bytes,
+            frame_start: frame_start as u8,
+            ip_sum: fold(sum(&bytes[IP..UDP])),
+            pseudo_header_sum: fold(sum(&bytes[IP + 12..UDP]) + u64::from(Ipv4::UDP)),
+        }
+    }
+
+    /// The length of the Ethernet header.
+    #[inline]
+    pub fn ethernet_len(&self) -> usize {
+        IP - usize::from(self.frame_start)
+    }
+
+    /// Writes the headers in front of the `rtp_len` bytes at [`RTP_OFFSET`], and returns where the frame lies.
+    #[inline]
+    pub fn write(&self, room: &mut [u8], rtp_len: usize, checksums: Checksums) -> Range<usize> {
+        let headers = &mut room[..RTP_OFFSET];
+        headers.copy_from_slice(&self.bytes);
+        let (udp_len, ip_len) = (rtp_len as u16 + 8, rtp_len as u16 + 28);
+        let mut put = |at: usize, word: u16| headers[at..at + 2].copy_from_slice(&word.to_be_bytes());
+        put(IP + 2, ip_len);
+        put(UDP + 4, udp_len);
+        match checksums {
+            Checksums::Software => put(IP + 10, !fold(u64::from(self.ip_sum) + u64::from(ip_len))),
+            Checksums::Offloaded => {
+                put(UDP + 6, fold(u64::from(self.pseudo_header_sum) + u64::from(udp_len)))
+            }
+        }
+        usize::from(self.frame_start)..RTP_OFFSET + rtp_len
+    }
+}

@@ -1,0 +1,61 @@
+//! A UDP datagram in an Ethernet frame.
+
+use std::net::SocketAddrV4;
+use std::ops::Range;
+
+use crate::{Ipv4, Mac};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NotUdp {
+    #[error("not IP")]
+    NotIp,
+    #[error("IPv6")]
+    Ipv6,
+    #[error("an IP protocol other than UDP")]
+    OtherProtocol,
+    #[error("an IP fragment")]
+    Fragment,
+    #[error("shorter than its headers say")]
+    Truncated,
+    #[error("a malformed IP or UDP header")]
+    Malformed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Udp {
+    pub source: SocketAddrV4,
+    pub destination: SocketAddrV4,
+    pub source_mac: Mac,
+    pub destination_mac: Mac,
+    pub vlan: Option<u16>,
+    pub dscp: u8,
+    pub ttl: u8,
+    /// In the frame.
+    pub payload: Range<usize>,
+}
+
+impl Udp {
+    #[inline]
+    pub fn parse(frame: &[u8]) -> Result<Self, NotUdp> {
+        let ip = Ipv4::parse(frame)?;
+        if ip.protocol != Ipv4::UDP {
+            return Err(NotUdp::OtherProtocol);
+        }
+        let header: &[u8; 8] = frame[ip.payload.clone()].first_chunk().ok_or(NotUdp::Malformed)?;
+        let word = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
+        let length = usize::from(word(4));
+        if length < 8 || length > ip.payload.len() {
+            return Err(NotUdp::Malformed);
+        }
+        Ok(Self {
+            source: SocketAddrV4::new(ip.source, word(0)),
+            destination: SocketAddrV4::new(ip.destination, word(2)),
+            source_mac: ip.ethernet.source,
+            destination_mac: ip.ethernet.destination,
+            vlan: ip.ethernet.vlan,
+            dscp: ip.dscp,
+            ttl: ip.ttl,
+            payload: ip.payload.start + 8..ip.payload.start + length,
+        })
+    }
+}

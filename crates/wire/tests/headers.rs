@@ -1,0 +1,80 @@
+use xsgate_wire::*;
+
+fn route(vlan: Option<u16>) -> Route {
+    Route {
+        source_mac: "02:00:00:00:00:01".parse().unwrap(),
+        destination_mac: Mac::of_group("239.129.1.2".parse().unwrap()),
+        source: "192.0.2.1:5000".parse().unwrap(),
+        destination: "239.129.1.2:5004".parse().unwrap(),
+        vlan,
+        dscp: 34,
+        ttl: 64,
+    }
+}
+
+fn frame(vlan: Option<u16>, checksums: Checksums) -> Vec<u8> {
+    let mut room = [7; 100];
+    let range = HeaderTemplate::new(&route(vlan)).write(&mut room, 21, checksums);
+    room[range].to_vec()
+}
+
+#[test]
+fn written_headers_read_back() {
+    for (vlan, ip) in [(None, 14), (Some(100), 18)] {
+        let frame = [frame(vlan, Checksums::Software), vec![0; 9]].concat();
+        let udp = Udp::parse(&frame).unwrap();
+        assert_eq!((udp.source, udp.destination), (route(vlan).source, route(vlan).destination));
+        assert_eq!(udp.destination_mac.to_string(), "01:00:5e:01:01:02");
+        assert_eq!((udp.vlan, udp.dscp, udp.ttl), (vlan, 34, 64));
+        assert_eq!(frame[udp.payload], [7; 21]);
+        assert_eq!(checksum(&[&frame[ip..ip + 20]]), 0);
+    }
+}
+
+#[test]
+fn a_port_that_completes_the_seeded_checksum_gets_it_right() {
+    let mut frame = frame(None, Checksums::Offloaded);
+    let completed = checksum(&[&frame[34..]]);
+    frame[40..42].copy_from_slice(&completed.to_be_bytes());
+    assert_eq!(checksum(&[&frame[26..34], &[0, 17, 0, 29], &frame[34..]]), 0);
+}
+
+#[test]
+fn each_bad_frame_names_its_fault() {
+    let good = frame(None, Checksums::Software);
+    for length in 0..good.len() {
+        assert_eq!(Udp::parse(&good[..length]), Err(NotUdp::Truncated));
+    }
+    for (at, value, fault) in [
+        (13, 6, NotUdp::NotIp),
+        (14, 0x44, NotUdp::Malformed),
+        (20, 0x20, NotUdp::Fragment),
+        (23, 6, NotUdp::OtherProtocol),
+        (39, 30, NotUdp::Malformed),
+    ] {
+        let mut frame = good.clone();
+        frame[at] = value;
+        assert_eq!(Udp::parse(&frame), Err(fault));
+    }
+}
+
+#[test]
+fn rtp_payload_lies_between_extension_and_padding() {
+    let header = RtpHeader { marker: true, payload_type: 112, sequence: 1, timestamp: 2, ssrc: 3 };
+    let mut packet =
+        [&header.to_bytes()[..], &[9; 4], &[0xBE, 0xDE, 0, 1, 9, 9, 9, 9], b"data", &[0, 0, 3]].concat();
+    packet[0] = 0xB1;
+    let rtp = Rtp::parse(&packet).unwrap();
+    assert_eq!((rtp.header, &packet[rtp.payload]), (header, &b"data"[..]));
+    *packet.last_mut().unwrap() = 8;
+    assert_eq!(Rtp::parse(&packet), Err(NotRtp::Truncated));
+    assert_eq!(Rtp::parse(&[0x80, 201, 0, 1]), Err(NotRtp::Rtcp));
+}
+
+#[test]
+fn payload_header_bits_are_where_the_rfc_puts_them() {
+    let bytes = 0b1101_1000_1111_1111_1111_1000_0000_0101_u32.to_be_bytes();
+    let (field, frame, sep, packet) = (Field::Second, 3, 2047, 5);
+    let header = PayloadHeader { sequential: true, slice_mode: true, last: false, field, frame, sep, packet };
+    assert_eq!((PayloadHeader::parse(&bytes), header.to_bytes()), (Some(header), bytes));
+}
