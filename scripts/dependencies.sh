@@ -1,0 +1,68 @@
+# shellcheck shell=bash
+# What the scripts need, and how they get it. Source this from the top of the checkout.
+
+build_packages=(build-essential ca-certificates libclang-dev libdpdk-dev pkg-config)
+test_packages=(dpdk-dev git gzip iproute2 python3 python3-venv shellcheck)
+python_packages=(mypy==1.18.2 ruff==0.14.0)
+python_tools=$PWD/target/python-tools
+
+fail() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    elif command -v sudo >/dev/null; then
+        sudo "$@"
+    else
+        fail "there is no sudo here. Run this as root, then try again: $*"
+    fi
+}
+
+# Installs those of the named Debian packages that are missing.
+install_packages() {
+    if ! command -v apt-get >/dev/null; then
+        echo "warning: there is no apt here, so install the equivalents of these yourself: $*" >&2
+        return
+    fi
+    local package missing=()
+    for package in "$@"; do
+        if [[ $(dpkg-query --show --showformat '${db:Status-Status}' "$package" 2>/dev/null) != installed* ]]; then
+            missing+=("$package")
+        fi
+    done
+    ((${#missing[@]})) || return 0
+    echo "Installing ${missing[*]}" >&2
+    as_root apt-get update --quiet >&2
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install --quiet --yes --no-install-recommends \
+        --option DPkg::Lock::Timeout=300 "${missing[@]}" >&2
+}
+
+require_rust() {
+    # A shell opened before rustup was installed does not have it in its path.
+    command -v cargo >/dev/null || PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
+    command -v cargo >/dev/null || fail "Rust is not installed: get it from https://rustup.rs"
+}
+
+install_build_tools() {
+    require_rust
+    install_packages "${build_packages[@]}"
+}
+
+install_test_tools() {
+    require_rust
+    install_packages "${build_packages[@]}" "${test_packages[@]}"
+    cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
+    cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
+}
+
+install_python_tools() {
+    # The path is part of the stamp because a virtual environment cannot be moved.
+    local stamp=$python_tools/installed wanted="$python_tools ${python_packages[*]}"
+    [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
+    python3 -m venv --clear "$python_tools"
+    "$python_tools/bin/pip" install --quiet --disable-pip-version-check "${python_packages[@]}"
+    echo "$wanted" >"$stamp"
+}
