@@ -1,0 +1,100 @@
+//! An input file that can be read more than once, and tells how far each reading has come.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use crate::read::{ReadError, Reader, Source};
+use crate::{Error, probe};
+
+/// Told the name of the pass over the file, the bytes read, and the bytes in all.
+type Watcher = Box<dyn Fn(&'static str, u64, u64)>;
+
+pub struct Input {
+    path: PathBuf,
+    file: File,
+    /// Fixed at opening, so that every pass sees the same bytes of a capture that is still growing.
+    length: u64,
+    watcher: Watcher,
+}
+
+impl Input {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let open = || {
+            let mut file = File::open(path)?;
+            if !file.metadata()?.is_file() {
+                file = spool(file)?;
+            }
+            io::Result::Ok((file.metadata()?.len(), file))
+        };
+        let (length, file) = open().map_err(|error| Error::Read(path.into(), error.into()))?;
+        Ok(Self { path: path.into(), file, length, watcher: Box::new(|_, _, _| {}) })
+    }
+
+    pub fn watch(&mut self, watcher: impl Fn(&'static str, u64, u64) + 'static) {
+        self.watcher = Box::new(watcher);
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn pass(&self, name: &'static str) -> Pass<'_> {
+        Pass { input: self, name, position: 0 }
+    }
+
+    pub(crate) fn capture(&self, pass: &'static str) -> Result<Reader<Pass<'_>>, Error> {
+        Reader::new(self.pass(pass)).map_err(|error| match error {
+            ReadError::NotCapture if self.holds_codestreams() => {
+                self.refuse("this holds JPEG XS codestreams, not a capture: `xsgate pack` makes one of it")
+            }
+            error => self.unreadable(error),
+        })
+    }
+
+    pub(crate) fn holds_codestreams(&self) -> bool {
+        let mut start = Vec::new();
+        let read =
+            Source::new(self.pass("reading")).and_then(|source| source.take(64).read_to_end(&mut start));
+        read.is_ok() && probe::starts_picture(&start)
+    }
+
+    pub(crate) fn unreadable(&self, error: impl Into<ReadError>) -> Error {
+        Error::Read(self.path.clone(), error.into())
+    }
+
+    pub(crate) fn refuse(&self, reason: impl Into<String>) -> Error {
+        Error::Content(self.path.clone(), reason.into())
+    }
+}
+
+/// A pipe can be read only once, so it goes to a nameless temporary file.
+fn spool(mut pipe: File) -> io::Result<File> {
+    let mut copy = tempfile::tempfile()?;
+    // An endless source of something else, such as /dev/zero, must not fill the disk.
+    let mut start = Vec::new();
+    pipe.by_ref().take(64).read_to_end(&mut start)?;
+    let is_known = start.starts_with(&[0x1F, 0x8B])
+        || probe::starts_picture(&start)
+        || !matches!(Reader::new(&start[..]), Err(ReadError::NotCapture));
+    io::copy(&mut start.chain(pipe.take(if is_known { u64::MAX } else { 1 << 20 })), &mut copy)?;
+    Ok(copy)
+}
+
+/// One reading of an [`Input`] from its start.
+pub(crate) struct Pass<'a> {
+    input: &'a Input,
+    name: &'static str,
+    position: u64,
+}
+
+impl Read for Pass<'_> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        let wanted = (self.input.length - self.position).min(bytes.len() as u64) as usize;
+        let count = self.input.file.read_at(&mut bytes[..wanted], self.position)?;
+        self.position += count as u64;
+        (self.input.watcher)(self.name, self.position, self.input.length);
+        Ok(count)
+    }
+}

@@ -1,0 +1,119 @@
+//! What a file holds, and each way it departs from the standards.
+
+mod finding;
+mod flow;
+mod order;
+mod picture;
+mod pictures;
+mod text;
+mod video;
+
+use std::collections::HashMap;
+use std::net::SocketAddrV4;
+
+use jpegxs::{Boxes, FrameRate};
+use serde::Serialize;
+use wire::Udp;
+
+use crate::segments::Segments;
+use crate::survey::{Selection, Survey};
+use crate::{Error, Input};
+use finding::{Class, Findings, Kind};
+pub use finding::{Finding, Place};
+use flow::FlowCheck;
+pub use flow::FlowReport;
+pub use video::Video;
+use video::VideoCheck;
+
+/// Packets held to restore order, over all flows and for any one.
+const HELD_IN_ALL: usize = 1 << 17;
+const HELD_BY_ONE: usize = 1 << 12;
+
+/// `Display` is the report for people.
+#[derive(Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Inspection {
+    Capture(CaptureReport),
+    Codestreams(CodestreamReport),
+}
+
+#[derive(Debug, Serialize)]
+pub struct CaptureReport {
+    pub format: &'static str,
+    pub packets: u64,
+    /// Packets of none of the flows below.
+    pub other_packets: u64,
+    pub warnings: Vec<String>,
+    pub flows: Vec<FlowReport>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct CodestreamReport {
+    pub pictures: u64,
+    pub bytes: u64,
+    /// What the boxes say, if there are any.
+    pub rate: Option<FrameRate>,
+    pub video: Option<Video>,
+    pub deviations: Vec<Finding>,
+    pub disturbances: Vec<Finding>,
+}
+
+/// Inspects the flows to `wanted`, or all of them if it is empty.
+pub fn inspect(input: &Input, wanted: &[SocketAddrV4]) -> Result<Inspection, Error> {
+    if input.holds_codestreams() {
+        codestreams(input).map(Inspection::Codestreams)
+    } else {
+        capture(input, wanted).map(Inspection::Capture)
+    }
+}
+
+fn capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Error> {
+    let (survey, flows) = Survey::of(input, &Selection { flows: wanted.to_vec(), pairs: Vec::new() })?;
+    let window = (HELD_IN_ALL / flows.len()).min(HELD_BY_ONE);
+    let index: HashMap<_, _> =
+        flows.iter().enumerate().map(|(at, flow)| (flow.route.destination, at)).collect();
+    let mut checks: Vec<_> = flows.into_iter().map(|flow| FlowCheck::new(flow, window)).collect();
+    let mut reader = input.capture("inspecting")?;
+    while let Some(record) = reader.next_record().map_err(|error| input.unreadable(error))? {
+        if let Ok(frame) = record.frame
+            && let Ok(udp) = Udp::parse(frame)
+            && let Some(&at) = index.get(&udp.destination)
+        {
+            checks[at].add(record.number, record.time, frame, &udp);
+        }
+    }
+    let flows: Vec<_> = checks.into_iter().map(FlowCheck::finish).collect();
+    let other_packets = survey.packets.saturating_sub(flows.iter().map(|flow| flow.packets).sum());
+    let Survey { format, packets, warnings, .. } = survey;
+    Ok(CaptureReport { format, packets, other_packets, warnings, flows })
+}
+
+fn codestreams(input: &Input) -> Result<CodestreamReport, Error> {
+    let mut segments = Segments::new(input, "inspecting")?;
+    let (mut check, mut findings) = (VideoCheck::new(None), Findings::default());
+    let (mut pictures, mut bytes, mut rate) = (0, 0, None);
+    loop {
+        let segment = match segments.next_segment() {
+            Ok(Some(segment)) => segment,
+            Ok(None) => break,
+            // Nothing after a malformed picture can be found, but what came before is worth telling.
+            Err(Error::Content(_, reason)) if pictures > 0 => {
+                findings.explain(Kind::Malformed, pictures + 1, reason);
+                break;
+            }
+            Err(error) => return Err(error),
+        };
+        (pictures, bytes) = (segment.number, bytes + segment.bytes.len() as u64);
+        rate = rate.or(Boxes::parse(&segment.bytes[..segment.layout.soc]).video.and_then(|video| video.rate));
+        check.check(segment.bytes, &segment.layout, None, pictures, &mut findings);
+        findings.add_if(segment.padding > 0, Kind::PaddingAfterEoc, pictures);
+    }
+    Ok(CodestreamReport {
+        pictures,
+        bytes,
+        rate,
+        video: check.video,
+        deviations: findings.list(Class::Deviation, Place::Picture),
+        disturbances: findings.list(Class::Disturbance, Place::Picture),
+    })
+}

@@ -1,0 +1,28 @@
+//! Writes little-endian nanosecond pcap with Ethernet headers.
+
+use std::io::{self, Write};
+
+use crate::read::{MAX_PACKET, SECOND};
+
+pub struct Writer<W: Write>(W);
+
+impl<W: Write> Writer<W> {
+    pub fn new(mut output: W) -> io::Result<Self> {
+        let (magic, version, ethernet) = (0xA1B2_3C4D, 4 << 16 | 2, 1);
+        output.write_all(
+            [magic, version, 0, 0, MAX_PACKET as u32, ethernet].map(u32::to_le_bytes).as_flattened(),
+        )?;
+        Ok(Self(output))
+    }
+
+    /// `time` is in nanoseconds since 1970.
+    pub fn write(&mut self, time: u64, frame: &[u8]) -> io::Result<()> {
+        let seconds = u32::try_from(time / SECOND)
+            .map_err(|_| io::Error::other("a packet's time is past the year 2106, which pcap cannot hold"))?;
+        let length = frame.len() as u32;
+        self.0.write_all(
+            [seconds, (time % SECOND) as u32, length, length].map(u32::to_le_bytes).as_flattened(),
+        )?;
+        self.0.write_all(frame)
+    }
+}

@@ -1,0 +1,50 @@
+//! Results on stdout and progress on stderr.
+
+use std::cell::Cell;
+use std::fmt::Display;
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use capture::Input;
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+
+/// Work that ends sooner than this shows no progress bar.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+/// Opens a file whose reading shows a progress bar, if stderr is a terminal.
+pub(super) fn open(path: &Path) -> anyhow::Result<Input> {
+    let mut input = Input::open(path)?;
+    if io::stderr().is_terminal() {
+        let style =
+            ProgressStyle::with_template("{msg:10} {wide_bar} {percent:>3}% of {total_bytes}, {eta} left")?;
+        let bar = ProgressBar::hidden().with_style(style).with_finish(ProgressFinish::AndClear);
+        let (started, shown) = (std::time::Instant::now(), Cell::new(false));
+        input.watch(move |pass, position, length| {
+            // Warnings and results come between passes, so the bar is taken away at the end of each.
+            if position == length {
+                if shown.replace(false) {
+                    bar.finish_and_clear();
+                }
+            } else if shown.get() {
+                bar.set_position(position);
+            } else if started.elapsed() > PATIENCE {
+                shown.set(true);
+                bar.reset();
+                bar.set_length(length);
+                bar.set_message(pass);
+                bar.set_draw_target(ProgressDrawTarget::stderr());
+            }
+        });
+    }
+    Ok(input)
+}
+
+/// A reader that stops early, as `head` does, is no failure.
+pub(super) fn print(result: impl Display) -> anyhow::Result<()> {
+    match io::stdout().write_all(result.to_string().as_bytes()).and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to stdout"),
+    }
+}
