@@ -1,1 +1,55 @@
+//! Orders, walks, cuts and paces JPEG XS over RTP.
+//!
+//! The engine does no I/O and reads no clock: it is fed packets and the time, and hands its output to an
+//! [`Io`]. Once a [`Stream`] exists, nothing here allocates.
+//!
+//! ```text
+//! Stream → order::Order → unshuffle::Unshuffle → convert::Converter → convert::Cutter → pace::Pacer → Io
+//! ```
 
+mod arrival;
+mod assembler;
+mod convert;
+mod counters;
+mod engine;
+mod io;
+mod order;
+mod pace;
+mod packer;
+mod police;
+mod report;
+mod settings;
+mod stream;
+mod timers;
+pub mod units;
+mod unshuffle;
+
+pub use assembler::{Assembler, WholePicture};
+pub use counters::Counters;
+pub use engine::Engine;
+pub use io::{Buffer, Datagram, Io, Outgoing, StreamId};
+pub use packer::Packer;
+pub use report::{Chain, Format, LegStatus, OneOrTwo, Report, Schedule, Status, StreamReport};
+pub use settings::{MAX_STREAMS, Mode, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
+pub use stream::Stream;
+
+/// A time on a clock that never goes back, or a duration.
+pub type Nanos = u64;
+
+const MICROSECOND: Nanos = 1_000;
+const MILLISECOND: Nanos = 1_000_000;
+const SECOND: Nanos = 1_000_000_000;
+
+/// How far RTP timestamp `later` lies after `earlier`, across a wrap.
+#[inline]
+fn ticks_between(earlier: u32, later: u32) -> i64 {
+    (later.wrapping_sub(earlier) as i32).into()
+}
+
+fn ticks_to_nanos(ticks: i64) -> i64 {
+    (i128::from(ticks) * 100_000).div_euclid(9) as i64
+}
+
+fn nanos_to_ticks(nanos: i64) -> i64 {
+    (i128::from(nanos) * 9).div_euclid(100_000) as i64
+}

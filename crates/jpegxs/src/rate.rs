@@ -39,8 +39,9 @@ impl FrameRate {
 
     /// The usual whole rates, each followed by its 1000/1001 twin where it has one.
     pub fn broadcast_rates() -> impl Iterator<Item = Self> {
-        let twins =
-            |whole: u32| [Self::new(whole, 1), Self::new(whole * 1000, 1001).filter(|_| whole % 25 != 0)];
+        let twins = |whole: u32| {
+            [Self::new(whole, 1), Self::new(whole * 1000, 1001).filter(|_| !whole.is_multiple_of(25))]
+        };
         BROADCAST_RATES.into_iter().flat_map(twins).flatten()
     }
 

@@ -1,6 +1,6 @@
-use jpegxs::synthetic::{Random, Shape, seeded};
-use jpegxs::{Boxes, Event, Layout, Malformed, Sampling, Walker, boxes_for};
 use proptest::prelude::*;
+use xsgate_jpegxs::synthetic::{Random, Shape, seeded};
+use xsgate_jpegxs::{Boxes, Event, Layout, Malformed, Sampling, Walker, boxes_for};
 
 const TEST_CARD: &[u8] = include_bytes!("../../../testcard/1080p.jxs");
 

@@ -1,0 +1,93 @@
+//! A received RTP packet on its way through a stream.
+
+use std::net::Ipv4Addr;
+
+use jpegxs::{looks_like_picture_start, slice_header_index};
+use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader};
+
+use crate::{Buffer, Datagram, Nanos};
+
+pub(crate) struct Arrival<B> {
+    pub(crate) buffer: B,
+    pub(crate) arrived: Nanos,
+    /// The sequence number without its wraps, once the packet has a place in the stream.
+    pub(crate) place: u64,
+    pub(crate) rtp: RtpHeader,
+    pub(crate) header: PayloadHeader,
+    pub(crate) source: Ipv4Addr,
+    pub(crate) leg: u8,
+    data_start: u32,
+    data_len: u16,
+}
+
+/// What all the packets of one picture share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PictureKey {
+    pub(crate) timestamp: u32,
+    pub(crate) field: Field,
+    pub(crate) frame: u8,
+}
+
+impl<B: Buffer> Arrival<B> {
+    /// Gives the buffer back if it holds no RTP packet. One too short for a payload header counts as empty.
+    #[inline]
+    pub(crate) fn parse(datagram: Datagram<B>, leg: u8, now: Nanos) -> Result<Self, B> {
+        let Datagram { buffer, payload, source } = datagram;
+        let bytes = buffer.frame().get(payload.clone()).filter(|bytes| bytes.len() <= u16::MAX.into());
+        let Some((bytes, rtp)) = bytes.and_then(|bytes| Some((bytes, Rtp::parse(bytes).ok()?))) else {
+            return Err(buffer);
+        };
+        let header = PayloadHeader::parse(&bytes[rtp.payload.clone()]).unwrap_or_default();
+        let start = rtp.payload.end.min(rtp.payload.start + PAYLOAD_HEADER);
+        Ok(Self {
+            buffer,
+            arrived: now,
+            place: 0,
+            rtp: rtp.header,
+            header,
+            source,
+            leg,
+            data_start: (payload.start + start) as u32,
+            data_len: (rtp.payload.end - start) as u16,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn data(&self) -> &[u8] {
+        &self.buffer.frame()[self.data_start as usize..][..self.len()]
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.data_len.into()
+    }
+
+    #[inline]
+    pub(crate) fn picture(&self) -> PictureKey {
+        PictureKey { timestamp: self.rtp.timestamp, field: self.header.field, frame: self.header.frame }
+    }
+
+    /// T=0 means something only in slice mode.
+    #[inline]
+    pub(crate) fn is_shuffled(&self) -> bool {
+        !self.header.sequential && self.header.slice_mode
+    }
+
+    /// Whether its counters are those of a picture's first packet. Some senders in slice mode count from 0.
+    pub(crate) fn is_counted_first(&self) -> bool {
+        let PayloadHeader { sep, packet, slice_mode, .. } = self.header;
+        packet == 0 && (sep == 0 || slice_mode && sep == HEADER_SEGMENT)
+    }
+
+    pub(crate) fn starts_picture(&self) -> bool {
+        self.is_counted_first() && looks_like_picture_start(self.data())
+    }
+
+    /// The index of the slice that starts with its first byte, where counters and data agree on one.
+    pub(crate) fn starts_slice(&self) -> Option<u32> {
+        let counted = |index: &u32| index % u32::from(HEADER_SEGMENT) == self.header.sep.into();
+        slice_header_index(self.data())
+            .filter(counted)
+            .filter(|_| self.header.slice_mode && self.header.packet == 0)
+    }
+}

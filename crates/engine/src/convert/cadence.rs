@@ -1,0 +1,148 @@
+//! Follows one picture to the next: the frame rate, pictures that went missing, and the output's F and
+//! timestamps.
+
+use jpegxs::FrameRate;
+use wire::Field;
+
+use crate::arrival::PictureKey;
+use crate::{Settings, Timestamps, ticks_between};
+
+/// Half a frame at 29.97 Hz, the commonest interlaced rate, for the one frame before the rate shows.
+const USUAL_FIELD_TICKS: u32 = 1501;
+
+pub(super) struct Cadence {
+    previous: Option<PictureKey>,
+    /// The timestamp of the picture before that, if nothing is missing since.
+    before_previous: Option<u32>,
+    /// Whether `previous` came from the run that goes on now.
+    continuous: bool,
+    frame: u8,
+    pub(super) rate: Option<FrameRate>,
+    /// What the last step suggested instead.
+    other_rate: Option<FrameRate>,
+    pub(super) fields_share_timestamp: bool,
+    timestamps: Timestamps,
+}
+
+pub(super) struct Beat {
+    /// Pictures lost whole just before this one.
+    pub(super) missing: u64,
+    pub(super) frame: u8,
+    pub(super) timestamp: u32,
+    /// The timestamp of this very picture, even where it shares its frame's.
+    pub(super) instant: u32,
+}
+
+impl Cadence {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self {
+            previous: None,
+            before_previous: None,
+            continuous: false,
+            frame: 0,
+            rate: settings.rate,
+            other_rate: None,
+            fields_share_timestamp: false,
+            timestamps: settings.timestamps,
+        }
+    }
+
+    pub(super) fn restart(&mut self) {
+        self.continuous = false;
+    }
+
+    /// `most_missing` is how many pictures the packets lost since the last one could have held.
+    pub(super) fn next(&mut self, key: PictureKey, most_missing: u64, rate_hint: Option<FrameRate>) -> Beat {
+        let second = key.field == Field::Second;
+        let previous = self.previous.filter(|_| self.continuous);
+        let missing = if most_missing > 0 { self.missing_before(key).min(most_missing) } else { 0 };
+        let partner = previous.filter(|previous| second && previous.field == Field::First && missing == 0);
+        if let Some(first) = partner {
+            self.fields_share_timestamp = first.timestamp == key.timestamp;
+        }
+        let neighbour = previous.filter(|_| missing == 0 && (most_missing == 0 || self.rate.is_some()));
+        if let Some(neighbour) = neighbour {
+            self.learn_rate(neighbour, key);
+        }
+
+        self.frame = match self.previous {
+            None => key.frame,
+            Some(previous) if key.field.is_interlaced() && previous.field.is_interlaced() => {
+                let fields_on = u64::from(previous.field == Field::Second) + 1 + missing;
+                let frames_on = (fields_on + u64::from(!second)) / 2;
+                self.frame.wrapping_add(frames_on as u8)
+            }
+            Some(_) => self.frame.wrapping_add(1).wrapping_add(missing as u8),
+        } % 32;
+        self.before_previous = neighbour.map(|neighbour| neighbour.timestamp);
+        (self.previous, self.continuous) = (Some(key), true);
+
+        let half = self.rate.or(rate_hint).map_or(USUAL_FIELD_TICKS, |rate| (rate.ticks(1) / 2) as u32);
+        let (frame_timestamp, instant) = match (second, self.fields_share_timestamp) {
+            (false, _) => (key.timestamp, key.timestamp),
+            (true, true) => (key.timestamp, key.timestamp.wrapping_add(half)),
+            (true, false) => {
+                (partner.map_or(key.timestamp.wrapping_sub(half), |first| first.timestamp), key.timestamp)
+            }
+        };
+        let timestamp = match self.timestamps {
+            Timestamps::Keep => key.timestamp,
+            Timestamps::PerField => instant,
+            Timestamps::PerFrame => frame_timestamp,
+        };
+        Beat { missing, frame: self.frame, timestamp, instant }
+    }
+
+    /// Whether `key` is known to be the very next picture.
+    pub(super) fn is_next(&self, key: PictureKey) -> bool {
+        self.continuous && self.rate.is_some() && self.missing_before(key) == 0
+    }
+
+    fn missing_before(&self, key: PictureKey) -> u64 {
+        let Some(previous) = self.previous.filter(|_| self.continuous) else { return 0 };
+        let fields = i64::from(key.field == Field::Second) - i64::from(previous.field == Field::Second);
+        let frames = match self.rate {
+            Some(rate) => {
+                let (period, ticks) =
+                    (rate.ticks(1000) as i64, 1000 * ticks_between(previous.timestamp, key.timestamp));
+                let between_frames =
+                    if self.fields_share_timestamp { ticks } else { ticks - fields * period / 2 };
+                (between_frames + period / 4).div_euclid(period)
+            }
+            // Senders disagree on whether F counts frames or fields, so the fields themselves must tell.
+            None if key.field.is_interlaced() => i64::from(fields <= 0),
+            None => (key.frame.wrapping_sub(previous.frame) % 32).into(),
+        };
+        let pictures = if key.field.is_interlaced() { 2 * frames + fields } else { frames };
+        (pictures - 1).max(0) as u64
+    }
+
+    fn learn_rate(&mut self, previous: PictureKey, key: PictureKey) {
+        let ticks_since = |timestamp| u32::try_from(ticks_between(timestamp, key.timestamp)).ok();
+        let step = match (key.field.is_interlaced(), self.before_previous) {
+            (false, _) => ticks_since(previous.timestamp),
+            (true, Some(same_field)) => ticks_since(same_field),
+            (true, None) if self.rate.is_some() => None,
+            (true, None) if key.field == Field::Second => {
+                ticks_since(previous.timestamp).map(|half| 2 * half)
+            }
+            (true, None) => None,
+        };
+        let Some(ticks) = step else { return };
+        if self.rate.is_some_and(|rate| rate.fits(ticks)) {
+            self.other_rate = None;
+            return;
+        }
+        // Timestamps taken from a wall clock wobble around a usual rate.
+        let error = |rate: &FrameRate| rate.ticks(100).abs_diff(100 * u64::from(ticks));
+        let usual =
+            FrameRate::broadcast_rates().min_by_key(error).filter(|rate| error(rate) < 2 * u64::from(ticks));
+        let Some(seen) = usual.or(FrameRate::from_ticks(ticks)) else { return };
+        // One long step may be a dropped frame, but one short step can only be a faster rate.
+        let faster = |rate: FrameRate| usual.is_some() && seen.ticks(11) < rate.ticks(10);
+        if self.rate.is_none_or(faster) || self.other_rate == Some(seen) {
+            self.rate = Some(seen);
+        }
+        self.other_rate = Some(seen);
+    }
+}

@@ -1,0 +1,75 @@
+//! Works out from SEP and P how many bytes a loss took, for senders that are seen to count properly.
+
+use wire::{HEADER_SEGMENT, PayloadHeader};
+
+/// Pictures for which a sender that miscounted, or varied its payloads, is not believed.
+const DISTRUST: u8 = 255;
+/// With this many packets lost, SEP or P of slice mode could have come round again.
+const TOO_MANY_LOST: u64 = 2047;
+
+#[derive(Default)]
+pub(super) struct Counting {
+    /// Of the last packet of this picture.
+    previous: Option<PayloadHeader>,
+    /// The length of every packet but a unit's last; 0 if none has been seen.
+    size: usize,
+    sized_in_this_picture: bool,
+    distrust: u8,
+}
+
+#[inline]
+fn index_in_unit(header: &PayloadHeader) -> u32 {
+    u32::from(header.packet) | if header.slice_mode { 0 } else { u32::from(header.sep) << 11 }
+}
+
+impl Counting {
+    pub(super) fn begin_picture(&mut self) {
+        (self.previous, self.sized_in_this_picture) = (None, false);
+        self.distrust = self.distrust.saturating_sub(1);
+    }
+
+    /// Notes a packet from inside a picture.
+    #[inline]
+    pub(super) fn follow(&mut self, header: &PayloadHeader, len: usize, after_loss: bool) {
+        let counts_on = self.previous.is_none_or(|previous| match previous.last {
+            true => header.packet == 0,
+            false => header.packet == (previous.packet + 1) & 2047,
+        });
+        let resized = !header.last && self.sized_in_this_picture && len != self.size;
+        if resized || !counts_on && !after_loss {
+            self.distrust = DISTRUST;
+        }
+        if !header.last {
+            (self.size, self.sized_in_this_picture) = (len, true);
+        }
+        self.previous = Some(*header);
+    }
+
+    /// Whether the last packet claimed to end a slice or the header segment.
+    pub(super) fn unit_ended(&self) -> bool {
+        self.previous.is_some_and(|previous| previous.last && previous.slice_mode)
+    }
+
+    /// The bytes between the last packet of this picture, or else its start, and this one.
+    pub(super) fn missing_bytes(&self, header: &PayloadHeader, len: usize, lost: u64) -> Option<usize> {
+        let next_sep = |sep: u16| if sep == HEADER_SEGMENT { 0 } else { (sep + 1) % HEADER_SEGMENT };
+        let index = index_in_unit(header);
+        let packets = match self.previous {
+            _ if header.slice_mode && lost >= TOO_MANY_LOST => return None,
+            None if !header.slice_mode => index,
+            Some(previous) if previous.slice_mode != header.slice_mode => return None,
+            Some(previous) if !header.slice_mode => index.checked_sub(index_in_unit(&previous) + 1)?,
+            Some(previous) if previous.last && header.sep == next_sep(previous.sep) => index,
+            Some(previous) if !previous.last && header.sep == previous.sep => {
+                index.wrapping_sub(index_in_unit(&previous) + 1) & 2047
+            }
+            _ => return None,
+        };
+        if packets == 0 && self.previous.is_some() {
+            return Some(0); // Only empty packets were lost.
+        }
+        let size = if header.last { self.size } else { len };
+        let consistent = size > 0 && packets > 0 && (!self.sized_in_this_picture || size == self.size);
+        (consistent && self.distrust == 0 && u64::from(packets) <= lost).then_some(packets as usize * size)
+    }
+}

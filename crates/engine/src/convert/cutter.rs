@@ -1,0 +1,172 @@
+//! Cuts a picture's bytes into packets. Each byte is copied once, into the buffer that will be sent.
+
+use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RTP_OFFSET, RtpHeader};
+
+use crate::io::{DATA_OFFSET, Step};
+use crate::pace::Pacer;
+use crate::{Buffer, Io, Mode, Nanos, Outgoing, Settings};
+
+pub(crate) struct Cutter<B> {
+    /// The packet being filled. None while `filled` is above 0 means that it has lost bytes and is omitted.
+    block: Option<B>,
+    filled: usize,
+    size: usize,
+    /// When the bytes now being written came in, and when the block's last ones did.
+    pub(super) arriving: Nanos,
+    arrived: Nanos,
+    pub(super) rtp: RtpHeader,
+    header: PayloadHeader,
+    packet_in_unit: u32,
+    /// Sequence numbers that this picture has used, and whether any of them was left out.
+    pub(super) slots: u32,
+    pub(super) omitted: bool,
+    pub(super) has_sent: bool,
+    pub(crate) pacer: Pacer<B>,
+}
+
+impl<B: Buffer> Cutter<B> {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self {
+            block: None,
+            filled: 0,
+            size: settings.payload_size.max(1),
+            arriving: 0,
+            arrived: 0,
+            rtp: RtpHeader::default(),
+            header: PayloadHeader {
+                sequential: true,
+                slice_mode: settings.mode == Mode::Slice,
+                ..PayloadHeader::default()
+            },
+            packet_in_unit: 0,
+            slots: 0,
+            omitted: false,
+            has_sent: false,
+            pacer: Pacer::new(settings),
+        }
+    }
+
+    #[inline]
+    pub(super) fn cuts_slices(&self) -> bool {
+        self.header.slice_mode
+    }
+
+    pub(super) fn begin_picture(&mut self, timestamp: u32, field: Field, frame: u8) {
+        (self.rtp.timestamp, self.header.field, self.header.frame) = (timestamp, field, frame);
+        (self.header.sep, self.packet_in_unit) = (HEADER_SEGMENT, 0);
+        (self.slots, self.omitted) = (0, false);
+    }
+
+    #[inline]
+    pub(super) fn begin_slice(&mut self, index: u32) {
+        (self.header.sep, self.packet_in_unit) = ((index % u32::from(HEADER_SEGMENT)) as u16, 0);
+    }
+
+    /// A packet that is just full stays until it is known whether its unit ends with it.
+    #[inline(always)]
+    pub(super) fn write(&mut self, mut bytes: &[u8], step: &mut Step<'_, impl Io<Buffer = B>>) {
+        while !bytes.is_empty() {
+            self.send_if_full(step);
+            if self.filled == 0 {
+                self.block = self.allocate(step);
+            }
+            let (fitting, rest) = bytes.split_at(bytes.len().min(self.size - self.filled));
+            if let Some(block) = &mut self.block {
+                block.room()[DATA_OFFSET + self.filled..][..fitting.len()].copy_from_slice(fitting);
+            }
+            self.filled += fitting.len();
+            self.arrived = self.arriving;
+            bytes = rest;
+        }
+    }
+
+    #[inline(always)]
+    fn allocate(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> Option<B> {
+        let block = step.io.allocate();
+        step.counters.dropped_no_buffer += u64::from(block.is_none());
+        block
+    }
+
+    /// Moves on by bytes that were lost, omitting every packet that they touch.
+    pub(super) fn skip(&mut self, count: usize, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if count == 0 {
+            return;
+        }
+        self.send_if_full(step);
+        self.drop_block(step);
+        let passed = (self.filled + count - 1) / self.size;
+        self.filled += count - passed * self.size;
+        self.packet_in_unit += passed as u32;
+        self.omit(passed as u32);
+    }
+
+    /// For when the unit is known to go on.
+    #[inline(always)]
+    pub(super) fn send_if_full(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.filled == self.size {
+            self.send(false, false, step);
+        }
+    }
+
+    #[inline]
+    pub(super) fn end_unit(&mut self, ends_picture: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.send(true, ends_picture, step);
+    }
+
+    /// Forgets the packet being filled, without using a sequence number.
+    pub(super) fn abandon_unit(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.drop_block(step);
+        self.filled = 0;
+    }
+
+    fn drop_block(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if let Some(block) = self.block.take() {
+            step.io.release(block);
+        }
+        self.omitted = true;
+    }
+
+    /// Leaves a gap in the sequence numbers.
+    pub(super) fn omit(&mut self, packets: u32) {
+        // A gap of exactly one turn would not show.
+        let shown = if packets > 0 && packets as u16 == 0 { 1 } else { packets as u16 };
+        self.rtp.sequence = self.rtp.sequence.wrapping_add(shown);
+        self.slots = self.slots.saturating_add(packets);
+    }
+
+    /// A packet with no data, after the marker packet.
+    pub(super) fn send_filler(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.block = self.allocate(step);
+        step.counters.packets_filler += 1;
+        self.send(false, false, step);
+    }
+
+    #[inline(always)]
+    fn send(&mut self, last: bool, marker: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if let Some(mut buffer) = self.block.take() {
+            let sep =
+                if self.header.slice_mode { self.header.sep } else { (self.packet_in_unit >> 11) as u16 };
+            let header = PayloadHeader { last, sep, packet: self.packet_in_unit as u16, ..self.header };
+            let headers = &mut buffer.room()[RTP_OFFSET..DATA_OFFSET];
+            headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker, ..self.rtp }.to_bytes());
+            headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());
+            let (rtp_len, data_len) = (RTP_HEADER + PAYLOAD_HEADER + self.filled, self.filled);
+            let packet = Outgoing {
+                buffer,
+                rtp_len,
+                data_len,
+                arrived: self.arrived,
+                due: step.now,
+                departure: step.now,
+            };
+            self.pacer.push(packet, step);
+            self.has_sent = true;
+        } else {
+            self.omitted = true;
+        }
+        self.rtp.sequence = self.rtp.sequence.wrapping_add(1);
+        self.packet_in_unit += 1;
+        self.slots = self.slots.wrapping_add(1);
+        self.filled = 0;
+    }
+}

@@ -1,0 +1,89 @@
+//! How many packets a picture will take, before it has ended.
+//!
+//! In slice mode each slice wastes part of its last packet. The safe bound, a whole packet for each, can be a
+//! tenth too high, which would pace too fast. So the waste is measured, and the forecast is renewed at each
+//! slice from the bytes still to come: its error shrinks to nothing as the picture ends.
+
+use jpegxs::Header;
+
+use crate::{Mode, Settings};
+
+/// Slices of the picture itself that it takes to outweigh the first guess of half a packet's waste.
+const WEIGHT_OF_GUESS: u64 = 2;
+
+pub(super) struct Forecast {
+    size: u64,
+    slice_mode: bool,
+    /// Of the last whole picture in this format, without fillers; 0 if there was none.
+    pub(super) bytes: u32,
+    pub(super) packets: u32,
+    wants_constant: bool,
+    /// The count that pictures are filled up to; 0 if none has been chosen.
+    pub(super) constant: u32,
+}
+
+impl Forecast {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self {
+            size: settings.payload_size.max(1) as u64,
+            slice_mode: settings.mode == Mode::Slice,
+            bytes: 0,
+            packets: 0,
+            wants_constant: settings.constant_packets,
+            constant: 0,
+        }
+    }
+
+    pub(super) fn forget(&mut self) {
+        (self.bytes, self.packets, self.constant) = (0, 0, 0);
+    }
+
+    /// The most packets that a picture of `bytes` can take, wherever its slices end.
+    fn bound(&self, header: &Header, bytes: u32) -> u32 {
+        u64::from(bytes).div_ceil(self.size) as u32 + if self.slice_mode { header.slices() } else { 0 }
+    }
+
+    /// Makes the constant count large enough for a picture. Returns whether an earlier one had to change.
+    pub(super) fn make_room(&mut self, header: &Header, bytes: u32) -> bool {
+        let had = self.constant;
+        if self.wants_constant && self.bound(header, bytes) > had {
+            // A picture that outgrows the count, or declares no length, has a variable rate.
+            let varies = had > 0 || header.lcod == 0;
+            self.constant = self.bound(header, if varies { bytes + bytes / 8 } else { bytes });
+        }
+        had != 0 && had != self.constant
+    }
+
+    /// For a picture of `total` bytes, if known, that has used `slots` packets for the `done` bytes before `slice`.
+    pub(super) fn packets_in_picture(
+        &self,
+        header: &Header,
+        total: Option<u32>,
+        slice: u32,
+        done: u32,
+        slots: u32,
+    ) -> u32 {
+        if self.constant > 0 {
+            return self.constant;
+        }
+        let (slices, slice, done) = (u64::from(header.slices()), u64::from(slice), u64::from(done));
+        let (last_bytes, last_packets) = (u64::from(self.bytes), u64::from(self.packets));
+        let total = match total {
+            Some(total) => total.into(),
+            None if last_bytes > 0 => done + last_bytes * (slices - slice) / slices,
+            None if slice > 0 => done * slices / slice,
+            None => u64::from(header.width) * u64::from(header.height) / 2, // 4 bits a pixel
+        };
+        if !self.slice_mode {
+            return total.div_ceil(self.size) as u32;
+        }
+        let waste_a_slice = if last_bytes.abs_diff(total) <= total / 50 {
+            (last_packets.saturating_sub(1) * self.size).saturating_sub(last_bytes) / slices
+        } else {
+            let wasted = (u64::from(slots.saturating_sub(1)) * self.size).saturating_sub(done);
+            (wasted + WEIGHT_OF_GUESS * self.size / 2) / (slice + WEIGHT_OF_GUESS)
+        };
+        let to_come = total.saturating_sub(done) + (slices - slice) * waste_a_slice.min(self.size);
+        slots.saturating_add(((to_come + self.size / 2) / self.size) as u32)
+    }
+}

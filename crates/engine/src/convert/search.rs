@@ -1,0 +1,182 @@
+//! Finds the next slice after a loss in codestream mode.
+//!
+//! Coded data can hold false slice headers with the right index. So each one seen is only a candidate, until
+//! its precinct lengths have led exactly to the header of the slice after it, or to EOC. Candidates are walked
+//! side by side, so that a false one never holds up the true one.
+
+use std::collections::VecDeque;
+
+use jpegxs::{Event, Header, Walker, slice_header_index};
+
+use crate::arrival::Arrival;
+use crate::io::Step;
+use crate::{Buffer, Io, Settings};
+
+const MOST_CANDIDATES: usize = 64;
+const MOST_HELD: usize = 16_384;
+const SLICE_HEADER: u32 = 6;
+
+#[derive(Clone, Copy)]
+struct Candidate {
+    /// Counted from the start of the search.
+    start: u32,
+    index: u32,
+    walker: Walker,
+    /// The walker's offset once it has checked the next slice's header.
+    proven_at: Option<u32>,
+    proven: bool,
+}
+
+pub(super) struct Search<B> {
+    header: Header,
+    lowest_index: u32,
+    candidates: Vec<Candidate>,
+    /// From the earliest candidate on, and where the first of them starts.
+    held: VecDeque<Arrival<B>>,
+    held_from: u32,
+    most_held: usize,
+    scanned: u32,
+    last_bytes: u64,
+}
+
+/// A slice starts this far into the packets that the search still holds.
+pub(super) struct Found {
+    pub(super) index: u32,
+    pub(super) offset: usize,
+}
+
+impl Candidate {
+    /// Returns whether it is still possible.
+    fn walk(&mut self, mut bytes: &[u8]) -> bool {
+        while !bytes.is_empty() && !self.proven {
+            let room = self
+                .proven_at
+                .map_or(bytes.len(), |end| bytes.len().min((end - self.walker.offset()) as usize));
+            let Ok((used, event)) = self.walker.advance(&bytes[..room]) else { return false };
+            bytes = &bytes[used..];
+            if event == Event::Slice(self.index + 1) {
+                self.proven_at = Some(self.walker.offset() + SLICE_HEADER - 2);
+            }
+            self.proven = event == Event::End || self.proven_at == Some(self.walker.offset());
+        }
+        true
+    }
+
+    fn end(&self) -> u32 {
+        self.start + self.walker.offset()
+    }
+}
+
+impl<B: Buffer> Search<B> {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self {
+            header: Header::default(),
+            lowest_index: 0,
+            candidates: Vec::with_capacity(MOST_CANDIDATES),
+            held: VecDeque::with_capacity(settings.queue_capacity(MOST_HELD)),
+            held_from: 0,
+            most_held: MOST_HELD.min(settings.cap),
+            scanned: 0,
+            last_bytes: 0,
+        }
+    }
+
+    pub(super) fn begin(&mut self, header: &Header, lowest_index: u32) {
+        (self.header, self.lowest_index) = (*header, lowest_index);
+    }
+
+    pub(super) fn header(&self) -> &Header {
+        &self.header
+    }
+
+    pub(super) fn could_come_next(&self, index: u32) -> bool {
+        (self.lowest_index..self.header.slices()).contains(&index)
+    }
+
+    #[inline]
+    pub(super) fn held(&self) -> usize {
+        self.held.len()
+    }
+
+    pub(super) fn take_held(&mut self) -> Option<Arrival<B>> {
+        self.held.pop_front()
+    }
+
+    /// Forgets all that it has seen.
+    pub(super) fn clear(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        for packet in self.held.drain(..) {
+            step.discard(packet, |counters| &mut counters.dropped_unplaceable);
+        }
+        self.candidates.clear();
+        (self.held_from, self.scanned, self.last_bytes) = (0, 0, 0);
+    }
+
+    pub(super) fn examine(
+        &mut self,
+        packet: Arrival<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) -> Option<Found> {
+        if self.held.len() >= self.most_held || self.scanned > jpegxs::MAX_PICTURE {
+            self.clear(step);
+        }
+        let data = packet.data();
+        self.candidates.retain_mut(|candidate| candidate.walk(data));
+        for (at, &byte) in data.iter().enumerate() {
+            self.last_bytes = self.last_bytes << 8 | u64::from(byte);
+            let bytes = &self.last_bytes.to_be_bytes()[2..];
+            if let Some(index) = slice_header_index(bytes).filter(|&index| self.could_come_next(index)) {
+                let (start, walker) =
+                    (self.scanned + at as u32 + 1 - SLICE_HEADER, Walker::before_slice(&self.header, index));
+                let mut candidate = Candidate { start, index, walker, proven_at: None, proven: false };
+                if candidate.walk(bytes) && candidate.walk(&data[at + 1..]) {
+                    self.consider(candidate);
+                }
+            }
+        }
+        self.scanned += data.len() as u32;
+        self.held.push_back(packet);
+        step.holding = true;
+
+        let winner = self.winner();
+        let earliest = self.candidates.iter().map(|candidate| candidate.start).min();
+        let needed_from = winner
+            .map(|winner| winner.start)
+            .or(earliest)
+            .unwrap_or(self.scanned.saturating_sub(SLICE_HEADER - 1));
+        while self.held.front().is_some_and(|first| self.held_from + first.len() as u32 <= needed_from)
+            && let Some(packet) = self.held.pop_front()
+        {
+            self.held_from += packet.len() as u32;
+            step.discard(packet, |counters| &mut counters.dropped_unplaceable);
+        }
+        winner.map(|winner| Found { index: winner.index, offset: (winner.start - self.held_from) as usize })
+    }
+
+    /// When there is no room, the one that would take longest to settle makes way.
+    fn consider(&mut self, candidate: Candidate) {
+        let settles = |candidate: &Candidate| candidate.end() + candidate.walker.opaque_ahead();
+        if self.candidates.len() < MOST_CANDIDATES {
+            self.candidates.push(candidate);
+        } else if let Some(slowest) = self.candidates.iter_mut().max_by_key(|other| settles(other))
+            && settles(&candidate) < settles(slowest)
+        {
+            *slowest = candidate;
+        }
+    }
+
+    /// The first to be proven. Two that lead to the same place cannot both be true, and neither is taken.
+    fn winner(&mut self) -> Option<Candidate> {
+        loop {
+            let first = *self
+                .candidates
+                .iter()
+                .filter(|candidate| candidate.proven)
+                .min_by_key(|candidate| candidate.end())?;
+            let before = self.candidates.len();
+            self.candidates.retain(|other| !other.proven || other.end() != first.end());
+            if before - self.candidates.len() == 1 {
+                return Some(first);
+            }
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What a stream counts. Every packet that is dropped has a reason here.
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! counters {
+    ($(#[doc = $help:literal] $name:ident,)+) => {
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[repr(C)] // The first few move with every packet, and should share a cache line.
+        pub struct Counters {
+            $(#[doc = $help] pub $name: u64,)+
+        }
+
+        impl Counters {
+            /// Each counter's name, meaning and value.
+            pub fn each(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
+                [$((stringify!($name), $help.trim_ascii(), self.$name)),+].into_iter()
+            }
+        }
+    };
+}
+
+counters! {
+    /// Packets received, on all legs
+    packets_in,
+    /// JPEG XS bytes received, each counted once
+    bytes_in,
+    /// Packets sent, each counted once however many outputs carry it
+    packets_out,
+    /// JPEG XS bytes sent, each counted once
+    bytes_out,
+    /// Packets dropped because a copy had come before, on either leg
+    dropped_duplicate,
+    /// Packets that no leg delivered in time
+    packets_lost,
+    /// Pictures sent whole
+    pictures_ok,
+    /// Pictures not sent whole
+    pictures_damaged,
+    /// Damaged pictures of which nothing arrived
+    pictures_missing,
+    /// Pictures that are not sound JPEG XS
+    pictures_malformed,
+    /// Pictures over 64 MiB, or with a header segment over 1 MiB
+    pictures_too_large,
+    /// Packets that arrived after a later one and were put back in order
+    packets_reordered,
+    /// Packets received with no JPEG XS data
+    packets_empty,
+    /// Bytes after EOC, which are not forwarded
+    padding_bytes,
+    /// Times that the sender started afresh
+    restarts,
+    /// Times that the picture size or sampling changed
+    format_changes,
+    /// Packets dropped because they are not RTP
+    dropped_not_rtp,
+    /// Packets dropped because they came after the wait for them had ended
+    dropped_late,
+    /// Packets dropped because they came from a second sender
+    dropped_other_sender,
+    /// Packets dropped because their sequence number and timestamp fit nowhere
+    dropped_stray,
+    /// Packets dropped because the input was over max_rate
+    dropped_over_rate,
+    /// Packets dropped while waiting for the first whole picture
+    dropped_before_first_picture,
+    /// Packets dropped because loss or damage had left them without a known place in their picture
+    dropped_unplaceable,
+    /// Packets not made because no buffer was free
+    dropped_no_buffer,
+    /// Packets that no output took
+    dropped_not_sent,
+    /// Times that a wait was cut short because the stream held all the buffers that it may
+    buffer_limit_hits,
+    /// Packets sent after their time
+    packets_late,
+    /// Packets sent before their time, because the frame buffers were full
+    packets_early,
+    /// Empty packets sent to keep the packet count constant
+    packets_filler,
+    /// Times that the constant packet count had to change
+    packet_count_changes,
+}

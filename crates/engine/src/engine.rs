@@ -1,0 +1,176 @@
+//! The streams of one worker: their timers, their merged departures and their shares of its buffers.
+
+use crate::io::Step;
+use crate::stream::Stages;
+use crate::timers::Timers;
+use crate::{Buffer, Datagram, Io, MAX_STREAMS, Nanos, Status, Stream, StreamId};
+
+pub struct Engine<B> {
+    streams: Vec<Option<Box<Stream<B>>>>,
+    timeouts: Timers,
+    departures: Timers,
+    /// Buffers that streams may hold beyond their shares, and how many of them they do.
+    reserve: usize,
+    borrowed: usize,
+    last_departure: Nanos,
+    tai_offset: i64,
+}
+
+impl<B: Buffer> Engine<B> {
+    pub fn new(reserve: usize) -> Self {
+        Self {
+            streams: Vec::with_capacity(MAX_STREAMS),
+            timeouts: Timers::new(),
+            departures: Timers::new(),
+            reserve,
+            borrowed: 0,
+            last_departure: 0,
+            tai_offset: 0,
+        }
+    }
+
+    /// # Panics
+    /// If it has [`MAX_STREAMS`] already.
+    pub fn add(&mut self, stream: Box<Stream<B>>) -> StreamId {
+        let index = self.streams.iter().position(Option::is_none).unwrap_or(self.streams.len());
+        assert!(index < MAX_STREAMS, "the caller keeps to the limit on streams");
+        if index == self.streams.len() {
+            self.streams.push(None);
+        }
+        self.streams[index] = Some(stream);
+        StreamId(index as u16)
+    }
+
+    /// Hands the stream back with whatever it holds, to be dropped off the packet path.
+    pub fn remove(&mut self, id: StreamId) -> Option<Box<Stream<B>>> {
+        let stream = self.streams.get_mut(id.index())?.take()?;
+        self.borrowed -= stream.borrowed;
+        self.timeouts.set(id, None);
+        self.departures.set(id, None);
+        Some(stream)
+    }
+
+    /// Says how far TAI is ahead of the engine's clock, by which a sender locked to PTP is followed.
+    pub fn set_tai_offset(&mut self, offset: i64) {
+        self.tai_offset = offset;
+    }
+
+    /// Unpaced output goes to `io` before this returns.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        id: StreamId,
+        leg: usize,
+        datagram: Datagram<B>,
+        now: Nanos,
+        io: &mut impl Io<Buffer = B>,
+    ) {
+        self.visit(id, now, io, |stages, step| stages.receive(leg, datagram, step));
+    }
+
+    /// Ends the waits that have run out, and sends the packets that are due.
+    #[inline]
+    pub fn advance(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
+        self.expire(now, io);
+        self.depart(now, now..=now, io);
+    }
+
+    /// Ends the waits that have run out.
+    #[inline]
+    pub fn expire(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
+        while let Some((_, id)) = self.timeouts.earliest().filter(|timeout| timeout.0 <= now) {
+            self.visit(id, now, io, |stages, step| stages.expire(step));
+        }
+    }
+
+    /// Sends the packets that are due by the end of `span`, each with a departure inside it. Departures never
+    /// decrease from one packet to the next, whichever streams they belong to, as a NIC's queue requires.
+    #[inline]
+    pub fn depart(
+        &mut self,
+        now: Nanos,
+        span: std::ops::RangeInclusive<Nanos>,
+        io: &mut impl Io<Buffer = B>,
+    ) {
+        while let Some((time, id)) = self.departures.earliest().filter(|departure| departure.0 <= *span.end())
+        {
+            let departure = time.max(*span.start()).max(self.last_departure);
+            self.last_departure = departure;
+            self.visit(id, now, io, |stages, step| stages.pacer().depart(departure, step));
+        }
+    }
+
+    /// When [`advance`](Self::advance) next has something to do.
+    pub fn next_event(&self) -> Option<Nanos> {
+        [self.timeouts.earliest(), self.departures.earliest()]
+            .into_iter()
+            .flatten()
+            .map(|event| event.0)
+            .min()
+    }
+
+    /// Stops waiting for input. Paced packets still leave in their time.
+    pub fn end_input(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
+        for index in 0..self.streams.len() {
+            self.visit(StreamId(index as u16), now, io, |stages, step| stages.end_input(step));
+        }
+    }
+
+    /// Sends all paced packets at once, for when there is no more time.
+    pub fn flush(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
+        while let Some((_, id)) = self.departures.earliest() {
+            self.visit(id, now, io, |stages, step| while stages.pacer().send_early(step) {});
+        }
+    }
+
+    /// No port took a packet that was given to [`Io::send`].
+    pub fn not_sent(&mut self, id: StreamId, data_len: usize) {
+        if let Some(Some(stream)) = self.streams.get_mut(id.index()) {
+            let counters = &mut stream.counters;
+            counters.packets_out = counters.packets_out.saturating_sub(1);
+            counters.bytes_out = counters.bytes_out.saturating_sub(data_len as u64);
+            counters.dropped_not_sent += 1;
+        }
+    }
+
+    /// All zero for a stream that has been removed.
+    pub fn status(&self, id: StreamId) -> Status {
+        self.streams
+            .get(id.index())
+            .and_then(Option::as_ref)
+            .map(|stream| stream.status())
+            .unwrap_or_default()
+    }
+
+    /// Runs `work` on a stream, then brings its budget and timers up to date.
+    #[inline(always)]
+    fn visit<I: Io<Buffer = B>>(
+        &mut self,
+        id: StreamId,
+        now: Nanos,
+        io: &mut I,
+        work: impl FnOnce(&mut Stages<B>, &mut Step<'_, I>),
+    ) {
+        let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
+        let Stream { stages, counters, holding, share, cap, borrowed } = &mut **stream;
+        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding };
+        work(stages, &mut step);
+        if !step.holding {
+            return;
+        }
+        let mut held = stages.held();
+        if held > *share || held > *cap || *borrowed > 0 {
+            self.borrowed -= *borrowed;
+            let allowed = (*cap).min(share.saturating_add(self.reserve - self.borrowed));
+            while held > allowed {
+                stages.relieve(&mut step);
+                held = stages.held();
+            }
+            *borrowed = held.saturating_sub(*share);
+            self.borrowed += *borrowed;
+        }
+        *holding = held > 0;
+        self.timeouts.set(id, stages.deadline());
+        self.departures.set(id, stages.pacer().next_departure());
+    }
+}

@@ -1,0 +1,112 @@
+//! What the engine needs from the world around it.
+
+use std::net::Ipv4Addr;
+use std::ops::Range;
+
+use wire::{PAYLOAD_HEADER, RTP_HEADER, RTP_OFFSET};
+
+use crate::arrival::Arrival;
+use crate::{Counters, Nanos};
+
+/// Where the JPEG XS data of an outgoing packet lies in its buffer.
+pub(crate) const DATA_OFFSET: usize = RTP_OFFSET + RTP_HEADER + PAYLOAD_HEADER;
+
+/// A packet-sized block of memory. Dropping it frees it.
+pub trait Buffer {
+    /// The bytes of a received frame.
+    fn frame(&self) -> &[u8];
+    /// All the memory of a buffer from [`Io::allocate`]: at least [`Settings::room`](crate::Settings::room).
+    fn room(&mut self) -> &mut [u8];
+}
+
+impl Buffer for Vec<u8> {
+    fn frame(&self) -> &[u8] {
+        self
+    }
+
+    fn room(&mut self) -> &mut [u8] {
+        self
+    }
+}
+
+pub trait Io {
+    type Buffer: Buffer;
+
+    fn allocate(&mut self) -> Option<Self::Buffer>;
+
+    fn send(&mut self, stream: StreamId, packet: Outgoing<Self::Buffer>);
+
+    /// Takes back a buffer that the engine has finished with.
+    fn release(&mut self, buffer: Self::Buffer) {
+        drop(buffer);
+    }
+}
+
+/// A stream's place in its engine: the lowest one that was free when it was added.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct StreamId(pub(crate) u16);
+
+impl StreamId {
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+pub struct Datagram<B> {
+    pub buffer: B,
+    /// The UDP payload in the buffer's frame.
+    pub payload: Range<usize>,
+    pub source: Ipv4Addr,
+}
+
+pub struct Outgoing<B> {
+    /// Holds the RTP packet at [`RTP_OFFSET`].
+    pub buffer: B,
+    pub rtp_len: usize,
+    /// The JPEG XS bytes among them.
+    pub data_len: usize,
+    /// When its last byte came in.
+    pub arrived: Nanos,
+    /// When the schedule wants it sent; without pacing, its departure.
+    pub due: Nanos,
+    pub departure: Nanos,
+}
+
+impl<B: Buffer> Outgoing<B> {
+    pub fn rtp(&mut self) -> &[u8] {
+        &self.buffer.room()[RTP_OFFSET..RTP_OFFSET + self.rtp_len]
+    }
+}
+
+/// What every stage needs during one call into a stream.
+pub(crate) struct Step<'a, I> {
+    pub(crate) io: &'a mut I,
+    pub(crate) counters: &'a mut Counters,
+    pub(crate) stream: StreamId,
+    pub(crate) now: Nanos,
+    /// TAI less the engine's clock.
+    pub(crate) tai_offset: i64,
+    /// Set by a stage that keeps a packet, so that the engine looks at its timers and budget only then.
+    pub(crate) holding: bool,
+}
+
+impl<I: Io> Step<'_, I> {
+    #[inline]
+    pub(crate) fn send(&mut self, packet: Outgoing<I::Buffer>) {
+        self.counters.packets_out += 1;
+        self.counters.bytes_out += packet.data_len as u64;
+        self.io.send(self.stream, packet);
+    }
+
+    /// Drops a packet, which always takes a reason.
+    #[inline]
+    pub(crate) fn discard(
+        &mut self,
+        packet: Arrival<I::Buffer>,
+        reason: impl FnOnce(&mut Counters) -> &mut u64,
+    ) {
+        *reason(self.counters) += 1;
+        self.io.release(packet.buffer);
+    }
+}

@@ -1,0 +1,290 @@
+//! Merges a stream's legs into one run of packets, in sequence order and without duplicates.
+//!
+//! A packet in order passes straight through. Only those behind a hole are held, as the buffers they came in.
+
+mod gaps;
+mod leg;
+mod probation;
+mod queue;
+mod restart;
+mod skew;
+mod timeline;
+
+use std::collections::VecDeque;
+
+use leg::Leg;
+use queue::Queue;
+use restart::Jump;
+use skew::Skew;
+use timeline::{NEAR_TICKS, Point, Timeline, nearest_place};
+
+use crate::arrival::Arrival;
+use crate::io::Step;
+use crate::unshuffle::Unshuffle;
+use crate::{
+    Buffer, Io, LegStatus, MILLISECOND, Nanos, OneOrTwo, SECOND, Settings, nanos_to_ticks, ticks_between,
+};
+
+/// After this much silence any sender may have the stream: a second, less a little for jitter.
+const SILENCE: Nanos = 950 * MILLISECOND;
+/// Until it has brought this many packets, a sender may be a stray that happened to come first.
+const ESTABLISHED: u64 = 8;
+/// A step in sequence numbers up to this is believed without consulting the timeline.
+const SHORT_STEP: i64 = 64;
+/// A frame at 25 Hz: before the rate is known, sequence numbers could wrap in any longer skew.
+const BLIND_SKEW_TICKS: i64 = 3600;
+
+pub(crate) struct Order<B> {
+    /// Of the sender that has the stream.
+    ssrc: Option<u32>,
+    heard: Nanos,
+    accepted: u64,
+    paired: bool,
+    window: Nanos,
+    timeline: Timeline,
+    queue: Queue<B>,
+    legs: [Leg<B>; 2],
+    skew: Skew,
+    last_jump: Option<Jump>,
+    /// Packets out of probation, to be received again after a restart.
+    replay: VecDeque<Arrival<B>>,
+}
+
+enum Verdict {
+    Belongs(u64),
+    /// It has the place of a packet that this leg has passed.
+    Repeats(u64),
+    /// A slow leg brings it from before the run began.
+    Stale,
+    Foreign,
+    Suspect,
+}
+
+impl<B: Buffer> Order<B> {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let paired = settings.legs > 1;
+        Self {
+            ssrc: None,
+            heard: 0,
+            accepted: 0,
+            paired,
+            window: settings.reorder_window,
+            timeline: Timeline::default(),
+            queue: Queue::new(settings),
+            legs: [Leg::new(settings, true), Leg::new(settings, paired)],
+            skew: Skew::default(),
+            last_jump: None,
+            replay: VecDeque::with_capacity(settings.queue_capacity(usize::MAX)),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn receive(
+        &mut self,
+        packet: Arrival<B>,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let leg = &mut self.legs[usize::from(packet.leg & 1)];
+        leg.status.packets_in += 1;
+        if let Some(position) = leg.position
+            && packet.rtp.sequence == (position.place + 1) as u16
+            && packet.rtp.timestamp == position.timestamp
+            && Some(packet.rtp.ssrc) == self.ssrc
+            && leg.stale_until == 0
+            && leg.probation.is_empty()
+        {
+            self.accept(position.place + 1, packet, out, step);
+        } else {
+            self.examine(packet, out, step);
+            self.replay(out, step);
+        }
+    }
+
+    #[inline(always)]
+    fn accept(
+        &mut self,
+        place: u64,
+        mut packet: Arrival<B>,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let point = Point { place, timestamp: packet.rtp.timestamp };
+        let leg = &mut self.legs[usize::from(packet.leg & 1)];
+        step.counters.packets_reordered += u64::from(!leg.note(point));
+        (leg.heard, leg.source, self.heard) = (packet.arrived, packet.source, packet.arrived);
+        self.accepted += 1;
+        if self.paired {
+            self.skew.observe(packet.leg, place, place > self.timeline.head.place, packet.arrived);
+            out.converter.lag[usize::from(packet.leg & 1)] = self.skew.lag_of(packet.leg);
+        }
+        self.timeline.extend(point);
+        packet.place = place;
+        self.queue.offer(packet, out, step);
+    }
+
+    #[inline(never)]
+    fn examine(
+        &mut self,
+        mut packet: Arrival<B>,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let leg = usize::from(packet.leg & 1);
+        let silent = packet.arrived.saturating_sub(self.heard) >= SILENCE;
+        let verdict = if self.ssrc.is_some() { self.judge(&packet) } else { Verdict::Foreign };
+        match verdict {
+            Verdict::Belongs(place) => {
+                self.dismiss_suspects(leg, packet.arrived, step);
+                self.accept(place, packet, out, step);
+            }
+            _ if self.ssrc.is_none() || silent && self.legs[leg].probation.is_empty() => {
+                if self.ssrc.is_some() {
+                    self.restart(leg, out, step);
+                }
+                self.ssrc = Some(packet.rtp.ssrc);
+                self.timeline =
+                    Timeline::starting(packet.rtp.sequence, packet.rtp.timestamp, packet.starts_picture());
+                self.legs[leg].forget_run();
+                self.accept(self.timeline.head.place, packet, out, step);
+            }
+            Verdict::Repeats(place) => {
+                self.legs[leg].note(Point { place, timestamp: packet.rtp.timestamp });
+                packet.place = place;
+                self.suspect(packet, true, out, step);
+            }
+            Verdict::Stale => step.discard(packet, |counters| &mut counters.dropped_duplicate),
+            Verdict::Foreign if self.accepted >= ESTABLISHED => {
+                step.discard(packet, |counters| &mut counters.dropped_other_sender);
+            }
+            Verdict::Foreign | Verdict::Suspect => self.suspect(packet, false, out, step),
+        }
+    }
+
+    fn judge(&mut self, packet: &Arrival<B>) -> Verdict {
+        let (sequence, timestamp) = (packet.rtp.sequence, packet.rtp.timestamp);
+        if Some(packet.rtp.ssrc) != self.ssrc {
+            return Verdict::Foreign;
+        }
+        let leg = &mut self.legs[usize::from(packet.leg & 1)];
+        if let Some(own) = leg.position {
+            let place = nearest_place(own.place, sequence);
+            let (steps, ticks) =
+                (place.wrapping_sub(own.place) as i64, ticks_between(own.timestamp, timestamp));
+            let near = ticks.abs() <= NEAR_TICKS;
+            if leg.stale_until > 0 {
+                if packet.arrived < leg.stale_until
+                    && near
+                    && (-SHORT_STEP..=16 * SHORT_STEP).contains(&steps)
+                {
+                    leg.note(Point { place, timestamp });
+                    return Verdict::Stale;
+                }
+                leg.forget_run();
+            } else if packet.source != leg.source
+                && packet.arrived < leg.heard + SILENCE
+                && !(near && steps == 1)
+            {
+                return Verdict::Foreign;
+            } else if leg.probation.claims(packet, own) && !(steps <= 0 && near && self.queue.wants(place)) {
+                return if steps <= 0 && ticks <= 0 { Verdict::Repeats(place) } else { Verdict::Suspect };
+            } else {
+                // With T=0, timestamps step back and forth where two pictures mingle.
+                let loose = near && (packet.is_shuffled() || packet.len() == 0);
+                let onward = (0..=NEAR_TICKS).contains(&ticks) || loose;
+                if steps == 1 && (near || packet.starts_picture())
+                    || (1..=SHORT_STEP).contains(&steps) && onward
+                {
+                    return Verdict::Belongs(place);
+                }
+                let earlier =
+                    (-NEAR_TICKS - nanos_to_ticks(self.window as i64)..=0).contains(&ticks) || loose;
+                if steps <= 0 && earlier {
+                    return if self.queue.wants(place) {
+                        Verdict::Belongs(place)
+                    } else {
+                        Verdict::Repeats(place)
+                    };
+                }
+            }
+        }
+
+        let quiet = packet.arrived.saturating_sub(self.heard).min(3600 * SECOND);
+        let reach = nanos_to_ticks((quiet + self.window + SECOND / 2) as i64);
+        let blind_reach = if leg.position.is_some() { NEAR_TICKS } else { BLIND_SKEW_TICKS };
+        let behind = -ticks_between(self.timeline.head.timestamp, timestamp);
+        match (self.timeline.locate(sequence, timestamp, reach, blind_reach), leg.position) {
+            (Some(place), Some(own)) if place <= own.place => Verdict::Repeats(place),
+            (Some(place), Some(own))
+                if ticks_between(own.timestamp, timestamp) < 0 && !packet.is_shuffled() =>
+            {
+                Verdict::Repeats(place)
+            }
+            (Some(place), _) => Verdict::Belongs(place),
+            (None, None) if (1..=reach).contains(&behind) && quiet < SILENCE => Verdict::Stale,
+            (None, _) => Verdict::Suspect,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn held(&self) -> usize {
+        self.queue.len() + self.legs[0].probation.packets.len() + self.legs[1].probation.packets.len()
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Option<Nanos> {
+        if self.held() == 0 {
+            return None;
+        }
+        [self.queue.deadline(), self.probation_deadline(0), self.probation_deadline(1)]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub(crate) fn expire(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.queue.expire(out, step);
+        for leg in 0..2 {
+            if self.probation_deadline(leg).is_some_and(|deadline| deadline <= step.now) {
+                self.end_probation(leg, out, step);
+            }
+        }
+    }
+
+    pub(crate) fn end_input(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        while let Some(leg) = self.legs.iter().position(|leg| !leg.probation.is_empty()) {
+            self.end_probation(leg, out, step);
+        }
+        while self.queue.give_up(out, step) {}
+    }
+
+    /// Stops waiting for whatever keeps the most packets. Returns whether it held any.
+    pub(crate) fn relieve(
+        &mut self,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) -> bool {
+        let suspects = |leg: usize| self.legs[leg].probation.packets.len();
+        let leg = usize::from(suspects(1) > suspects(0));
+        if suspects(leg) <= self.queue.len() {
+            return self.queue.give_up(out, step);
+        }
+        self.cut_probation_short(leg, out, step);
+        true
+    }
+
+    pub(crate) fn leg_status(&self) -> OneOrTwo<LegStatus> {
+        let status = |leg: &Leg<B>| {
+            // A leg that has gone silent loses all that the other brings.
+            let unplugged = leg.stale_until == 0 && self.heard > leg.heard + self.window + SECOND / 2;
+            let since =
+                leg.position.filter(|_| unplugged).map_or(0, |own| self.timeline.head.place - own.place);
+            LegStatus { packets_lost: leg.status.packets_lost + since, ..leg.status }
+        };
+        OneOrTwo::new(self.legs.each_ref().map(status), self.paired)
+    }
+
+    pub(crate) fn skew(&self) -> Option<i64> {
+        self.skew.measured
+    }
+}

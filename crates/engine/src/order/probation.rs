@@ -1,0 +1,84 @@
+//! Packets that do not continue their leg's run: duplicates, strays, or a sender that has restarted.
+//!
+//! They look alike at first, so they wait here. If the old run goes on, they were noise.
+
+use std::collections::VecDeque;
+
+use super::timeline::{NEAR_TICKS, Point};
+use crate::arrival::Arrival;
+use crate::{Buffer, Nanos, ticks_between};
+
+/// How far out of order the packets of one run can be.
+const DISORDER: usize = 1024;
+
+pub(super) struct Probation<B> {
+    pub(super) packets: VecDeque<Arrival<B>>,
+    /// The rest is evidence for a restart, gathered since the old run was last heard.
+    pub(super) run: usize,
+    pub(super) picture_starts: u32,
+    pub(super) has_whole_picture: bool,
+    /// Every one of them could be a copy of a packet already seen.
+    pub(super) could_be_copies: bool,
+    /// The last one offered did not fit.
+    pub(super) just_refused: bool,
+}
+
+impl<B: Buffer> Probation<B> {
+    pub(super) fn new(capacity: usize) -> Self {
+        Self {
+            packets: VecDeque::with_capacity(capacity),
+            run: 0,
+            picture_starts: 0,
+            has_whole_picture: false,
+            could_be_copies: true,
+            just_refused: false,
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    pub(super) fn newest_arrival(&self) -> Option<Nanos> {
+        self.packets.back().map(|packet| packet.arrived)
+    }
+
+    /// Whether `packet` could come from the same sender as those here, which may itself be looping.
+    pub(super) fn fits(&self, packet: &Arrival<B>) -> bool {
+        self.packets.back().is_none_or(|newest| {
+            let steps = packet.rtp.sequence.wrapping_sub(newest.rtp.sequence) as i16;
+            let ticks = ticks_between(newest.rtp.timestamp, packet.rtp.timestamp);
+            newest.rtp.ssrc == packet.rtp.ssrc
+                && (steps == 1 || usize::from(steps.unsigned_abs()) <= DISORDER && ticks.abs() <= NEAR_TICKS)
+        })
+    }
+
+    /// Whether `packet` continues these rather than the old run. After a short jump back, a new run's
+    /// sequence numbers run into the old one's, and only the timestamps tell them apart.
+    pub(super) fn claims(&self, packet: &Arrival<B>, old: Point) -> bool {
+        let distance = |from: u32| ticks_between(from, packet.rtp.timestamp).abs();
+        self.packets.back().is_some_and(|newest| distance(newest.rtp.timestamp) < distance(old.timestamp))
+            && self.fits(packet)
+    }
+
+    pub(super) fn admit(&mut self, packet: Arrival<B>, could_be_copy: bool) {
+        let starts = packet.starts_picture();
+        self.picture_starts += u32::from(starts);
+        self.has_whole_picture |= self.picture_starts > 1
+            || packet.rtp.marker && self.picture_starts > 0 && self.run > 0
+            || packet.is_shuffled() && self.picture_starts > 0 && self.run > 8;
+        self.could_be_copies &= could_be_copy;
+        self.just_refused = false;
+        self.run += 1;
+        self.packets.push_back(packet);
+    }
+
+    pub(super) fn forget_evidence(&mut self) {
+        (self.run, self.picture_starts, self.has_whole_picture) = (0, 0, false);
+        if self.packets.is_empty() {
+            self.could_be_copies = true;
+            self.packets.clear(); // Starts again at the front, which is in the cache.
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Decides whether packets on probation are a sender that has restarted.
+//!
+//! It takes a whole picture, while the old run stays silent. Nothing is lost by waiting: the packets are
+//! received again, in a new run.
+
+use super::{ESTABLISHED, Order};
+use crate::arrival::Arrival;
+use crate::io::Step;
+use crate::unshuffle::Unshuffle;
+use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND};
+
+/// A probation that nothing has joined for this long, beyond the reorder window, is settled.
+const PATIENCE: Nanos = 100 * MILLISECOND;
+/// With two whole pictures, this many packets are proof in themselves, as they must be when a file is
+/// replayed in no time.
+const LONG_RUN: usize = 256;
+/// The first packets of a new run can overtake the last of the old. This many outlive the old run's return.
+const OVERTAKERS: usize = 32;
+
+/// The sequence number and timestamp that a run ended with, and those that the next began with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Jump {
+    from: (u16, u32),
+    to: (u16, u32),
+}
+
+impl<B: Buffer> Order<B> {
+    pub(super) fn suspect(
+        &mut self,
+        packet: Arrival<B>,
+        could_be_copy: bool,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let leg = usize::from(packet.leg & 1);
+        let probation = &mut self.legs[leg].probation;
+        if !probation.fits(&packet) {
+            if probation.has_whole_picture && self.other_leg_allows(leg, packet.arrived) {
+                self.replay.push_front(packet);
+                return self.restart(leg, out, step);
+            }
+            let probation = &mut self.legs[leg].probation;
+            if probation.run >= ESTABLISHED as usize && !probation.just_refused && !packet.starts_picture() {
+                probation.just_refused = true;
+                return step.discard(packet, |counters| &mut counters.dropped_stray);
+            }
+            self.drop_suspects(leg, 0, step);
+        }
+        let now = packet.arrived;
+        self.legs[leg].probation.admit(packet, could_be_copy);
+        step.holding = true;
+
+        let probation = &self.legs[leg].probation;
+        let old_run_quiet = now.saturating_sub(self.legs[leg].heard) >= self.quiet_time();
+        let proven = probation.picture_starts >= 2 && old_run_quiet
+            || probation.picture_starts >= 3 && probation.run >= LONG_RUN;
+        // A looped playout makes the same jump again and again, and need not prove it each time.
+        let known_loop = probation.run == 1 && self.queue.len() == 0 && self.jump(leg) == self.last_jump;
+        if known_loop || proven && self.other_leg_allows(leg, now) {
+            self.restart(leg, out, step);
+        }
+    }
+
+    /// Longer than any pause that a healthy sender makes.
+    fn quiet_time(&self) -> Nanos {
+        self.timeline.picture_time() * 3 / 2
+    }
+
+    fn jump(&self, leg: usize) -> Option<Jump> {
+        let (head, first) = (self.timeline.head, &self.legs[leg].probation.packets.front()?.rtp);
+        Some(Jump { from: (head.place as u16, head.timestamp), to: (first.sequence, first.timestamp) })
+    }
+
+    /// The other leg of a pair may still bring the end of the old run, or prove it healthy.
+    fn other_leg_allows(&self, leg: usize, now: Nanos) -> bool {
+        let (own, other) = (&self.legs[leg], &self.legs[1 - leg]);
+        let has_jumped_too = other.probation.run >= ESTABLISHED as usize;
+        let has_had_its_time = now.saturating_sub(own.heard) >= self.window
+            && now.saturating_sub(self.queue.progressed) >= self.quiet_time()
+            && (self.queue.len() == 0 || now.saturating_sub(other.heard) >= self.quiet_time());
+        other.position.is_none() || other.stale_until > 0 || has_jumped_too || has_had_its_time
+    }
+
+    /// The leg's own run has gone on.
+    pub(super) fn dismiss_suspects(
+        &mut self,
+        leg: usize,
+        now: Nanos,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let probation = &self.legs[leg].probation;
+        let recent = probation.packets.iter().rev().take(OVERTAKERS);
+        let kept = recent.take_while(|packet| now.saturating_sub(packet.arrived) <= self.window).count();
+        self.drop_suspects(leg, if probation.could_be_copies { 0 } else { kept }, step);
+    }
+
+    fn drop_suspects(&mut self, leg: usize, kept: usize, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        let probation = &mut self.legs[leg].probation;
+        let dropped = probation.packets.len() - kept;
+        for packet in probation.packets.drain(..dropped) {
+            match packet.place {
+                0 => step.discard(packet, |counters| &mut counters.dropped_stray),
+                _ => self.queue.discard_unwanted(packet, step),
+            }
+        }
+        probation.forget_evidence();
+    }
+
+    pub(super) fn probation_deadline(&self, leg: usize) -> Option<Nanos> {
+        Some(self.legs[leg].probation.newest_arrival()? + self.window + PATIENCE.max(self.quiet_time()))
+    }
+
+    /// Nothing more is coming to decide it.
+    pub(super) fn end_probation(
+        &mut self,
+        leg: usize,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let probation = &self.legs[leg].probation;
+        let newest = probation.newest_arrival().unwrap_or(0);
+        // Copies follow their originals closely; a loop takes its time, or goes on.
+        let more_than_copies = !probation.could_be_copies
+            || newest.saturating_sub(self.legs[leg].heard) >= self.timeline.picture_time() / 2
+                && probation.run >= 8
+            || probation.picture_starts >= 2 && probation.run >= 16;
+        let old_run_over = self.queue.progressed <= newest + self.window;
+        let restarted = probation.has_whole_picture && more_than_copies && old_run_over;
+        self.settle_probation(leg, restarted, out, step);
+    }
+
+    /// There are no buffers left to wait with.
+    pub(super) fn cut_probation_short(
+        &mut self,
+        leg: usize,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let old_run_over = self.legs[leg]
+            .probation
+            .packets
+            .front()
+            .is_some_and(|first| !self.paired || self.queue.progressed <= first.arrived + self.window);
+        let restarted = self.legs[leg].probation.run > OVERTAKERS && old_run_over;
+        self.settle_probation(leg, restarted, out, step);
+    }
+
+    fn settle_probation(
+        &mut self,
+        leg: usize,
+        restarted: bool,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        if restarted {
+            self.restart(leg, out, step);
+            self.replay(out, step);
+        } else {
+            self.drop_suspects(leg, 0, step);
+        }
+    }
+
+    /// Ends the old run. The suspects are lined up to begin the new one, those of `leg` first.
+    pub(super) fn restart(
+        &mut self,
+        leg: usize,
+        out: &mut Unshuffle<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        self.last_jump = self.jump(leg);
+        self.queue.end_run(out, step);
+        out.restart(step);
+        step.counters.restarts += u64::from(self.accepted >= ESTABLISHED);
+        (self.ssrc, self.accepted) = (None, 0);
+        self.skew.forget_probe();
+
+        let other = &mut self.legs[1 - leg];
+        match other.position {
+            Some(_) if other.probation.run < 2 => other.stale_until = step.now + self.window + SECOND / 2,
+            _ => other.forget_run(),
+        }
+        self.legs[leg].forget_run();
+        for leg in [1 - leg, leg] {
+            let probation = &mut self.legs[leg].probation;
+            while let Some(mut packet) = probation.packets.pop_back() {
+                packet.place = 0;
+                self.replay.push_front(packet);
+            }
+            probation.forget_evidence();
+        }
+    }
+
+    pub(super) fn replay(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        while let Some(packet) = self.replay.pop_front() {
+            self.examine(packet, out, step);
+        }
+        self.replay.clear(); // Starts again at the front, which is in the cache.
+    }
+}

@@ -1,0 +1,104 @@
+//! How sequence numbers and timestamps run together, by which a packet is placed after a gap.
+//!
+//! Sixteen bits of sequence number can wrap several times within the skew of a pair or an outage. The
+//! timestamp says roughly where a packet belongs, and the sequence number then says exactly.
+
+use crate::{MILLISECOND, Nanos, ticks_between, ticks_to_nanos};
+
+/// Timestamps up to this far apart (0.2 s) can belong to neighbouring packets.
+pub(super) const NEAR_TICKS: i64 = 18_000;
+/// The packet rate is measured over one to two spans of this length.
+const RATE_SPAN_TICKS: i64 = 90_000;
+/// Leaves room below the first packet for those that a slow leg brings.
+const FIRST_PLACE: u64 = 1 << 32;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Point {
+    pub(super) place: u64,
+    pub(super) timestamp: u32,
+}
+
+/// The place nearest to `near` that has this sequence number.
+#[inline]
+pub(super) fn nearest_place(near: u64, sequence: u16) -> u64 {
+    near.wrapping_add_signed((sequence.wrapping_sub(near as u16) as i16).into())
+}
+
+#[derive(Default)]
+pub(super) struct Timeline {
+    /// The furthest packet seen.
+    pub(super) head: Point,
+    /// The first packet seen of the latest picture, and of two earlier ones.
+    picture: Point,
+    recent: Option<Point>,
+    old: Option<Point>,
+    picture_packets: u64,
+    picture_ticks: i64,
+}
+
+impl Timeline {
+    pub(super) fn starting(sequence: u16, timestamp: u32, at_picture_start: bool) -> Self {
+        let head = Point { place: FIRST_PLACE + u64::from(sequence), timestamp };
+        let mark = at_picture_start.then_some(head);
+        Self { head, picture: head, recent: mark, old: mark, ..Self::default() }
+    }
+
+    #[inline]
+    pub(super) fn extend(&mut self, point: Point) {
+        if point.place > self.head.place {
+            self.head = point;
+            if point.timestamp != self.picture.timestamp {
+                self.mark_picture(point);
+            }
+        }
+    }
+
+    fn mark_picture(&mut self, point: Point) {
+        let ticks = ticks_between(self.picture.timestamp, point.timestamp);
+        if (-NEAR_TICKS..0).contains(&ticks)
+            && point.place - self.picture.place < 2 * self.picture_packets.max(16)
+        {
+            return; // With T=0, two pictures' packets can mingle.
+        }
+        let packets = point.place - self.picture.place;
+        if (1..=NEAR_TICKS).contains(&ticks) {
+            (self.picture_packets, self.picture_ticks) = (packets, ticks);
+        } else {
+            (self.recent, self.old) = (None, None);
+        }
+        self.picture = point;
+        if self.recent.is_none_or(|recent| ticks_between(recent.timestamp, point.timestamp) > RATE_SPAN_TICKS)
+        {
+            self.old = self.recent.replace(point).or(Some(point));
+        }
+    }
+
+    /// The time from one timestamp to the next.
+    pub(super) fn picture_time(&self) -> Nanos {
+        if self.picture_ticks > 0 { ticks_to_nanos(self.picture_ticks) as Nanos } else { 20 * MILLISECOND }
+    }
+
+    /// The place of a packet whose timestamp is at most `reach` ticks from the head's, if its sequence number
+    /// agrees. While the rate is unknown, only timestamps within `blind_reach` are placed.
+    pub(super) fn locate(&self, sequence: u16, timestamp: u32, reach: i64, blind_reach: i64) -> Option<u64> {
+        let from_head = ticks_between(self.head.timestamp, timestamp);
+        let by_sequence = nearest_place(self.head.place, sequence);
+        let packets = self.picture_packets.max(self.head.place - self.picture.place);
+        if from_head == 0 && by_sequence.abs_diff(self.head.place) <= (2 * packets).max(4096) {
+            return Some(by_sequence);
+        }
+        let span = self.old.map(|old| {
+            (self.picture.place - old.place, ticks_between(old.timestamp, self.picture.timestamp))
+        });
+        let Some((span_packets, span_ticks)) = span.filter(|span| span.1 > 0) else {
+            let same_way = from_head == 0 || (from_head > 0) == (by_sequence > self.head.place);
+            return (from_head.abs() <= blind_reach && same_way).then_some(by_sequence);
+        };
+        let ticks = ticks_between(self.picture.timestamp, timestamp);
+        let distance = (i128::from(ticks) * i128::from(span_packets) / i128::from(span_ticks)) as i64;
+        let expected = self.picture.place.checked_add_signed(distance)? + packets / 2;
+        let place = nearest_place(expected, sequence);
+        let slack = packets * 3 / 2 + distance.unsigned_abs() / 4 + 64;
+        (from_head.abs() <= reach && place.abs_diff(expected) <= slack).then_some(place)
+    }
+}

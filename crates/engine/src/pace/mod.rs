@@ -1,0 +1,221 @@
+//! Gives each packet its departure time, by the network model of ST 2110-21.
+//!
+//! The packets that wait here are the stream's frame buffer. A picture starts a fixed delay after its time,
+//! and what is left of it is always spread over what is left of its period. After a stall it catches up a
+//! little more slowly than the model's bucket drains.
+
+mod anchor;
+
+use std::collections::VecDeque;
+
+use anchor::Anchor;
+
+use crate::io::Step;
+use crate::{Buffer, Io, MICROSECOND, Nanos, Outgoing, Pacing, SECOND, Schedule, Settings};
+
+/// The bucket drains at 110% of the packet rate. The difference covers an error in the forecast.
+const CATCH_UP_PERCENT: u64 = 107;
+/// A packet is late when it misses its time by more than this, and by more than one packet's spacing.
+const PUNCTUAL: Nanos = 10 * MICROSECOND;
+const MOST_PICTURES: usize = 512;
+/// For a header segment that spans packets, before anything is known.
+const FIRST_GUESS: u32 = 1000;
+
+pub(crate) struct PictureTime {
+    pub(crate) timestamp: u32,
+    pub(crate) arrived: Nanos,
+    pub(crate) period: Nanos,
+    pub(crate) period_is_guess: bool,
+}
+
+struct Plan {
+    start: Nanos,
+    end: Nanos,
+    period: Nanos,
+    period_is_guess: bool,
+    queued: u32,
+    sent: u32,
+    /// Exact once the picture has ended.
+    expected: u32,
+    ended: bool,
+    /// The least spacing when catching up, and how far a burst may run ahead of that.
+    least_spacing: Nanos,
+    burst: Nanos,
+}
+
+pub(crate) struct Pacer<B> {
+    pacing: Pacing,
+    /// Each with the time that it was ready as its departure.
+    packets: VecDeque<Outgoing<B>>,
+    /// When the schedule wants the first of them, and when the catch-up rate would allow it.
+    due: Nanos,
+    allowed: Nanos,
+    plans: VecDeque<Plan>,
+    /// The most packets in a recent picture, from which the model takes its rate.
+    peak: u32,
+    anchor: Option<Anchor>,
+    delay: Nanos,
+    cap: usize,
+}
+
+impl Plan {
+    fn set_limits(&mut self, pacing: Pacing, peak: u32) {
+        let packets = u64::from(peak.max(self.expected).max(1));
+        let rate = packets * SECOND / self.period.max(1);
+        let cmax = if pacing == Pacing::Wide { (rate / 21_600).max(16) } else { (rate / 43_200).max(4) };
+        self.least_spacing = (self.period * 100).div_ceil(packets * CATCH_UP_PERCENT);
+        // The bucket reads one higher than the burst, which is one longer than this; one more is kept in hand.
+        self.burst = (cmax - 3) * self.least_spacing;
+    }
+}
+
+impl<B: Buffer> Pacer<B> {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        let capacity = |limit| if settings.pacing == Pacing::Off { 0 } else { limit };
+        Self {
+            pacing: settings.pacing,
+            packets: VecDeque::with_capacity(capacity(settings.queue_capacity(usize::MAX))),
+            due: 0,
+            allowed: 0,
+            plans: VecDeque::with_capacity(capacity(MOST_PICTURES)),
+            peak: 0,
+            anchor: None,
+            delay: settings.delay,
+            cap: settings.cap,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_on(&self) -> bool {
+        self.pacing != Pacing::Off
+    }
+
+    #[inline]
+    pub(crate) fn held(&self) -> usize {
+        self.packets.len()
+    }
+
+    pub(crate) fn schedule(&self) -> Option<Schedule> {
+        self.anchor.as_ref().map(Anchor::schedule)
+    }
+
+    pub(crate) fn restart(&mut self) {
+        self.anchor = None;
+    }
+
+    pub(crate) fn forget_packet_rate(&mut self) {
+        self.peak = 0;
+    }
+
+    pub(crate) fn begin_picture(
+        &mut self,
+        time: PictureTime,
+        expected: u32,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let arrived = (time.arrived as i64).saturating_add(step.tai_offset);
+        let anchor = match &mut self.anchor {
+            Some(anchor) => {
+                anchor.follow(&time, arrived);
+                anchor
+            }
+            none => none.insert(Anchor::new(time.timestamp, arrived, self.delay)),
+        };
+        let start = anchor.start().saturating_sub(step.tai_offset).max(0) as Nanos;
+
+        // No earlier picture may be planned to outlast this one's start.
+        for plan in self.plans.iter_mut().rev().take_while(|plan| plan.end > start) {
+            (plan.start, plan.end) = (plan.start.min(start), start);
+            if plan.period_is_guess && time.period < plan.period {
+                plan.period = time.period;
+                plan.set_limits(self.pacing, self.peak);
+            }
+        }
+        while self.plans.len() == MOST_PICTURES && self.send_early(step) {}
+        self.due = if self.plans.is_empty() { start } else { self.due.min(start) };
+        self.plans.push_back(Plan {
+            start,
+            end: start + time.period,
+            period: time.period,
+            period_is_guess: time.period_is_guess,
+            queued: 0,
+            sent: 0,
+            expected: 0,
+            ended: false,
+            least_spacing: 0,
+            burst: 0,
+        });
+        self.expect(if expected > 0 { expected } else { FIRST_GUESS });
+    }
+
+    /// The picture being cut is now thought to take this many packets.
+    #[inline]
+    pub(crate) fn expect(&mut self, packets: u32) {
+        if let Some(plan) = self.plans.back_mut().filter(|plan| plan.expected != packets) {
+            plan.expected = packets;
+            plan.set_limits(self.pacing, self.peak);
+        }
+    }
+
+    pub(crate) fn end_picture(&mut self) {
+        let Some(plan) = self.plans.back_mut() else { return };
+        self.peak = plan.queued.max(self.peak - self.peak / 64);
+        (plan.ended, plan.expected) = (true, plan.queued);
+        plan.set_limits(self.pacing, self.peak);
+        self.retire_plans();
+    }
+
+    #[inline]
+    fn retire_plans(&mut self) {
+        while self.plans.front().is_some_and(|plan| plan.ended && plan.sent == plan.queued) {
+            self.plans.pop_front();
+            self.due = self.plans.front().map_or(0, |next| next.start);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn push(&mut self, packet: Outgoing<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.is_on() { self.queue(packet, step) } else { step.send(packet) }
+    }
+
+    fn queue(&mut self, packet: Outgoing<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.packets.len() > self.cap {
+            self.send_early(step);
+        }
+        let Some(plan) = self.plans.back_mut() else { return step.send(packet) };
+        plan.queued += 1;
+        self.packets.push_back(packet);
+        step.holding = true;
+    }
+
+    #[inline]
+    pub(crate) fn next_departure(&self) -> Option<Nanos> {
+        let (packet, plan) = (self.packets.front()?, self.plans.front()?);
+        Some(self.due.max(packet.departure).max(self.allowed.saturating_sub(plan.burst)))
+    }
+
+    #[inline]
+    pub(crate) fn depart(&mut self, departure: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        let Some(plan) = self.plans.front_mut() else { return };
+        let Some(packet) = self.packets.pop_front() else { return };
+        let late = departure > self.due + plan.least_spacing.max(PUNCTUAL) && !plan.period_is_guess;
+        step.counters.packets_late += u64::from(late);
+        step.send(Outgoing { due: self.due, departure, ..packet });
+
+        self.allowed = self.allowed.max(departure) + plan.least_spacing;
+        // While the picture has not ended, at least one more packet is coming.
+        let left = plan.expected.max(plan.queued + u32::from(!plan.ended)) - plan.sent;
+        self.due += plan.end.saturating_sub(self.due) / u64::from(left);
+        plan.sent += 1;
+        self.retire_plans();
+    }
+
+    /// Makes room. Returns whether there was a packet to send.
+    pub(crate) fn send_early(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> bool {
+        let Some(time) = self.next_departure() else { return false };
+        step.counters.packets_early += u64::from(time > step.now);
+        self.depart(step.now, step);
+        self.allowed = self.allowed.min(step.now);
+        true
+    }
+}

@@ -1,0 +1,119 @@
+//! One stream: its stages, joined.
+
+use crate::arrival::Arrival;
+use crate::io::Step;
+use crate::order::Order;
+use crate::pace::Pacer;
+use crate::police::Police;
+use crate::unshuffle::Unshuffle;
+use crate::{Buffer, Counters, Datagram, Io, Nanos, OneOrTwo, Settings, Status};
+
+pub struct Stream<B> {
+    pub(crate) stages: Stages<B>,
+    pub(crate) counters: Counters,
+    pub(crate) holding: bool,
+    pub(crate) share: usize,
+    pub(crate) cap: usize,
+    pub(crate) borrowed: usize,
+}
+
+pub(crate) struct Stages<B> {
+    police: Option<Police>,
+    order: Order<B>,
+    unshuffle: Unshuffle<B>,
+}
+
+impl<B: Buffer> Stream<B> {
+    pub fn new(settings: &Settings) -> Box<Self> {
+        Box::new(Self {
+            stages: Stages {
+                police: settings.max_rate.map(Police::new),
+                order: Order::new(settings),
+                unshuffle: Unshuffle::new(settings),
+            },
+            counters: Counters::default(),
+            holding: false,
+            share: settings.share,
+            cap: settings.cap,
+            borrowed: 0,
+        })
+    }
+
+    pub fn status(&self) -> Status {
+        let Stages { order, unshuffle, .. } = &self.stages;
+        let converter = &unshuffle.converter;
+        let format = converter.format();
+        let interlaced = format.is_some_and(|format| format.interlaced);
+        Status {
+            frame_buffers: 1 + u8::from(interlaced),
+            counters: self.counters,
+            buffers_held: self.stages.held(),
+            legs: order.leg_status(),
+            skew_ns: order.skew(),
+            chains: OneOrTwo::new(converter.chains(), interlaced),
+            format,
+            schedule: converter.cutter.pacer.schedule(),
+        }
+    }
+}
+
+impl<B: Buffer> Stages<B> {
+    #[inline]
+    pub(crate) fn receive(
+        &mut self,
+        leg: usize,
+        datagram: Datagram<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let leg = leg.min(1);
+        step.counters.packets_in += 1;
+        if self.police.as_mut().is_some_and(|police| !police.admits(leg, datagram.payload.len(), step.now)) {
+            step.counters.dropped_over_rate += 1;
+            return step.io.release(datagram.buffer);
+        }
+        match Arrival::parse(datagram, leg as u8, step.now) {
+            Ok(packet) => self.order.receive(packet, &mut self.unshuffle, step),
+            Err(buffer) => {
+                step.counters.dropped_not_rtp += 1;
+                step.io.release(buffer);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn pacer(&mut self) -> &mut Pacer<B> {
+        &mut self.unshuffle.converter.cutter.pacer
+    }
+
+    #[inline]
+    pub(crate) fn held(&self) -> usize {
+        self.order.held() + self.unshuffle.held() + self.unshuffle.converter.held()
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Option<Nanos> {
+        self.order.deadline().into_iter().chain(self.unshuffle.deadline()).min()
+    }
+
+    pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.order.expire(&mut self.unshuffle, step);
+        self.unshuffle.expire(step);
+    }
+
+    pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.order.end_input(&mut self.unshuffle, step);
+        self.unshuffle.end_input(step);
+    }
+
+    /// Lets go of something, harming the video as little as it can.
+    #[cold]
+    pub(crate) fn relieve(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.pacer().send_early(step) {
+            return;
+        }
+        step.counters.buffer_limit_hits += 1;
+        if !self.order.relieve(&mut self.unshuffle, step) && !self.unshuffle.relieve(step) {
+            self.unshuffle.converter.relieve(step);
+        }
+    }
+}

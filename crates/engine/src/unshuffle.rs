@@ -1,0 +1,340 @@
+//! Puts the packets of a T=0 sender, who may send a picture in any order, into the order of its bytes.
+//!
+//! Packets come here in sequence order, with their losses known. So a slice that is absent while no packet
+//! was lost has simply not been sent yet.
+
+use std::cmp::{Ordering, Reverse};
+use std::collections::{BinaryHeap, VecDeque};
+
+use wire::{Field, HEADER_SEGMENT};
+
+use crate::arrival::{Arrival, PictureKey};
+use crate::convert::Converter;
+use crate::io::Step;
+use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND, Settings, ticks_between};
+
+const REMEMBERED_PICTURES: usize = 8;
+/// How long a sender may fall silent in mid-picture, with and without a loss to explain what is absent.
+const PATIENCE_AFTER_LOSS: Nanos = 100 * MILLISECOND;
+const PATIENCE: Nanos = SECOND;
+/// Fewer lost packets than would let P or SEP come round again.
+const MOST_LOST: u64 = 2046;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Position {
+    /// Twice the frame's number in order of appearance, and one more for a second field.
+    picture: u64,
+    /// 0 for the header segment, then the slices.
+    unit: u32,
+    packet: u32,
+}
+
+struct Waiting<B> {
+    position: Position,
+    /// Whether the position holds even if SEP or P wraps in this picture.
+    certain: bool,
+    packet: Arrival<B>,
+}
+
+struct Picture {
+    number: u64,
+    key: PictureKey,
+    appeared: Nanos,
+    packets: u32,
+    /// What the packets with L add up to.
+    ended_units: u32,
+    packets_of_ended_units: u32,
+    last_unit: Option<u32>,
+}
+
+pub(crate) struct Unshuffle<B> {
+    waiting: BinaryHeap<Reverse<Waiting<B>>>,
+    pub(crate) converter: Converter<B>,
+    pictures: VecDeque<Picture>,
+    /// What the converter needs next; none until a picture has been found whole.
+    wanted: Option<Position>,
+    /// Where a packet lies that carries on from the one before it.
+    successor: Option<(Position, bool)>,
+    heard: Nanos,
+    /// Packets lost lately, and the last picture that they could have belonged to.
+    lost: u64,
+    lost_until: u64,
+    window: Nanos,
+    cap: usize,
+}
+
+impl<B: Buffer> Unshuffle<B> {
+    pub(crate) fn new(settings: &Settings) -> Self {
+        Self {
+            waiting: BinaryHeap::with_capacity(settings.queue_capacity(usize::MAX)),
+            converter: Converter::new(settings),
+            pictures: VecDeque::with_capacity(REMEMBERED_PICTURES),
+            wanted: None,
+            successor: None,
+            heard: 0,
+            lost: 0,
+            lost_until: 0,
+            window: settings.reorder_window,
+            cap: settings.cap,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn receive(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        step.counters.bytes_in += packet.len() as u64;
+        if packet.len() == 0 {
+            step.discard(packet, |counters| &mut counters.packets_empty);
+        } else if packet.is_shuffled() {
+            self.sort_in(packet, step);
+        } else {
+            if !self.pictures.is_empty() {
+                self.finish(step);
+            }
+            self.converter.receive(packet, step);
+        }
+    }
+
+    pub(crate) fn lose(&mut self, packets: u64) {
+        match self.newest_picture() {
+            None => self.converter.lose(packets),
+            Some(newest) => {
+                (self.lost, self.lost_until, self.successor) = (self.lost + packets, (newest | 1) + 2, None)
+            }
+        }
+    }
+
+    fn newest_picture(&self) -> Option<u64> {
+        self.pictures.iter().map(|picture| picture.number).max()
+    }
+
+    #[inline(never)]
+    fn sort_in(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        let index = self.picture_of(&packet);
+        let picture = &mut self.pictures[index];
+        let (sep, count) = (u32::from(packet.header.sep), u32::from(packet.header.packet));
+        let counted = Position { picture: picture.number, unit: (sep + 1) % 2048, packet: count };
+        let carries_on = |(next, _): &(Position, bool)| {
+            let next_sep = next
+                .unit
+                .checked_sub(1)
+                .map_or(HEADER_SEGMENT.into(), |slice| slice % u32::from(HEADER_SEGMENT));
+            (next.picture, next_sep, next.packet % 2048) == (picture.number, sep, count)
+        };
+        let (position, certain) = match (self.successor.filter(carries_on), packet.starts_slice()) {
+            (Some(successor), None) => successor,
+            (_, Some(slice)) => (Position { unit: slice + 1, ..counted }, true),
+            (None, None) => (counted, counted.unit == 0),
+        };
+        self.successor =
+            (!packet.header.last).then_some((Position { packet: position.packet + 1, ..position }, certain));
+
+        picture.packets += 1;
+        if packet.header.last {
+            picture.ended_units += 1;
+            picture.packets_of_ended_units = picture.packets_of_ended_units.wrapping_add(position.packet + 1);
+            if packet.rtp.marker || packet.data().ends_with(&[0xFF, 0x11]) {
+                picture.last_unit = picture.last_unit.max(Some(position.unit));
+            }
+        }
+        (self.heard, step.holding) = (step.now, true);
+        if self.waiting.len() > self.cap {
+            step.counters.buffer_limit_hits += 1;
+            self.relieve(step);
+        }
+        self.waiting.push(Reverse(Waiting { position, certain, packet }));
+        self.deliver_ready(step);
+        self.expire(step);
+    }
+
+    fn picture_of(&mut self, packet: &Arrival<B>) -> usize {
+        let key = packet.picture();
+        if let Some(index) = self.pictures.iter().rposition(|picture| picture.key == key) {
+            return index;
+        }
+        let newest = self.newest_picture().unwrap_or(0);
+        let is_partner = |other: &&Picture| {
+            let (first, second) = if key.field == Field::First { (key, other.key) } else { (other.key, key) };
+            (first.field, second.field) == (Field::First, Field::Second)
+                && ticks_between(first.timestamp, second.timestamp) >= 0
+                && second.frame.wrapping_sub(first.frame) % 32 <= 1
+                && self.pictures.iter().all(|taken| taken.number != other.number ^ 1)
+        };
+        let frame = self
+            .pictures
+            .iter()
+            .rev()
+            .take(2)
+            .find(is_partner)
+            .map_or(newest / 2 + 1, |other| other.number / 2);
+        if self.pictures.len() == REMEMBERED_PICTURES {
+            self.pictures.pop_front();
+        }
+        self.pictures.push_back(Picture {
+            number: 2 * frame + u64::from(key.field == Field::Second),
+            key,
+            appeared: packet.arrived,
+            packets: 0,
+            ended_units: 0,
+            packets_of_ended_units: 0,
+            last_unit: None,
+        });
+        self.pictures.len() - 1
+    }
+
+    fn picture(&self, number: u64) -> Option<&Picture> {
+        self.pictures.iter().find(|picture| picture.number == number)
+    }
+
+    fn is_whole(&self, number: u64) -> bool {
+        self.picture(number).is_some_and(|picture| {
+            picture.packets == picture.packets_of_ended_units
+                && picture.last_unit.is_some_and(|last| {
+                    picture.ended_units % u32::from(HEADER_SEGMENT) == (last + 1) % u32::from(HEADER_SEGMENT)
+                })
+        })
+    }
+
+    fn first_waiting(&self) -> Option<Position> {
+        self.waiting.peek().map(|first| first.0.position)
+    }
+
+    fn deliver_ready(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        while let Some(first) = self.first_waiting() {
+            // A sender joined in mid-picture may yet send that picture's header, so the first must be seen whole.
+            let ready = match self.wanted {
+                Some(wanted) => first <= wanted,
+                None => first.picture.is_multiple_of(2) && self.is_whole(first.picture),
+            };
+            if !ready {
+                return;
+            }
+            self.deliver_first(step);
+        }
+    }
+
+    fn deliver_first(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        let Some(Reverse(Waiting { position, certain, mut packet })) = self.waiting.pop() else { return };
+        let wanted = self.wanted.unwrap_or(position);
+        if position < wanted {
+            return match self.converter.has_ended(packet.picture()) {
+                true => self.converter.receive(packet, step), // padding
+                false => step.discard(packet, |counters| &mut counters.dropped_late),
+            };
+        }
+        if !certain && self.converter.counters_may_wrap(&packet) {
+            return step.discard(packet, |counters| &mut counters.dropped_unplaceable);
+        }
+        if position.picture > self.lost_until {
+            self.lost = 0;
+        }
+        let begins = (position.unit, position.packet) == (0, 0);
+        if begins || position.picture > wanted.picture {
+            self.converter.lose(self.lost); // Whole pictures may have gone.
+            packet.arrived =
+                self.picture(position.picture).map_or(packet.arrived, |picture| picture.appeared);
+        }
+        if position > wanted && !begins {
+            self.converter.lose(self.lost.clamp(1, MOST_LOST));
+        }
+        let (key, last) = (packet.picture(), packet.header.last);
+        self.converter.receive(packet, step);
+        self.wanted = Some(match (self.converter.has_ended(key), last) {
+            (true, _) => Self::start_after(position.picture, key.field),
+            (false, true) => Position { unit: position.unit + 1, packet: 0, ..position },
+            (false, false) => Position { packet: position.packet + 1, ..position },
+        });
+    }
+
+    fn start_after(picture: u64, field: Field) -> Position {
+        Position {
+            picture: if field == Field::First { picture + 1 } else { (picture | 1) + 1 },
+            ..Position::default()
+        }
+    }
+
+    /// When to stop waiting for the picture that holds things up.
+    #[inline]
+    pub(crate) fn deadline(&self) -> Option<Nanos> {
+        let first = self.first_waiting()?;
+        let awaited = self.wanted.unwrap_or(first).picture;
+        let appeared = |frames_on: u64| {
+            let later = self.pictures.iter().filter(|picture| picture.number / 2 >= awaited / 2 + frames_on);
+            later.map(|picture| picture.appeared).min()
+        };
+        let explained = self.lost > 0 && awaited <= self.lost_until;
+        let silence = self.heard
+            + self.window
+            + if explained || self.wanted.is_none() { PATIENCE_AFTER_LOSS } else { PATIENCE };
+        let overtaken =
+            appeared(1).filter(|_| explained).map(|time| time + self.window.min(10 * MILLISECOND));
+        [Some(silence), overtaken, appeared(2)].into_iter().flatten().min()
+    }
+
+    pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        while self.deadline().is_some_and(|deadline| deadline <= step.now) {
+            self.relieve(step);
+        }
+    }
+
+    /// Stops waiting for the picture that holds things up. Returns whether there was one.
+    pub(crate) fn relieve(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> bool {
+        let Some(first) = self.first_waiting() else { return false };
+        let awaited = self.wanted.unwrap_or(first).picture;
+        let usable = self.wanted.is_some() || self.is_whole(awaited);
+        while self.first_waiting().is_some_and(|first| first.picture <= awaited) {
+            if usable {
+                self.deliver_first(step);
+            } else if let Some(Reverse(waiting)) = self.waiting.pop() {
+                step.discard(waiting.packet, |counters| &mut counters.dropped_before_first_picture);
+            }
+        }
+        if usable {
+            let field = self.picture(awaited).map_or(Field::First, |picture| picture.key.field);
+            self.wanted = Some(Self::start_after(awaited, field));
+        }
+        self.deliver_ready(step);
+        true
+    }
+
+    #[inline]
+    pub(crate) fn held(&self) -> usize {
+        self.waiting.len()
+    }
+
+    #[cold]
+    fn finish(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        while self.relieve(step) {}
+        self.pictures.clear();
+        (self.wanted, self.successor, self.lost, self.lost_until) = (None, None, 0, 0);
+    }
+
+    pub(crate) fn restart(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.finish(step);
+        self.converter.restart(step);
+    }
+
+    pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.finish(step);
+        self.converter.end_input(step);
+    }
+}
+
+impl<B> Ord for Waiting<B> {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.position, other.certain).cmp(&(other.position, self.certain))
+    }
+}
+
+impl<B> PartialOrd for Waiting<B> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<B> PartialEq for Waiting<B> {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl<B> Eq for Waiting<B> {}
