@@ -1,0 +1,132 @@
+#include "shim.h"
+
+#include <stdio.h>
+#include <string.h>
+
+#include <rte_cycles.h>
+#include <rte_log.h>
+
+#define ASSERT_WIDTH(field, bytes) \
+	_Static_assert(sizeof(((struct rte_mbuf *)0)->field) == (bytes), "the width of rte_mbuf." #field " changed")
+
+ASSERT_WIDTH(buf_len, 2);
+ASSERT_WIDTH(data_off, 2);
+ASSERT_WIDTH(data_len, 2);
+ASSERT_WIDTH(pkt_len, 4);
+ASSERT_WIDTH(nb_segs, 2);
+ASSERT_WIDTH(refcnt, 2);
+ASSERT_WIDTH(ol_flags, 8);
+ASSERT_WIDTH(tx_offload, 8);
+
+#define CHECKSUM_OFFLOADS (RTE_ETH_TX_OFFLOAD_IPV4_CKSUM | RTE_ETH_TX_OFFLOAD_UDP_CKSUM)
+
+int xs_errno(void)
+{
+	return rte_errno;
+}
+
+void xs_log_to_stderr(void)
+{
+	rte_openlog_stream(stderr);
+}
+
+uint64_t xs_cycles(void)
+{
+	return rte_rdtsc();
+}
+
+int xs_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned count)
+{
+	return rte_pktmbuf_alloc_bulk(pool, mbufs, count);
+}
+
+void xs_free(struct rte_mbuf *mbuf)
+{
+	rte_pktmbuf_free(mbuf);
+}
+
+bool xs_gather(const struct rte_mbuf *mbuf, uint8_t *to)
+{
+	const void *bytes = rte_pktmbuf_read(mbuf, 0, mbuf->pkt_len, to);
+
+	if (bytes != NULL && bytes != to)
+		memcpy(to, bytes, mbuf->pkt_len);
+	return bytes != NULL;
+}
+
+int xs_port_info(uint16_t port, struct xs_port_info *info)
+{
+	struct rte_eth_dev_info device;
+	struct rte_ether_addr mac;
+	int error = rte_eth_dev_info_get(port, &device);
+
+	if (error == 0)
+		error = rte_eth_macaddr_get(port, &mac);
+	if (error != 0)
+		return error;
+	info->driver = device.driver_name != NULL ? device.driver_name : "";
+	info->max_rx_queues = device.max_rx_queues;
+	info->max_tx_queues = device.max_tx_queues;
+	info->max_mtu = device.max_mtu;
+	info->checksum_offload = (device.tx_offload_capa & CHECKSUM_OFFLOADS) == CHECKSUM_OFFLOADS;
+	memcpy(info->mac, mac.addr_bytes, sizeof(info->mac));
+	return 0;
+}
+
+int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_mempool *const *rx_pools)
+{
+	struct rte_eth_dev_info device;
+	struct rte_eth_conf conf;
+	uint16_t rx_descriptors = setup->descriptors, tx_descriptors = setup->descriptors;
+	int error = rte_eth_dev_info_get(port, &device);
+
+	if (error != 0)
+		return error;
+	memset(&conf, 0, sizeof(conf));
+	conf.rxmode.mtu = setup->mtu;
+	if (setup->scatter)
+		conf.rxmode.offloads = device.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER;
+	if (setup->checksum_offload)
+		conf.txmode.offloads = CHECKSUM_OFFLOADS;
+	if (setup->rx_queues > 1) {
+		conf.rx_adv_conf.rss_conf.rss_hf =
+			device.flow_type_rss_offloads & (RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_NONFRAG_IPV4_UDP);
+		if (conf.rx_adv_conf.rss_conf.rss_hf != 0)
+			conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
+	}
+
+	error = rte_eth_dev_configure(port, setup->rx_queues, setup->tx_queues, &conf);
+	if (error == 0)
+		error = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx_descriptors, &tx_descriptors);
+
+	unsigned socket = (unsigned)rte_eth_dev_socket_id(port);
+	for (uint16_t queue = 0; error == 0 && queue < setup->rx_queues; queue++)
+		error = rte_eth_rx_queue_setup(port, queue, rx_descriptors, socket, NULL, rx_pools[queue]);
+	for (uint16_t queue = 0; error == 0 && queue < setup->tx_queues; queue++)
+		error = rte_eth_tx_queue_setup(port, queue, tx_descriptors, socket, NULL);
+	return error;
+}
+
+int xs_port_stats(uint16_t port, struct xs_port_stats *stats)
+{
+	struct rte_eth_stats device;
+	int error = rte_eth_stats_get(port, &device);
+
+	if (error != 0)
+		return error;
+	stats->missed = device.imissed;
+	stats->no_mbuf = device.rx_nombuf;
+	stats->rx_errors = device.ierrors;
+	stats->tx_errors = device.oerrors;
+	return 0;
+}
+
+uint16_t xs_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+	return rte_eth_rx_burst(port, queue, mbufs, count);
+}
+
+uint16_t xs_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
+{
+	return rte_eth_tx_burst(port, queue, mbufs, count);
+}

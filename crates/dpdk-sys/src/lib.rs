@@ -1,0 +1,4 @@
+//! Raw bindings to the installed DPDK and to the C shim in `shim/`, whose header documents them.
+#![allow(non_camel_case_types, non_upper_case_globals)]
+
+include!(concat!(env!("OUT_DIR"), "/bindings.rs"));

@@ -1,0 +1,35 @@
+use std::ffi::{CStr, CString, c_int};
+
+/// A failed DPDK or system call.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", describe(self.errno))]
+pub struct Error {
+    errno: c_int,
+}
+
+impl Error {
+    pub(crate) const INVALID: Self = Self { errno: libc::EINVAL };
+
+    pub(crate) fn last() -> Self {
+        // SAFETY: reads a thread-local integer.
+        Self { errno: unsafe { dpdk_sys::xs_errno() } }
+    }
+
+    pub fn is_permission_denied(&self) -> bool {
+        matches!(self.errno, libc::EPERM | libc::EACCES)
+    }
+}
+
+/// For calls that return a negative errno.
+pub(crate) fn check(result: c_int) -> Result<c_int, Error> {
+    if result < 0 { Err(Error { errno: -result }) } else { Ok(result) }
+}
+
+pub(crate) fn c_string(text: &str) -> Result<CString, Error> {
+    CString::new(text).map_err(|_| Error::INVALID)
+}
+
+fn describe(errno: c_int) -> String {
+    // SAFETY: rte_strerror returns a terminated thread-local string, which is copied at once.
+    unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(errno)) }.to_string_lossy().into_owned()
+}

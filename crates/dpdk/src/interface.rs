@@ -1,0 +1,26 @@
+//! Linux interfaces, as used through DPDK's af_packet driver.
+
+use std::os::fd::{FromRawFd, OwnedFd};
+
+use crate::error::{Error, c_string, check};
+
+pub fn mtu(name: &str) -> Result<usize, Error> {
+    let name = c_string(name)?;
+    // SAFETY: the name is terminated and outlives the call.
+    check(unsafe { dpdk_sys::xs_interface_mtu(name.as_ptr()) }).map(|mtu| mtu as usize)
+}
+
+/// The interface receives every multicast group until the result is dropped or the process dies.
+pub fn receive_all_multicast(name: &str) -> Result<OwnedFd, Error> {
+    let name = c_string(name)?;
+    // SAFETY: the name is terminated and outlives the call.
+    let socket = check(unsafe { dpdk_sys::xs_interface_all_multicast(name.as_ptr()) })?;
+    // SAFETY: the shim opened this descriptor and keeps no copy.
+    Ok(unsafe { OwnedFd::from_raw_fd(socket) })
+}
+
+/// Whether the process may lock this much more memory, as the driver does with its rings.
+pub fn can_lock_memory(bytes: usize) -> bool {
+    // SAFETY: maps and unmaps fresh anonymous memory.
+    unsafe { dpdk_sys::xs_can_lock_memory(bytes) }
+}

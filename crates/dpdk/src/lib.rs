@@ -1,0 +1,18 @@
+//! Safe owners over DPDK: the environment, pools, packets, ports and their queues.
+
+mod clock;
+mod eal;
+mod error;
+pub mod interface;
+mod mbuf;
+mod pool;
+mod port;
+mod stash;
+
+pub use clock::{Calibration, Clock};
+pub use eal::{Eal, Lcore, allowed_cores, confine_thread};
+pub use error::Error;
+pub use mbuf::Mbuf;
+pub use pool::Pool;
+pub use port::{Device, DeviceInfo, MAX_PORTS, Port, PortSetup, PortStats, RxQueue, TxQueue};
+pub use stash::Stash;

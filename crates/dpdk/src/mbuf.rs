@@ -1,0 +1,139 @@
+use std::ops::Range;
+use std::ptr::NonNull;
+use std::slice;
+
+use dpdk_sys as sys;
+
+use crate::Pool;
+
+const HEADROOM: usize = sys::XS_HEADROOM as usize;
+const IPV4_HEADER_LEN: u64 = 20;
+
+/// The only owner of a packet buffer, which returns to its pool when dropped.
+///
+/// Fields are reached at the offsets that the C compiler found, so no access costs a call.
+#[repr(transparent)]
+pub struct Mbuf(NonNull<sys::rte_mbuf>);
+
+// SAFETY: an mbuf has one owner, and pools accept it back from any thread.
+unsafe impl Send for Mbuf {}
+
+/// Reads a field. The shim asserts each field's width.
+macro_rules! get {
+    ($mbuf:expr, $offset:ident, $type:ty) => {{
+        let mbuf = $mbuf.0;
+        // SAFETY: the mbuf is live, and holds a field of this type at this offset.
+        unsafe { mbuf.byte_add(sys::$offset as usize).cast::<$type>().read() }
+    }};
+}
+
+macro_rules! set {
+    ($mbuf:expr, $offset:ident, $type:ty, $value:expr) => {{
+        let (mbuf, value): (_, $type) = ($mbuf.0, $value);
+        // SAFETY: the mbuf is live and ours alone, and holds a field of this type at this offset.
+        unsafe { mbuf.byte_add(sys::$offset as usize).cast::<$type>().write(value) }
+    }};
+}
+
+impl Mbuf {
+    /// The packet's bytes; of a chain, only its first segment.
+    #[inline]
+    pub fn frame(&self) -> &[u8] {
+        let buffer = get!(self, XS_MBUF_BUF_ADDR, *const u8);
+        let start = usize::from(get!(self, XS_MBUF_DATA_OFF, u16));
+        let len = usize::from(get!(self, XS_MBUF_DATA_LEN, u16));
+        // SAFETY: drivers and `set_frame` keep the data within the buffer, which is mapped memory.
+        unsafe { slice::from_raw_parts(buffer.add(start), len) }
+    }
+
+    /// The buffer after DPDK's headroom, whatever it holds.
+    #[inline]
+    pub fn room(&mut self) -> &mut [u8] {
+        let buffer = get!(self, XS_MBUF_BUF_ADDR, *mut u8);
+        let len = usize::from(get!(self, XS_MBUF_BUF_LEN, u16)).saturating_sub(HEADROOM);
+        // SAFETY: the range is within the buffer, and this crate never shares a buffer between mbufs.
+        unsafe { slice::from_raw_parts_mut(buffer.wrapping_add(HEADROOM), len) }
+    }
+
+    /// Makes a range of the room the frame to send, with no offloads.
+    #[inline]
+    pub fn set_frame(&mut self, range: Range<usize>) {
+        let len = self.room()[range.clone()].len();
+        set!(self, XS_MBUF_DATA_OFF, u16, (HEADROOM + range.start) as u16);
+        set!(self, XS_MBUF_DATA_LEN, u16, len as u16);
+        set!(self, XS_MBUF_PKT_LEN, u32, len as u32);
+        set!(self, XS_MBUF_OL_FLAGS, u64, get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_BORROWED_BUFFER);
+    }
+
+    /// Asks the port for the checksums of a UDP packet in IPv4 without options.
+    #[inline]
+    pub fn offload_checksums(&mut self, ethernet_len: u8) {
+        let lengths =
+            u64::from(ethernet_len) << sys::XS_L2_LEN_SHIFT | IPV4_HEADER_LEN << sys::XS_L3_LEN_SHIFT;
+        set!(self, XS_MBUF_TX_OFFLOAD, u64, lengths);
+        set!(self, XS_MBUF_OL_FLAGS, u64, get!(self, XS_MBUF_OL_FLAGS, u64) | sys::XS_TX_CHECKSUMS);
+    }
+
+    #[inline]
+    pub fn is_chained(&self) -> bool {
+        get!(self, XS_MBUF_NB_SEGS, u16) != 1
+    }
+
+    /// The length of the packet over all its segments.
+    pub fn packet_len(&self) -> usize {
+        get!(self, XS_MBUF_PKT_LEN, u32) as usize
+    }
+
+    /// Copies a chained packet into one buffer of `pool`, if one is free and large enough.
+    pub fn gathered(&self, pool: Pool) -> Option<Self> {
+        let mut whole = pool.allocate()?;
+        let room = whole.room().get_mut(..self.packet_len())?;
+        // SAFETY: the mbuf is live, and `room` is as long as its packet.
+        unsafe { sys::xs_gather(self.0.as_ptr(), room.as_mut_ptr()) }.then(|| {
+            whole.set_frame(0..self.packet_len());
+            whole
+        })
+    }
+
+    /// Starts loading the cache lines that hold the packet's headers.
+    #[inline]
+    pub fn prefetch(&self) {
+        #[cfg(target_arch = "x86_64")]
+        for line in [0, 64] {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: a prefetch never faults, and every x86-64 has SSE.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.frame().as_ptr().wrapping_add(line).cast()) }
+        }
+    }
+
+    /// Whether this is as good as a fresh buffer from `pool`.
+    #[inline]
+    pub(crate) fn is_reusable_as(&self, pool: Pool) -> bool {
+        get!(self, XS_MBUF_POOL, *mut sys::rte_mempool) == pool.as_ptr()
+            && !self.is_chained()
+            && get!(self, XS_MBUF_REFCNT, u16) == 1
+            && get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_BORROWED_BUFFER == 0
+    }
+}
+
+impl Drop for Mbuf {
+    fn drop(&mut self) {
+        // SAFETY: the mbuf is ours, and is not used again.
+        unsafe { sys::xs_free(self.0.as_ptr()) }
+    }
+}
+
+/// Forgets the first `count` packets, whose ownership has passed to DPDK.
+///
+/// # Safety
+/// `count` must not exceed the length.
+#[inline]
+pub(crate) unsafe fn forget_front(packets: &mut Vec<Mbuf>, count: usize) {
+    let rest = packets.len() - count;
+    // SAFETY: both ranges are within the vector, and the new length covers only the moved packets.
+    unsafe {
+        let start = packets.as_mut_ptr();
+        start.copy_from(start.add(count), rest);
+        packets.set_len(rest);
+    }
+}

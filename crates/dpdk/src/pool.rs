@@ -1,0 +1,76 @@
+use std::ptr::NonNull;
+
+use dpdk_sys as sys;
+
+use crate::error::{Error, c_string};
+use crate::{Eal, Mbuf};
+
+/// A handle to a pool of packet buffers. Pools are never freed, so no mbuf can outlive its own.
+#[derive(Clone, Copy)]
+pub struct Pool(NonNull<sys::rte_mempool>);
+
+// SAFETY: pools are multi-producer and multi-consumer, with a cache for each registered thread.
+unsafe impl Send for Pool {}
+// SAFETY: as above.
+unsafe impl Sync for Pool {}
+
+impl Pool {
+    const CACHE: usize = 256;
+    /// The most buffers that one thread's cache keeps from the others.
+    pub const MOST_CACHED: usize = 2 * Self::CACHE;
+
+    /// `count` buffers with `room` bytes each, on NUMA node `socket` if one is given.
+    pub fn create(_: Eal, name: &str, count: usize, room: usize, socket: Option<u32>) -> Result<Self, Error> {
+        let name = c_string(name)?;
+        let count = u32::try_from(count).map_err(|_| Error::INVALID)?;
+        let size = u16::try_from(room + sys::XS_HEADROOM as usize).map_err(|_| Error::INVALID)?;
+        let socket = socket.map_or(-1, |socket| socket as i32);
+        // SAFETY: the environment is set up, and DPDK copies the name.
+        let pool = unsafe {
+            sys::rte_pktmbuf_pool_create(name.as_ptr(), count, Self::CACHE as u32, 0, size, socket)
+        };
+        NonNull::new(pool).map(Self).ok_or_else(Error::last)
+    }
+
+    /// An upper bound on the memory that each buffer takes.
+    pub const fn bytes_per_buffer(room: usize) -> usize {
+        /// The pool's header and ring slot, and padding that spreads buffers over memory channels.
+        const OVERHEAD: usize = 192;
+        room + (sys::XS_HEADROOM + sys::XS_MBUF_SIZE) as usize + OVERHEAD
+    }
+
+    pub fn allocate(self) -> Option<Mbuf> {
+        let mut mbuf: Option<Mbuf> = None;
+        // SAFETY: `Option<Mbuf>` is a nullable pointer, which is written only on success.
+        unsafe { sys::xs_alloc_bulk(self.as_ptr(), (&raw mut mbuf).cast(), 1) };
+        mbuf
+    }
+
+    /// Appends `count` buffers, or none if the pool or the vector's capacity is short.
+    pub(crate) fn allocate_bulk(self, into: &mut Vec<Mbuf>, count: usize) {
+        let Some(spare) = into.spare_capacity_mut().get_mut(..count) else { return };
+        // SAFETY: `Mbuf` is a pointer; on success DPDK has written `count` of them to the spare capacity.
+        unsafe {
+            if sys::xs_alloc_bulk(self.as_ptr(), spare.as_mut_ptr().cast(), count as u32) == 0 {
+                into.set_len(into.len() + count);
+            }
+        }
+    }
+
+    /// Buffers that are out of the pool. This visits every thread's cache, so it is slow.
+    pub fn in_use(self) -> usize {
+        // SAFETY: the pool is live.
+        unsafe { sys::rte_mempool_in_use_count(self.as_ptr()) as usize }
+    }
+
+    /// Buffers that are in the pool or a cache. As slow as `in_use`.
+    pub fn available(self) -> usize {
+        // SAFETY: the pool is live.
+        unsafe { sys::rte_mempool_avail_count(self.as_ptr()) as usize }
+    }
+
+    #[inline]
+    pub(crate) fn as_ptr(self) -> *mut sys::rte_mempool {
+        self.0.as_ptr()
+    }
+}

@@ -1,0 +1,207 @@
+use std::ffi::CStr;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use dpdk_sys as sys;
+
+use crate::error::{Error, c_string, check};
+use crate::mbuf::forget_front;
+use crate::{Eal, Mbuf, Pool};
+
+pub const MAX_PORTS: usize = sys::XS_MAX_PORTS as usize;
+
+/// The ports that have an owner. DPDK's control calls are not thread-safe, so this also orders them.
+static OWNED: Mutex<Vec<u16>> = Mutex::new(Vec::new());
+
+fn control<T>(call: impl FnOnce(&mut Vec<u16>) -> T) -> T {
+    call(&mut OWNED.lock().unwrap_or_else(PoisonError::into_inner))
+}
+
+/// The only owner of a probed device, which is stopped and closed when dropped.
+pub struct Device {
+    id: u16,
+    started: bool,
+}
+
+pub struct DeviceInfo {
+    pub driver: String,
+    pub mac: [u8; 6],
+    pub max_rx_queues: usize,
+    pub max_tx_queues: usize,
+    pub max_mtu: usize,
+    pub checksum_offload: bool,
+    pub numa_node: Option<u32>,
+}
+
+pub struct PortSetup {
+    /// One RX queue is made for each entry.
+    pub rx_pools: Vec<Pool>,
+    pub tx_queues: u16,
+    pub descriptors: u16,
+    pub mtu: Option<u16>,
+    /// Accept frames longer than a buffer, as chains, if the driver can.
+    pub scatter: bool,
+    pub checksum_offload: bool,
+}
+
+/// What the device itself dropped.
+#[derive(Clone, Copy, Default)]
+pub struct PortStats {
+    pub missed: u64,
+    pub no_mbuf: u64,
+    pub rx_errors: u64,
+    pub tx_errors: u64,
+}
+
+impl Device {
+    /// Takes the device with this PCI address or virtual device name.
+    pub fn claim(_: Eal, name: &str) -> Result<Self, Error> {
+        let name = c_string(name)?;
+        control(|owned| {
+            let mut id = 0;
+            // SAFETY: the environment is set up, and both pointers outlive the call.
+            check(unsafe { sys::rte_eth_dev_get_port_by_name(name.as_ptr(), &mut id) })?;
+            if owned.contains(&id) {
+                return Err(Error::INVALID);
+            }
+            owned.push(id);
+            Ok(Self { id, started: false })
+        })
+    }
+
+    pub fn info(&self) -> Result<DeviceInfo, Error> {
+        let mut info = sys::xs_port_info::default();
+        // SAFETY: the port is open, and on success the shim gives a terminated driver name.
+        let (driver, socket) = control(|_| unsafe {
+            check(sys::xs_port_info(self.id, &mut info))?;
+            Ok((
+                CStr::from_ptr(info.driver).to_string_lossy().into_owned(),
+                sys::rte_eth_dev_socket_id(self.id),
+            ))
+        })?;
+        Ok(DeviceInfo {
+            driver,
+            mac: info.mac,
+            max_rx_queues: info.max_rx_queues.into(),
+            max_tx_queues: info.max_tx_queues.into(),
+            max_mtu: info.max_mtu.into(),
+            checksum_offload: info.checksum_offload,
+            numa_node: socket.try_into().ok(),
+        })
+    }
+
+    /// The device stays open until the port and all its queues are dropped.
+    pub fn start(mut self, setup: &PortSetup) -> Result<(Port, Vec<RxQueue>, Vec<TxQueue>), Error> {
+        let pools: Vec<_> = setup.rx_pools.iter().map(|pool| pool.as_ptr()).collect();
+        let raw = sys::xs_port_setup {
+            rx_queues: pools.len().try_into().map_err(|_| Error::INVALID)?,
+            tx_queues: setup.tx_queues,
+            descriptors: setup.descriptors,
+            mtu: setup.mtu.unwrap_or(0),
+            scatter: setup.scatter,
+            checksum_offload: setup.checksum_offload,
+        };
+        // SAFETY: the port is open and stopped, and there is a live pool for each RX queue.
+        control(|_| unsafe {
+            check(sys::xs_port_setup(self.id, &raw, pools.as_ptr()))?;
+            check(sys::rte_eth_dev_start(self.id))
+        })?;
+        self.started = true;
+        let (port, device) = (self.id, Arc::new(self));
+        let queue = |index| Queue { port, index, _device: device.clone() };
+        let rx = (0..raw.rx_queues).map(queue).map(RxQueue).collect();
+        let tx = (0..raw.tx_queues).map(queue).map(TxQueue).collect();
+        Ok((Port(device), rx, tx))
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        control(|owned| {
+            // SAFETY: every queue holds the device alive, so none is in use any more.
+            unsafe {
+                if self.started {
+                    sys::rte_eth_dev_stop(self.id);
+                }
+                sys::rte_eth_dev_close(self.id);
+            }
+            owned.retain(|&id| id != self.id);
+        });
+    }
+}
+
+/// The control side of a started device.
+pub struct Port(Arc<Device>);
+
+impl Port {
+    /// Receives every multicast group, or failing that every frame.
+    pub fn receive_all_multicast(&self) -> Result<(), Error> {
+        // SAFETY: the port is open.
+        control(|_| unsafe {
+            check(sys::rte_eth_allmulticast_enable(self.0.id))
+                .or_else(|_| check(sys::rte_eth_promiscuous_enable(self.0.id)))
+        })
+        .map(drop)
+    }
+
+    pub fn stats(&self) -> Result<PortStats, Error> {
+        let mut raw = sys::xs_port_stats::default();
+        // SAFETY: the port is open, and `raw` outlives the call.
+        control(|_| check(unsafe { sys::xs_port_stats(self.0.id, &mut raw) }))?;
+        Ok(PortStats {
+            missed: raw.missed,
+            no_mbuf: raw.no_mbuf,
+            rx_errors: raw.rx_errors,
+            tx_errors: raw.tx_errors,
+        })
+    }
+}
+
+struct Queue {
+    port: u16,
+    index: u16,
+    _device: Arc<Device>,
+}
+
+pub struct RxQueue(Queue);
+
+impl RxQueue {
+    /// Appends what has arrived, up to the vector's capacity, and returns how many.
+    #[inline]
+    pub fn receive(&mut self, packets: &mut Vec<Mbuf>) -> usize {
+        let spare = packets.spare_capacity_mut();
+        let most = spare.len().min(u16::MAX.into()) as u16;
+        // SAFETY: the queue is started and ours alone; the driver writes `count` mbufs, now ours.
+        unsafe {
+            let count = sys::xs_rx_burst(self.0.port, self.0.index, spare.as_mut_ptr().cast(), most).into();
+            packets.set_len(packets.len() + count);
+            count
+        }
+    }
+}
+
+pub struct TxQueue(Queue);
+
+impl TxQueue {
+    /// Removes as many packets from the front as the port takes, and returns how many.
+    #[inline]
+    pub fn transmit(&mut self, packets: &mut Vec<Mbuf>) -> usize {
+        /// Some drivers put an array of the burst's size on the stack.
+        const BURST: usize = 64;
+        let mut taken = 0;
+        for burst in packets.chunks_mut(BURST) {
+            // SAFETY: the queue is started and ours alone, and the burst holds this many mbufs.
+            let count = usize::from(unsafe {
+                sys::xs_tx_burst(self.0.port, self.0.index, burst.as_mut_ptr().cast(), burst.len() as u16)
+            });
+            taken += count;
+            if count < burst.len() {
+                break;
+            }
+        }
+        if taken > 0 {
+            // SAFETY: the driver took exactly these packets, which were all in the vector.
+            unsafe { forget_front(packets, taken) };
+        }
+        taken
+    }
+}
