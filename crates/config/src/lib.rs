@@ -1,1 +1,23 @@
+//! The gateway's configuration: its keys, how a file is read, and the checks between keys.
 
+mod check;
+mod device;
+mod error;
+mod load;
+mod model;
+mod stream;
+mod values;
+
+pub use device::{Device, VirtualDevice};
+pub use engine::MAX_STREAMS;
+pub use error::Error;
+pub use model::{Config, Dpdk, Hugepages, Port};
+pub use stream::{Input, Output, Stream};
+pub use values::{Flow, Subnet};
+
+pub const MAX_OUTPUTS: usize = 16;
+pub const MAX_PORTS: usize = 32;
+pub const MAX_FILE_SIZE: usize = 1 << 20;
+pub const STANDARD_MTU: usize = 1500;
+/// IPv4, UDP, RTP and the payload header.
+pub const PACKET_OVERHEAD: usize = 20 + 8 + wire::RTP_HEADER + wire::PAYLOAD_HEADER;

@@ -1,0 +1,71 @@
+//! From a file's bytes to a checked configuration.
+
+use std::fs::File;
+use std::io::Read;
+use std::ops::Range;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use toml::de::{DeTable, DeValue};
+
+use crate::check::check;
+use crate::{Config, Device, Error, MAX_FILE_SIZE};
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self, Error> {
+        let mut bytes = Vec::new();
+        File::open(file)
+            .and_then(|opened| opened.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes))
+            .map_err(|error| Error::whole_file(file, format!("cannot read the configuration: {error}")))?;
+        if bytes.len() > MAX_FILE_SIZE {
+            return Err(Error::whole_file(
+                file,
+                "a configuration may be at most 1 MiB; is this the right file?",
+            ));
+        }
+        Self::parse(&decode(&bytes), file)
+    }
+
+    /// `file` names the text in errors, and paths are relative to it.
+    pub fn parse(text: &str, file: &Path) -> Result<Self, Error> {
+        if text.contains('\0') {
+            return Err(Error::whole_file(file, "this is not a text file; a configuration is TOML"));
+        }
+        let mut config: Self = toml::from_str(text).map_err(|error| Error::of_toml(file, text, &error))?;
+        for port in &mut config.ports {
+            if let Device::Virtual(device) = &mut port.device {
+                device.resolve_paths(file.parent().unwrap_or(Path::new("")));
+            }
+        }
+        check(&config).map_err(|fault| Error::at(file, text, locate(text, &fault.key), fault.message))?;
+        Ok(config)
+    }
+}
+
+/// Reads text as editors save it: with a byte-order mark, in UTF-16, in Latin-1, with any line ends.
+fn decode(bytes: &[u8]) -> String {
+    let encoding: &Encoding = match bytes {
+        [0, 1..=127, ..] => UTF_16BE,
+        [1..=127, 0, ..] => UTF_16LE,
+        _ if str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => WINDOWS_1252,
+    };
+    // A byte-order mark overrides the guess.
+    let (text, ..) = encoding.decode(bytes);
+    text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// Where a key such as `stream.2.input.0.port` is written, or else the table that lacks it.
+fn locate(text: &str, key: &str) -> Option<Range<usize>> {
+    let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
+    let (mut value, mut span) = (&root, None);
+    for step in key.split('.') {
+        let found = match step.parse::<usize>() {
+            Ok(index) => value.get(index),
+            Err(_) => value.get(step),
+        };
+        let Some(found) = found else { break };
+        (value, span) = (found.get_ref(), Some(found.span()));
+    }
+    span
+}

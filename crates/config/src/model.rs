@@ -1,0 +1,63 @@
+use std::net::Ipv4Addr;
+
+use serde::Deserialize;
+
+use crate::values::{Subnet, name, within};
+use crate::{Device, STANDARD_MTU, Stream};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    #[serde(default)]
+    pub dpdk: Dpdk,
+    #[serde(default, rename = "port")]
+    pub ports: Vec<Port>,
+    #[serde(default, rename = "stream")]
+    pub streams: Vec<Stream>,
+}
+
+impl Config {
+    pub fn port_index(&self, name: &str) -> Option<usize> {
+        self.ports.iter().position(|port| port.name == name)
+    }
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [dpdk] table")]
+pub struct Dpdk {
+    /// Cores. Absent: one worker on the last core.
+    pub workers: Option<Vec<usize>>,
+    #[serde(default)]
+    pub hugepages: Hugepages,
+    /// The least number of buffers in each worker's pool.
+    #[serde(default, deserialize_with = "within::<_, _, 1, 16_777_216>")]
+    pub mbufs: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hugepages {
+    #[default]
+    Auto,
+    Require,
+    Off,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[port]] table")]
+pub struct Port {
+    #[serde(deserialize_with = "name")]
+    pub name: String,
+    pub device: Device,
+    pub address: Option<Subnet>,
+    pub gateway: Option<Ipv4Addr>,
+    #[serde(default, deserialize_with = "within::<_, _, 576, 9600>")]
+    pub mtu: Option<usize>,
+}
+
+impl Port {
+    /// The MTU, where it is known without touching the device.
+    pub fn known_mtu(&self) -> Option<usize> {
+        self.mtu.or(matches!(self.device, Device::Pci { .. }).then_some(STANDARD_MTU))
+    }
+}

@@ -1,0 +1,101 @@
+use std::net::Ipv4Addr;
+
+use engine::{Mode, Nanos, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
+use jpegxs::FrameRate;
+use serde::Deserialize;
+use wire::Mac;
+
+use crate::PACKET_OVERHEAD;
+use crate::values::{Flow, bit_rate, duration, frame_rate, name, within};
+
+const LEAST_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
+const MOST_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[stream]] table")]
+pub struct Stream {
+    #[serde(deserialize_with = "name")]
+    pub name: String,
+    #[serde(rename = "input")]
+    pub inputs: Vec<Input>,
+    #[serde(rename = "output")]
+    pub outputs: Vec<Output>,
+    pub mode: Mode,
+    input_format: Option<InputFormat>,
+    #[serde(default, deserialize_with = "within::<_, _, LEAST_PAYLOAD, MOST_PAYLOAD>")]
+    payload_size: Option<usize>,
+    pacing: Option<Pacing>,
+    #[serde(default, deserialize_with = "duration")]
+    delay: Option<Nanos>,
+    #[serde(default, deserialize_with = "frame_rate")]
+    rate: Option<FrameRate>,
+    #[serde(default, deserialize_with = "duration")]
+    reorder_window: Option<Nanos>,
+    #[serde(default, deserialize_with = "bit_rate")]
+    max_rate: Option<u64>,
+    #[serde(default)]
+    constant_packets: bool,
+    timestamps: Option<Timestamps>,
+    // Of the stream, not of an output, because all outputs carry identical RTP packets.
+    #[serde(default, deserialize_with = "within::<_, _, 0, 0xFFFF_FFFF>")]
+    ssrc: Option<u32>,
+    #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
+    payload_type: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum InputFormat {
+    Rfc9134,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = r#"a table like { port = "studio", address = "239.1.1.1:5004" }"#)]
+pub struct Input {
+    pub port: String,
+    pub address: Flow,
+    /// Absent: any sender.
+    pub source: Option<Ipv4Addr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = r#"a table like { port = "wan", address = "239.2.1.1:5004" }"#)]
+pub struct Output {
+    pub port: String,
+    pub address: Flow,
+    pub mac: Option<Mac>,
+    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
+    pub vlan: Option<u16>,
+    #[serde(default, deserialize_with = "within::<_, _, 0, 63>")]
+    pub dscp: Option<u8>,
+    #[serde(default, deserialize_with = "within::<_, _, 1, 255>")]
+    pub ttl: Option<u8>,
+    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    pub source_port: Option<u16>,
+}
+
+impl Stream {
+    /// The engine's settings, with its defaults for absent keys.
+    pub fn settings(&self) -> Settings {
+        let defaults = Settings::new(self.mode, self.inputs.len());
+        let reorder_window = self.reorder_window.unwrap_or(defaults.reorder_window);
+        Settings {
+            payload_size: self.payload_size.unwrap_or(defaults.payload_size),
+            pacing: self.pacing.unwrap_or(Pacing::Narrow),
+            delay: self.delay.unwrap_or(Settings::default_delay(defaults.legs, reorder_window)),
+            rate: self.rate,
+            reorder_window,
+            max_rate: self.max_rate,
+            constant_packets: self.constant_packets,
+            timestamps: self.timestamps.unwrap_or(defaults.timestamps),
+            ssrc: self.ssrc,
+            payload_type: self.payload_type,
+            ..defaults
+        }
+    }
+
+    /// The length of the longest IP packet that the stream sends.
+    pub fn needed_mtu(&self) -> usize {
+        self.settings().payload_size + PACKET_OVERHEAD
+    }
+}

@@ -1,0 +1,126 @@
+//! Values that are checked as they are read, so that an error points at them.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use engine::{Nanos, units};
+use jpegxs::FrameRate;
+use serde::de::{self, Deserialize, Deserializer, Visitor};
+
+const MAX_NAME: usize = 128;
+const MAX_DURATION: Nanos = 1_000_000_000;
+
+/// Where a flow is sent: an IPv4 address and a UDP port.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow(pub SocketAddrV4);
+
+impl<'de> Deserialize<'de> for Flow {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let text = text(from)?;
+        match text.trim().parse::<SocketAddrV4>() {
+            Ok(flow) if flow.port() != 0 && !flow.ip().is_unspecified() => Ok(Self(flow)),
+            _ => Err(de::Error::custom(format!(
+                r#"{text:?} is not an IPv4 address and UDP port; write it like "239.1.1.1:5004""#
+            ))),
+        }
+    }
+}
+
+/// A port's own address, and the length of its network's prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Subnet {
+    pub host: Ipv4Addr,
+    pub prefix: u8,
+}
+
+impl Subnet {
+    pub fn contains(self, other: Ipv4Addr) -> bool {
+        (self.host.to_bits() ^ other.to_bits()).leading_zeros() >= self.prefix.into()
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let (host, prefix) = text.split_once('/')?;
+        let subnet = Self { host: host.parse().ok()?, prefix: prefix.parse().ok()? };
+        let is_host =
+            !(subnet.host.is_multicast() || subnet.host.is_broadcast() || subnet.host.is_unspecified());
+        (is_host && subnet.prefix <= 32).then_some(subnet)
+    }
+}
+
+impl<'de> Deserialize<'de> for Subnet {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let text = text(from)?;
+        Self::parse(text.trim()).ok_or_else(|| {
+            de::Error::custom(format!(
+                r#"{text:?} is not a host's IPv4 address with its prefix length; write it like "192.0.2.10/24""#
+            ))
+        })
+    }
+}
+
+/// A string, or a bare number as its text, so that the parser that follows can say what it lacks.
+fn text<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    struct Text;
+    impl Visitor<'_> for Text {
+        type Value = String;
+
+        fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {
+            out.write_str("a value in quotes")
+        }
+
+        fn visit_str<E>(self, text: &str) -> Result<String, E> {
+            Ok(text.to_owned())
+        }
+
+        fn visit_i64<E>(self, number: i64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
+
+        fn visit_u64<E>(self, number: u64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
+
+        fn visit_f64<E>(self, number: f64) -> Result<String, E> {
+            Ok(number.to_string())
+        }
+    }
+    from.deserialize_any(Text)
+}
+
+pub(crate) fn name<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    let name = String::deserialize(from)?;
+    if name.trim().is_empty() || name.chars().count() > MAX_NAME || name.contains(char::is_control) {
+        return Err(de::Error::custom(format!("a name needs 1 to {MAX_NAME} printable characters")));
+    }
+    Ok(name)
+}
+
+pub(crate) fn within<'de, D: Deserializer<'de>, T: TryFrom<u64>, const LEAST: u64, const MOST: u64>(
+    from: D,
+) -> Result<Option<T>, D::Error> {
+    let text = text(from)?;
+    let number = text.parse().ok().filter(|number| (LEAST..=MOST).contains(number));
+    match number.and_then(|number| T::try_from(number).ok()) {
+        Some(number) => Ok(Some(number)),
+        None => Err(de::Error::custom(format!(
+            "{text} is not allowed; use a whole number from {LEAST} to {MOST}"
+        ))),
+    }
+}
+
+pub(crate) fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Nanos>, D::Error> {
+    let text = text(from)?;
+    let nanos = units::parse_duration(&text).map_err(de::Error::custom)?;
+    if nanos > MAX_DURATION {
+        return Err(de::Error::custom(format!("{text} is too long to hold video for; use at most 1s")));
+    }
+    Ok(Some(nanos))
+}
+
+pub(crate) fn bit_rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
+    units::parse_bit_rate(&text(from)?).map(Some).map_err(de::Error::custom)
+}
+
+pub(crate) fn frame_rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<FrameRate>, D::Error> {
+    text(from)?.parse().map(Some).map_err(de::Error::custom)
+}
