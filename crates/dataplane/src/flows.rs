@@ -1,0 +1,139 @@
+//! Finds the stream that a packet belongs to.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+/// Where a flow's packets go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Target {
+    pub(crate) worker: u16,
+    /// The stream's number in the whole gateway.
+    pub(crate) slot: u16,
+    pub(crate) leg: u8,
+}
+
+pub(crate) struct Rule {
+    pub(crate) port: usize,
+    pub(crate) destination: SocketAddrV4,
+    pub(crate) source: Option<Ipv4Addr>,
+    pub(crate) target: Target,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Miss {
+    UnknownFlow,
+    WrongSource,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    /// Zero in an empty entry; no flow has UDP port 0.
+    key: u64,
+    source: Option<Ipv4Addr>,
+    target: Target,
+}
+
+/// An open-addressed table, at most a quarter full. It never changes: the control thread
+/// builds a new one and sends it to the workers.
+pub(crate) struct FlowTable {
+    entries: Box<[Entry]>,
+    shift: u32,
+}
+
+impl FlowTable {
+    pub(crate) fn new(rules: &[Rule]) -> Self {
+        let size = (4 * rules.len()).max(4).next_power_of_two();
+        let mut table =
+            Self { entries: vec![Entry::default(); size].into(), shift: u64::BITS - size.ilog2() };
+        for rule in rules {
+            let key = key(rule.port, rule.destination);
+            let mut at = table.home(key);
+            while table.entries[at].key != 0 {
+                at = (at + 1) % size;
+            }
+            table.entries[at] = Entry { key, source: rule.source, target: rule.target };
+        }
+        table
+    }
+
+    #[inline]
+    pub(crate) fn find(
+        &self,
+        port: usize,
+        destination: SocketAddrV4,
+        source: Ipv4Addr,
+    ) -> Result<Target, Miss> {
+        let key = key(port, destination);
+        let (mut at, mut miss) = (self.home(key), Miss::UnknownFlow);
+        loop {
+            let entry = &self.entries[at];
+            if entry.key == 0 {
+                return Err(miss);
+            }
+            if entry.key == key {
+                if entry.source.is_none_or(|wanted| wanted == source) {
+                    return Ok(entry.target);
+                }
+                miss = Miss::WrongSource;
+            }
+            at = (at + 1) & (self.entries.len() - 1);
+        }
+    }
+
+    /// Fibonacci hashing, which spreads the consecutive addresses that facilities use.
+    #[inline]
+    fn home(&self, key: u64) -> usize {
+        ((key ^ key >> 29).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> self.shift) as usize
+    }
+}
+
+#[inline]
+fn key(port: usize, destination: SocketAddrV4) -> u64 {
+    (port as u64) << 48 | u64::from(destination.port()) << 32 | u64::from(destination.ip().to_bits())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn group(number: u16) -> SocketAddrV4 {
+        SocketAddrV4::new(Ipv4Addr::from_bits(0xEF01_0000 + u32::from(number)), 5004)
+    }
+
+    fn target(slot: u16, leg: u8) -> Target {
+        Target { worker: slot % 3, slot, leg }
+    }
+
+    #[test]
+    fn finds_both_legs_of_1024_streams_and_nothing_else() {
+        let legs = || (0..1024).flat_map(|slot| [(slot, 0), (slot, 1)]);
+        let rule = |(slot, leg): (u16, u8)| Rule {
+            port: leg.into(),
+            destination: group(slot),
+            source: None,
+            target: target(slot, leg),
+        };
+        let table = FlowTable::new(&legs().map(rule).collect::<Vec<_>>());
+        for (slot, leg) in legs() {
+            let find = |port, destination| table.find(port, destination, Ipv4Addr::LOCALHOST);
+            assert_eq!(find(leg.into(), group(slot)), Ok(target(slot, leg)));
+            assert_eq!(find(2, group(slot)), Err(Miss::UnknownFlow));
+            assert_eq!(find(0, group(slot + 1024)), Err(Miss::UnknownFlow));
+        }
+        let nowhere = SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0);
+        assert_eq!(table.find(0, nowhere, Ipv4Addr::UNSPECIFIED), Err(Miss::UnknownFlow));
+    }
+
+    #[test]
+    fn tells_senders_to_one_group_apart() {
+        let sender = |number: u16| Ipv4Addr::new(192, 0, 2, number as u8);
+        let rule = |slot| Rule {
+            port: 0,
+            destination: group(1),
+            source: Some(sender(slot)),
+            target: target(slot, 0),
+        };
+        let table = FlowTable::new(&[rule(1), rule(2)]);
+        assert_eq!(table.find(0, group(1), sender(2)), Ok(target(2, 0)));
+        assert_eq!(table.find(0, group(1), sender(3)), Err(Miss::WrongSource));
+    }
+}

@@ -1,0 +1,155 @@
+//! The control thread's side of a running gateway.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use config::Config;
+use dpdk::Pool;
+
+use crate::setup::{OpenPort, Setup, set_up};
+use crate::warnings::Warnings;
+use crate::worker::{self, Exchange, Remains, Update, latency_histogram};
+use crate::{PortCounters, Report};
+
+const TICK: Duration = Duration::from_millis(10);
+
+/// At most one in a process, because DPDK starts only once.
+pub struct Gateway {
+    workers: Vec<JoinHandle<anyhow::Result<Remains>>>,
+    exchange: Arc<Exchange>,
+    pub(crate) ports: Vec<OpenPort>,
+    pub(crate) pools: Vec<Pool>,
+    /// By port, then by worker.
+    port_counters: Vec<Vec<PortCounters>>,
+    report: Report,
+    warnings: Warnings,
+    started: Instant,
+}
+
+impl Gateway {
+    /// Returns once every worker forwards. The calling thread becomes the control thread.
+    pub fn start(config: &Config, eal_arguments: &[String]) -> anyhow::Result<Self> {
+        let Setup { ports, pools, workers, exchange, report } = set_up(config, eal_arguments)?;
+        let mut gateway = Self {
+            workers: Vec::new(),
+            exchange,
+            port_counters: vec![vec![PortCounters::default(); workers.len()]; ports.len()],
+            ports,
+            pools,
+            report,
+            warnings: Warnings::default(),
+            started: Instant::now(),
+        };
+        for equipment in workers {
+            let thread = thread::Builder::new().name(format!("worker{}", equipment.core));
+            gateway.workers.push(thread.spawn(|| worker::run(equipment)).context("cannot start a worker")?);
+        }
+        while !gateway.exchange.all(&gateway.exchange.prepared) {
+            if gateway.has_failed() {
+                return Err(gateway.stop().err().unwrap_or_else(|| anyhow!("a worker ended at once")));
+            }
+            thread::sleep(Duration::from_millis(1));
+        }
+        gateway.started = Instant::now();
+        gateway.exchange.go.store(true, Release);
+        Ok(gateway)
+    }
+
+    /// Watches over the workers until `duration` has passed since the start, `interrupted` is set,
+    /// or a worker has failed.
+    pub fn supervise(&mut self, duration: Option<Duration>, interrupted: &AtomicBool) {
+        while !interrupted.load(Acquire) && !self.has_failed() {
+            let left = duration.map_or(TICK, |duration| duration.saturating_sub(self.started.elapsed()));
+            if left.is_zero() {
+                return;
+            }
+            thread::sleep(left.min(TICK));
+            self.refresh();
+            self.warnings.review(&self.report);
+        }
+    }
+
+    /// The latest figures; each is at most a fifth of a second old.
+    pub fn report(&mut self) -> &Report {
+        self.refresh();
+        &self.report
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.workers.iter().any(JoinHandle::is_finished)
+    }
+
+    fn refresh(&mut self) {
+        for worker in 0..self.exchange.mailboxes.len() {
+            while let Some(update) = self.exchange.mailboxes[worker].updates.pop() {
+                self.apply(worker, update);
+            }
+        }
+        for (open, report) in self.ports.iter().zip(&mut self.report.ports) {
+            if let Ok(stats) = open.port.stats() {
+                (report.device_missed, report.device_no_mbuf) = (stats.missed, stats.no_mbuf);
+                (report.device_rx_errors, report.device_tx_errors) = (stats.rx_errors, stats.tx_errors);
+            }
+        }
+        self.report.seconds = self.started.elapsed().as_secs_f64();
+    }
+
+    fn apply(&mut self, worker: usize, update: Update) {
+        match update {
+            Update::Stream { slot, status, dropped } => {
+                let stream = &mut self.report.streams[slot];
+                stream.status = status;
+                stream
+                    .outputs
+                    .iter_mut()
+                    .zip(dropped)
+                    .for_each(|(output, count)| output.packets_dropped = count);
+            }
+            Update::Port { port, counters } => {
+                self.port_counters[port][worker] = counters;
+                self.report.ports[port].counters = self.port_counters[port].iter().copied().sum();
+            }
+        }
+    }
+
+    /// Sends what is under way, closes the ports, and gives the final figures.
+    pub fn stop(mut self) -> anyhow::Result<Report> {
+        self.exchange.stop.store(true, Release);
+        let ended: Vec<_> = self.workers.drain(..).map(JoinHandle::join).collect();
+        self.refresh();
+        let mut latency = latency_histogram();
+        for (worker, outcome) in ended.into_iter().enumerate() {
+            let remains = outcome.map_err(|_| anyhow!("worker {worker} crashed"))??;
+            remains.updates.into_iter().for_each(|update| self.apply(worker, update));
+            latency.add(remains.latency).context("the workers' histograms differ")?;
+        }
+        self.warnings.flush(&self.report);
+
+        let (mut report, pools) = (self.report.clone(), self.pools.clone());
+        // Closing a port frees the buffers in its rings.
+        drop(self);
+        report.latency_ns = Some((&latency).into());
+        report.mbufs_leaked = Some(pools.into_iter().map(Pool::in_use).sum());
+        Ok(report)
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        self.exchange.stop.store(true, Release);
+        self.workers.drain(..).for_each(|worker| drop(worker.join()));
+        // A loop-back device does not free what is left in it.
+        let mut left = Vec::with_capacity(worker::BURST);
+        for (open, report) in self.ports.iter_mut().zip(&self.report.ports) {
+            for queue in open.idle_rx.iter_mut().filter(|_| report.driver == "net_ring") {
+                while queue.receive(&mut left) > 0 {
+                    left.clear();
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! How many buffers each worker gets.
+
+use config::{Config, Stream};
+use dpdk::{Pool, Stash};
+use engine::{Nanos, Pacing, Settings};
+
+use super::attachment::{Attachment, JUMBO_ROOM, STANDARD_ROOM, room_for};
+use super::placement::Placement;
+use crate::worker::{BACKLOG, INBOX, SHARED_TX_RING};
+
+/// In each RX and TX ring of a NIC.
+pub(super) const DESCRIPTORS: usize = 2048;
+pub(super) const JUMBO_BUFFERS: usize = 4096;
+/// 7680 × 4320 at 6 bits a pixel.
+const PICTURE_8K: usize = 7680 * 4320 * 6 / 8;
+/// Bits a second that a stream with no `max_rate` is taken to have: one may be 8K, the rest HD.
+const RATE_8K: u64 = 6_000_000_000;
+const RATE_HD: u64 = 400_000_000;
+/// The payload of a sender that leaves room for tunnels; held input takes a buffer a packet.
+const SMALL_PAYLOAD: usize = 1200;
+/// Keeps very small payloads from asking for gigabytes.
+const MOST_FOR_PICTURES: usize = 1 << 17;
+/// What a worker guarantees its streams together; beyond 64 of them, each has a smaller part.
+const MOST_SHARED_OUT: usize = 1 << 17;
+/// A stream with a `max_rate` is guaranteed its waits and one picture, up to a limit.
+const PICTURE_TIME: Nanos = 20_000_000;
+const MOST_GUARANTEED: usize = 1 << 15;
+/// One second at 20 Gb/s.
+const MOST_HELD: usize = 1 << 21;
+const MOST_READ_AHEAD: usize = 1 << 15;
+const LEAST_RESERVE: usize = 2048;
+/// What the pool must always have for bursts under way.
+const WORKING_STOCK: usize = 2048;
+/// DPDK's own tables and rings.
+const EAL_BYTES: usize = 16 << 20;
+
+pub(super) struct Budget {
+    pub(super) workers: Vec<PoolPlan>,
+    /// Whether a pool is needed to gather chained frames into.
+    pub(super) jumbo: bool,
+}
+
+pub(super) struct PoolPlan {
+    pub(super) room: usize,
+    preloaded: usize,
+    rings: usize,
+    /// The most that a stream with no `max_rate` is guaranteed.
+    fair_share: usize,
+    shares: usize,
+    pub(super) reserve: usize,
+    /// The `mbufs` key.
+    least_count: usize,
+}
+
+impl Budget {
+    pub(super) fn new(config: &Config, ports: &[Attachment], placement: &Placement) -> Self {
+        let plan = |worker| PoolPlan::new(config, ports, placement, worker);
+        let jumbo = ports.iter().zip(&placement.receives).any(|(port, &receives)| receives && port.may_chain);
+        Self { workers: (0..placement.worker_count).map(plan).collect(), jumbo }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes_with(|plan| plan.count())
+    }
+
+    /// With every reserve shrunk as far as it goes.
+    pub(super) fn least_bytes(&self) -> usize {
+        self.bytes_with(|plan| plan.count() - plan.reserve + plan.least_reserve())
+    }
+
+    fn bytes_with(&self, count: impl Fn(&PoolPlan) -> usize) -> usize {
+        let pools: usize =
+            self.workers.iter().map(|plan| count(plan) * Pool::bytes_per_buffer(plan.room)).sum();
+        EAL_BYTES + pools + usize::from(self.jumbo) * JUMBO_BUFFERS * Pool::bytes_per_buffer(JUMBO_ROOM)
+    }
+
+    pub(super) fn shrink_to(&mut self, bytes: usize) {
+        while self.bytes() > bytes
+            && self.workers.iter_mut().map(PoolPlan::shrink).filter(|&shrank| shrank).count() > 0
+        {}
+    }
+}
+
+impl PoolPlan {
+    fn new(config: &Config, ports: &[Attachment], placement: &Placement, worker: usize) -> Self {
+        let workers = placement.worker_count;
+        let owned = config.streams.iter().zip(&placement.workers).filter(|&(_, &owner)| owner == worker);
+        let owned: Vec<&Stream> = owned.map(|(stream, _)| stream).collect();
+        let mut room =
+            owned.iter().map(|stream| room_for(stream.needed_mtu())).max().unwrap_or(STANDARD_ROOM);
+        let mut rings = WORKING_STOCK + workers * (Pool::MOST_CACHED + Stash::MOST_HELD);
+        let (mut preloaded, mut polls) = (0, Vec::new());
+        for (index, port) in ports.iter().enumerate() {
+            let descriptors = if port.is_pci { DESCRIPTORS } else { 0 };
+            for queue in placement.rx_queues_of(worker, index) {
+                room = room.max(port.rx_room);
+                rings += descriptors;
+                preloaded += port.preloaded.get(queue).unwrap_or(&0);
+                polls.push(config.ports[index].name.as_str());
+            }
+            let name = &config.ports[index].name;
+            if owned.iter().any(|stream| stream.outputs.iter().any(|output| output.port == *name)) {
+                let shared = if placement.queues[index].tx < workers { SHARED_TX_RING } else { 0 };
+                rings += BACKLOG + descriptors + shared;
+            }
+        }
+        rings += (workers - 1) * INBOX;
+
+        // Packets that wait in another worker's stream are still in buffers of the worker that received them.
+        let fed = |stream: &Stream| stream.inputs.iter().any(|input| polls.contains(&input.port.as_str()));
+        let served = config.streams.iter().zip(&placement.workers);
+        let served = served.filter(|&(stream, &owner)| owner == worker || fed(stream));
+        let served: Vec<Settings> = served.map(|(stream, _)| stream.settings()).collect();
+        let fair_share = MOST_SHARED_OUT / owned.len().max(1);
+        let shares = owned.iter().map(|stream| share(&stream.settings(), fair_share)).sum();
+        let least_count = config.dpdk.mbufs.unwrap_or(0);
+        let reserve = reserve(&served).max(least_count.saturating_sub(preloaded + rings + shares));
+        Self { room, preloaded, rings, fair_share, shares, reserve, least_count }
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.preloaded + self.rings + self.shares + self.reserve
+    }
+
+    fn least_reserve(&self) -> usize {
+        LEAST_RESERVE.max(self.least_count.saturating_sub(self.count() - self.reserve))
+    }
+
+    /// Gives up a quarter of the reserve, unless it is at its least.
+    pub(super) fn shrink(&mut self) -> bool {
+        let before = self.reserve;
+        self.reserve = (before - before / 4).max(self.least_reserve());
+        self.reserve < before
+    }
+
+    /// Buffers in use beyond which a replay waits: well before any stream is refused one.
+    pub(super) fn replay_limit(&self) -> usize {
+        self.preloaded + (self.reserve * 2 / 3).min(MOST_READ_AHEAD)
+    }
+
+    /// A stream's settings, with its part of this pool.
+    pub(super) fn settings(&self, stream: &Stream) -> Settings {
+        let settings = stream.settings();
+        let share = share(&settings, self.fair_share);
+        let cap = settings.cap.max(pictures(&settings) + buffers_held(&settings, RATE_8K, 0));
+        Settings { share, cap: cap.min(share + self.reserve), ..settings }
+    }
+}
+
+/// How long a stream may keep a packet.
+fn holding_time(stream: &Settings) -> Nanos {
+    stream.reorder_window + if stream.pacing == Pacing::Off { 0 } else { stream.delay }
+}
+
+fn buffers(stream: &Settings, bytes: usize) -> usize {
+    bytes.div_ceil(stream.payload_size.min(SMALL_PAYLOAD))
+}
+
+fn buffers_held(stream: &Settings, assumed_rate: u64, extra: Nanos) -> usize {
+    let bits = u128::from(stream.max_rate.unwrap_or(assumed_rate)) * u128::from(holding_time(stream) + extra)
+        / 1_000_000_000;
+    buffers(stream, (bits / 8) as usize).min(MOST_HELD)
+}
+
+fn share(stream: &Settings, fair_share: usize) -> usize {
+    stream.share.min(fair_share).max(buffers_held(stream, 0, PICTURE_TIME).min(MOST_GUARANTEED))
+}
+
+fn pictures(stream: &Settings) -> usize {
+    buffers(stream, 2 * PICTURE_8K).min(MOST_FOR_PICTURES)
+}
+
+/// Two 8K pictures, and the longest wait at 8K's rate or every stream's wait at HD's.
+fn reserve(streams: &[Settings]) -> usize {
+    let pictures = streams.iter().map(pictures).max();
+    let widest = streams.iter().map(|stream| buffers_held(stream, RATE_8K, 0)).max();
+    let all: usize = streams.iter().map(|stream| buffers_held(stream, RATE_HD, 0)).sum();
+    (pictures.unwrap_or(0) + widest.unwrap_or(0).max(all)).max(LEAST_RESERVE)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fmt::Write;
+    use std::path::Path;
+
+    use super::*;
+
+    /// The budget for streams between two NICs.
+    fn budget(streams: usize, workers: usize, head: &str, keys: &str) -> Budget {
+        let mut text = format!(
+            "{head}\n[[port]]\nname='a'\ndevice='net_null0'\n[[port]]\nname='b'\ndevice='net_null1'\n"
+        );
+        for number in 1..=streams {
+            let flow = |port| format!("[{{port='{port}', address='239.0.0.1:{number}'}}]");
+            let (input, output) = (flow("a"), flow("b"));
+            writeln!(
+                text,
+                "[[stream]]\nname='{number}'\nmode='slice'\ninput={input}\noutput={output}\n{keys}"
+            )
+            .unwrap();
+        }
+        let config = Config::parse(&text, Path::new("test.toml")).unwrap();
+        let mut ports: Vec<_> = (0..2).map(|port| Attachment::new(&config, port, workers).unwrap()).collect();
+        ports.iter_mut().for_each(|port| port.is_pci = true);
+        Budget::new(
+            &config,
+            &ports,
+            &Placement::new(&config, workers, ports.iter().map(|port| port.queues).collect()),
+        )
+    }
+
+    #[test]
+    fn sixty_four_streams_fit_in_two_gigabytes() {
+        for workers in [1, 2, 4] {
+            assert!(budget(64, workers, "", "").bytes() < 2_000_000_000);
+        }
+    }
+
+    #[test]
+    fn the_reserve_covers_the_reorder_window() {
+        let packets_in_window = 2_000_000_000 / 8 * 450 / 1000 / 1432;
+        let plan = &budget(1, 1, "", "reorder_window='450ms'\nmax_rate='2Gb/s'").workers[0];
+        assert!(plan.shares + plan.reserve > packets_in_window + 2 * PICTURE_8K / 1432);
+    }
+
+    #[test]
+    fn shrinking_stops_at_the_mbufs_key() {
+        let mut free = budget(1, 1, "", "");
+        let least = free.least_bytes();
+        free.shrink_to(0);
+        assert_eq!((free.workers[0].reserve, free.bytes()), (LEAST_RESERVE, least));
+
+        let mut fixed = budget(1, 1, "dpdk.mbufs = 500000", "");
+        fixed.shrink_to(0);
+        assert_eq!(fixed.workers[0].count(), 500_000);
+    }
+}

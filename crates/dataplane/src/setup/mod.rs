@@ -1,0 +1,270 @@
+//! From a configuration to started ports, filled pools and equipped workers.
+
+mod attachment;
+mod budget;
+mod environment;
+mod placement;
+mod routes;
+
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow};
+use config::Config;
+use dpdk::{Calibration, Device, DeviceInfo, Eal, Pool, Port, PortSetup, RxQueue, TxQueue};
+use tracing::warn;
+
+use self::attachment::{Attachment, JUMBO_ROOM};
+use self::budget::{Budget, DESCRIPTORS, JUMBO_BUFFERS};
+use self::placement::{Placement, Queues};
+use crate::flows::{FlowTable, Rule, Target};
+use crate::worker::{Command, Equipment, Exchange, Outlet, Source};
+use crate::{OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport};
+
+/// A started port.
+pub(crate) struct OpenPort {
+    pub(crate) port: Port,
+    /// The queues that no worker needs: RX of a port with no input, TX of one with no output.
+    pub(crate) idle_rx: Vec<RxQueue>,
+    pub(crate) idle_tx: Vec<TxQueue>,
+    _attachment: Attachment,
+}
+
+pub(crate) struct Setup {
+    pub(crate) ports: Vec<OpenPort>,
+    /// Each worker's, then any others.
+    pub(crate) pools: Vec<Pool>,
+    pub(crate) workers: Vec<Equipment>,
+    pub(crate) exchange: Arc<Exchange>,
+    pub(crate) report: Report,
+}
+
+pub(crate) fn set_up(config: &Config, eal_arguments: &[String]) -> anyhow::Result<Setup> {
+    let calibration = Calibration::begin();
+    let allowed = dpdk::allowed_cores();
+    let cores = config.dpdk.workers.clone().unwrap_or_else(|| allowed.last().copied().into_iter().collect());
+    let attach = |(index, port): (usize, &config::Port)| {
+        Attachment::new(config, index, cores.len()).with_context(|| format!("port `{}`", port.name))
+    };
+    let attachments = config.ports.iter().enumerate().map(attach).collect::<anyhow::Result<Vec<_>>>()?;
+
+    // DPDK must be told about memory before it can say how many queues each device has.
+    let hoped = Placement::new(config, cores.len(), attachments.iter().map(|port| port.queues).collect());
+    let estimate = Budget::new(config, &attachments, &hoped);
+    let (eal, hugepages) =
+        environment::start(config, &attachments, &estimate, &allowed, &cores, eal_arguments)?;
+
+    let claim = |(port, attachment): (&config::Port, &Attachment)| {
+        let device =
+            Device::claim(eal, &attachment.name).map_err(|_| anyhow!("{}", attachment.why_missing()));
+        device
+            .and_then(|device| Ok((device.info()?, device)))
+            .with_context(|| format!("port `{}`", port.name))
+    };
+    let claimed = config.ports.iter().zip(&attachments).map(claim).collect::<anyhow::Result<Vec<_>>>()?;
+    let (infos, devices): (Vec<DeviceInfo>, Vec<Device>) = claimed.into_iter().unzip();
+    let queues = attachments.iter().zip(&infos).map(|(port, info)| port.queues.limited_to(info)).collect();
+    let placement = Placement::new(config, cores.len(), queues);
+    let mut budget = Budget::new(config, &attachments, &placement);
+    let pools =
+        create_pools(eal, &mut budget, hugepages, |worker| placement.numa_node(config, &infos, worker))?;
+
+    let exchange =
+        Arc::new(Exchange::new(cores.len(), infos.len(), attachments.iter().any(|port| port.replay)));
+    let clock = calibration.finish();
+    let equip = |(index, &core): (usize, &usize)| Equipment {
+        index,
+        core,
+        eal,
+        clock: clock.clone(),
+        pool: pools[index],
+        reserve: budget.workers[index].reserve,
+        replay_limit: budget.workers[index].replay_limit(),
+        sources: Vec::new(),
+        outlets: Vec::new(),
+        exchange: exchange.clone(),
+    };
+    let mut workers: Vec<_> = cores.iter().enumerate().map(equip).collect();
+    let jumbo = pools.get(cores.len()).map(|&pool| (pool, JUMBO_ROOM));
+    let mut ports = Vec::new();
+    for (index, (device, attachment)) in devices.into_iter().zip(attachments).enumerate() {
+        let opening = Opening { config, index, info: &infos[index], placement: &placement, jumbo };
+        let port = opening.open(device, attachment, &mut workers);
+        ports.push(port.with_context(|| format!("port `{}`", config.ports[index].name))?);
+    }
+
+    let streams = assign_streams(config, &infos, &placement, &budget, &cores, &exchange)?;
+    let report = Report {
+        seconds: 0.0,
+        hugepages,
+        streams,
+        ports: (0..ports.len())
+            .map(|port| port_report(config, port, &infos[port], placement.queues[port]))
+            .collect(),
+        workers: (cores.iter().zip(&budget.workers))
+            .map(|(&core, pool)| WorkerReport { core, mbufs: pool.count(), mbuf_size: pool.room })
+            .collect(),
+        latency_ns: None,
+        mbufs_leaked: None,
+    };
+    Ok(Setup { ports, pools, workers, exchange, report })
+}
+
+/// One pool for each worker, then one for jumbo frames if any port may deliver them as chains.
+fn create_pools(
+    eal: Eal,
+    budget: &mut Budget,
+    hugepages: bool,
+    numa_node: impl Fn(usize) -> Option<u32>,
+) -> anyhow::Result<Vec<Pool>> {
+    let wanted = budget.bytes();
+    let advice = || environment::advice(wanted, hugepages);
+    if hugepages {
+        budget.shrink_to(environment::free_hugepage_bytes());
+    }
+    let jumbo = budget.jumbo.then(|| Pool::create(eal, "jumbo", JUMBO_BUFFERS, JUMBO_ROOM, None));
+    let jumbo = jumbo.transpose().with_context(advice)?;
+    let mut pools = Vec::new();
+    for (worker, plan) in budget.workers.iter_mut().enumerate() {
+        let (name, node) = (format!("worker{worker}"), numa_node(worker));
+        let create = |count, room| {
+            let near = Pool::create(eal, &name, count, room, node);
+            near.or_else(|error| match node {
+                Some(node) => Pool::create(eal, &name, count, room, None).inspect(|_| {
+                    warn!("worker {worker} has its buffers away from its NIC's NUMA node, {node}")
+                }),
+                None => Err(error),
+            })
+        };
+        // Another process may have taken pages since they were counted.
+        pools.push(loop {
+            match create(plan.count(), plan.room) {
+                Ok(pool) => break pool,
+                Err(_) if plan.shrink() => {}
+                Err(error) => return Err(error).with_context(advice),
+            }
+        });
+    }
+    if budget.bytes() < wanted {
+        warn!("running with fewer buffers than large pictures and long waits need: {}", advice());
+    }
+    pools.extend(jumbo);
+    Ok(pools)
+}
+
+struct Opening<'a> {
+    config: &'a Config,
+    index: usize,
+    info: &'a DeviceInfo,
+    placement: &'a Placement,
+    jumbo: Option<(Pool, usize)>,
+}
+
+impl Opening<'_> {
+    /// Starts a device, and deals its queues out to the workers.
+    fn open(
+        &self,
+        device: Device,
+        attachment: Attachment,
+        workers: &mut [Equipment],
+    ) -> anyhow::Result<OpenPort> {
+        let Self { config, index, info, placement, jumbo } = *self;
+        let queues = placement.queues[index];
+        let mtu = attachment.device_mtu;
+        if let Some(mtu) = mtu {
+            anyhow::ensure!(mtu <= info.max_mtu, "the device's MTU is at most {}; lower `mtu`", info.max_mtu);
+        }
+        let setup = PortSetup {
+            rx_pools: (0..queues.rx).map(|queue| workers[placement.owner(index, queue)].pool).collect(),
+            tx_queues: queues.tx as u16,
+            descriptors: DESCRIPTORS as u16,
+            mtu: mtu.map(|mtu| mtu as u16),
+            scatter: attachment.may_chain,
+            checksum_offload: info.checksum_offload,
+        };
+        let (port, mut rx, mut tx) = device.start(&setup).context("the device did not start")?;
+        let name = &config.ports[index].name;
+        let inputs = config.streams.iter().flat_map(|stream| &stream.inputs);
+        let has_groups =
+            inputs.filter(|input| input.port == *name).any(|input| input.address.0.ip().is_multicast());
+        if has_groups
+            && attachment.filters_multicast
+            && let Err(error) = port.receive_all_multicast()
+        {
+            warn!("port {name} may not receive multicast: {error}");
+        }
+
+        if placement.receives[index] {
+            for (number, queue) in rx.drain(..).enumerate() {
+                let source = Source::new(index, queue, attachment.replay, jumbo);
+                workers[placement.owner(index, number)].sources.push(source);
+            }
+        }
+        let mut own = if placement.sends[index] { std::mem::take(&mut tx) } else { Vec::new() }.into_iter();
+        for number in 0..workers.len() {
+            let queue = own.next();
+            let serves_others = queue.is_some() && number == 0 && queues.tx < workers.len();
+            workers[placement.owner(index, number)].outlets.push(Outlet::new(queue, serves_others));
+        }
+        Ok(OpenPort { port, idle_rx: rx, idle_tx: tx, _attachment: attachment })
+    }
+}
+
+/// Posts each worker its streams, and the table that finds them.
+fn assign_streams(
+    config: &Config,
+    infos: &[DeviceInfo],
+    placement: &Placement,
+    budget: &Budget,
+    cores: &[usize],
+    exchange: &Exchange,
+) -> anyhow::Result<Vec<StreamReport>> {
+    let post = |worker: usize, command| {
+        exchange.mailboxes[worker]
+            .commands
+            .push(command)
+            .map_err(|_| anyhow!("worker {worker} takes no commands"))
+    };
+    routes::warn_of_guesses(config, infos);
+    let (mut rules, mut reports) = (Vec::new(), Vec::new());
+    for (slot, (stream, &worker)) in config.streams.iter().zip(&placement.workers).enumerate() {
+        rules.extend(stream.inputs.iter().zip(0..).map(|(input, leg)| Rule {
+            port: placement::port(config, &input.port),
+            destination: input.address.0,
+            source: input.source,
+            target: Target { worker: worker as u16, slot: slot as u16, leg },
+        }));
+        let destinations =
+            stream.outputs.iter().map(|output| routes::destination(config, infos, output)).collect();
+        let state = engine::Stream::new(&budget.workers[worker].settings(stream));
+        post(worker, Command::AddStream { slot, stream: state, destinations })?;
+        let output = |output: &config::Output| OutputReport {
+            port: output.port.clone(),
+            address: output.address.0,
+            packets_dropped: 0,
+        };
+        reports.push(StreamReport {
+            name: stream.name.clone(),
+            core: cores[worker],
+            status: engine::Status::default(),
+            outputs: stream.outputs.iter().map(output).collect(),
+        });
+    }
+    let flows = Arc::new(FlowTable::new(&rules));
+    (0..cores.len()).try_for_each(|worker| post(worker, Command::SetFlows(flows.clone())))?;
+    Ok(reports)
+}
+
+fn port_report(config: &Config, port: usize, info: &DeviceInfo, queues: Queues) -> PortReport {
+    PortReport {
+        name: config.ports[port].name.clone(),
+        driver: info.driver.clone(),
+        rx_queues: queues.rx,
+        tx_queues: queues.tx,
+        checksum_offload: info.checksum_offload,
+        counters: PortCounters::default(),
+        device_missed: 0,
+        device_no_mbuf: 0,
+        device_rx_errors: 0,
+        device_tx_errors: 0,
+    }
+}

@@ -1,0 +1,93 @@
+//! Which worker owns each queue and each stream.
+
+use config::Config;
+use dpdk::DeviceInfo;
+
+#[derive(Clone, Copy)]
+pub(super) struct Queues {
+    pub(super) rx: usize,
+    pub(super) tx: usize,
+}
+
+impl Queues {
+    pub(super) fn both(count: usize) -> Self {
+        Self { rx: count, tx: count }
+    }
+
+    pub(super) fn limited_to(self, device: &DeviceInfo) -> Self {
+        Self { rx: self.rx.min(device.max_rx_queues), tx: self.tx.min(device.max_tx_queues) }
+    }
+}
+
+pub(super) struct Placement {
+    pub(super) worker_count: usize,
+    // By port.
+    pub(super) queues: Vec<Queues>,
+    pub(super) receives: Vec<bool>,
+    pub(super) sends: Vec<bool>,
+    first_owner: Vec<usize>,
+    /// By stream.
+    pub(super) workers: Vec<usize>,
+}
+
+pub(super) fn port(config: &Config, name: &str) -> usize {
+    config.port_index(name).expect("a checked configuration names only its own ports")
+}
+
+impl Placement {
+    pub(super) fn new(config: &Config, worker_count: usize, queues: Vec<Queues>) -> Self {
+        let (mut receives, mut sends) = (vec![false; queues.len()], vec![false; queues.len()]);
+        for stream in &config.streams {
+            stream.inputs.iter().for_each(|input| receives[port(config, &input.port)] = true);
+            stream.outputs.iter().for_each(|output| sends[port(config, &output.port)] = true);
+        }
+        let mut first_owner = vec![0; queues.len()];
+        for (turn, port) in (0..queues.len()).filter(|&port| receives[port]).enumerate() {
+            first_owner[port] = turn % worker_count;
+        }
+
+        // A stream stays with the worker that polls its input, until that has its fair share.
+        let fair_share = config.streams.len().div_ceil(worker_count);
+        let mut loads = vec![0; worker_count];
+        let mut workers = Vec::new();
+        for stream in &config.streams {
+            let input = port(config, &stream.inputs[0].port);
+            let home =
+                Some(first_owner[input]).filter(|&home| queues[input].rx == 1 && loads[home] < fair_share);
+            let worker = home.or_else(|| (0..worker_count).min_by_key(|&worker| loads[worker])).unwrap_or(0);
+            loads[worker] += 1;
+            workers.push(worker);
+        }
+
+        // Likewise a port that only sends belongs first to a worker that has something to send on it.
+        for (stream, &worker) in config.streams.iter().zip(&workers).rev() {
+            let outputs = stream.outputs.iter().map(|output| port(config, &output.port));
+            outputs.filter(|&port| !receives[port]).for_each(|port| first_owner[port] = worker);
+        }
+        Self { worker_count, queues, receives, sends, first_owner, workers }
+    }
+
+    /// The worker that has a port's RX and TX queues of this number.
+    pub(super) fn owner(&self, port: usize, queue: usize) -> usize {
+        (self.first_owner[port] + queue) % self.worker_count
+    }
+
+    /// The numbers of the RX queues that a worker has on a port.
+    pub(super) fn rx_queues_of(&self, worker: usize, port: usize) -> impl Iterator<Item = usize> {
+        (0..self.queues[port].rx).filter(move |&queue| self.owner(port, queue) == worker)
+    }
+
+    /// The node of the first NIC that the worker's streams use.
+    pub(super) fn numa_node(&self, config: &Config, infos: &[DeviceInfo], worker: usize) -> Option<u32> {
+        let streams = config.streams.iter().zip(&self.workers).filter(|&(_, &owner)| owner == worker);
+        let names = streams.flat_map(|(stream, _)| {
+            stream
+                .inputs
+                .iter()
+                .map(|input| &input.port)
+                .chain(stream.outputs.iter().map(|output| &output.port))
+        });
+        let is_nic = |&port: &usize| matches!(config.ports[port].device, config::Device::Pci { .. });
+        names.map(|name| port(config, name)).filter(is_nic).find_map(|port| infos[port].numa_node)
+    }
+}

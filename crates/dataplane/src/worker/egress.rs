@@ -1,0 +1,263 @@
+//! The engine's buffers and outputs: headers, copies for further outputs, and what became of each.
+
+use std::sync::Arc;
+
+use config::{MAX_OUTPUTS, MAX_STREAMS};
+use dpdk::{Clock, Mbuf, Pool, Stash};
+use engine::{Engine, Io, Nanos, Outgoing, StreamId};
+use hdrhistogram::Histogram;
+use wire::{Checksums, HeaderTemplate, RTP_OFFSET};
+
+use super::messages::Receipt;
+use super::{BACKLOG, BURST, Exchange, Outlet, Packet};
+use crate::PortCounters;
+
+/// How many packets back the fates of a packet's copies are still matched up.
+const TICKETS: usize = 1 << 16;
+const LATENCY_RUNS: usize = 256;
+const LONGEST_LATENCY: Nanos = 60_000_000_000;
+
+pub(crate) fn latency_histogram() -> Histogram<u64> {
+    Histogram::new_with_max(LONGEST_LATENCY, 2).expect("the bounds are valid")
+}
+
+/// One output of a stream.
+pub(crate) struct Destination {
+    headers: HeaderTemplate,
+    checksums: Checksums,
+    port: usize,
+    dropped: u64,
+}
+
+impl Destination {
+    pub(crate) fn new(port: usize, headers: HeaderTemplate, checksums: Checksums) -> Self {
+        Self { headers, checksums, port, dropped: 0 }
+    }
+
+    #[inline]
+    fn address(&self, mbuf: &mut Mbuf, rtp_len: usize) {
+        let frame = self.headers.write(mbuf.room(), rtp_len, self.checksums);
+        mbuf.set_frame(frame);
+        if self.checksums == Checksums::Offloaded {
+            mbuf.offload_checksums(self.headers.ethernet_len() as u8);
+        }
+    }
+}
+
+/// Counts the copies that no port took.
+struct Ledger {
+    worker: u16,
+    /// By stream.
+    destinations: Box<[Box<[Destination]>]>,
+    /// By ticket: the ticket, and how many of its copies have been refused.
+    refusals: Box<[(u32, u8)]>,
+    /// Packets of which every copy was refused, until the engine can be told.
+    unsent: Vec<(StreamId, u16)>,
+}
+
+impl Ledger {
+    #[cold]
+    fn refuse(&mut self, receipt: Receipt, exchange: &Exchange) {
+        if receipt.worker != self.worker {
+            // The queue has room for all that can be under way.
+            let _ = exchange.mailboxes[usize::from(receipt.worker)].refused.push(receipt);
+            return;
+        }
+        let destinations = &mut self.destinations[receipt.stream.index()];
+        destinations[usize::from(receipt.output)].dropped += 1;
+        let (ticket, refused) = &mut self.refusals[receipt.ticket as usize % TICKETS];
+        *refused = if *ticket == receipt.ticket { *refused + 1 } else { 1 };
+        *ticket = receipt.ticket;
+        if usize::from(*refused) == destinations.len() {
+            *refused = 0;
+            self.unsent.push((receipt.stream, receipt.data_len));
+        }
+    }
+}
+
+pub(crate) struct Egress {
+    stash: Stash,
+    /// By port.
+    outlets: Box<[Outlet]>,
+    exchange: Arc<Exchange>,
+    ledger: Ledger,
+    ticket: u32,
+    /// Since the last flush: times of arrival, each with its count of packets.
+    arrivals: Vec<(Nanos, u64)>,
+    latency: Histogram<u64>,
+}
+
+impl Egress {
+    pub(super) fn new(worker: usize, pool: Pool, outlets: Vec<Outlet>, exchange: Arc<Exchange>) -> Self {
+        let ledger = Ledger {
+            worker: worker as u16,
+            destinations: (0..MAX_STREAMS).map(|_| Box::default()).collect(),
+            refusals: vec![(0, 0); TICKETS].into(),
+            // One turn cannot refuse more than was held in buffers, plus what its input is cut into.
+            unsent: Vec::with_capacity(pool.available() + TICKETS),
+        };
+        Self {
+            stash: Stash::new(pool),
+            outlets: outlets.into(),
+            exchange,
+            ledger,
+            ticket: 0,
+            arrivals: Vec::with_capacity(LATENCY_RUNS),
+            latency: latency_histogram(),
+        }
+    }
+
+    pub(super) fn connect(&mut self, stream: StreamId, destinations: Box<[Destination]>) {
+        self.ledger.destinations[stream.index()] = destinations;
+    }
+
+    /// Sends what has gathered in this turn.
+    #[inline]
+    pub(super) fn flush(&mut self, now: Nanos, clock: &mut Clock) {
+        if !self.arrivals.is_empty() {
+            let leaving = clock.now();
+            for (arrived, packets) in self.arrivals.drain(..) {
+                self.latency.saturating_record_n(leaving.saturating_sub(arrived), packets);
+            }
+        }
+        for (outlet, ring) in self.outlets.iter_mut().zip(&self.exchange.shared_tx) {
+            if outlet.serves_others() {
+                outlet.collect(ring);
+            }
+            if outlet.waiting() > 0 {
+                outlet.transmit(ring);
+                if outlet.waiting() > 0 && outlet.is_dead(now) {
+                    outlet.discard().for_each(|receipt| self.ledger.refuse(receipt, &self.exchange));
+                }
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn settle_refusals(&mut self, engine: &mut Engine<Packet>) {
+        let returned = &self.exchange.mailboxes[usize::from(self.ledger.worker)].refused;
+        while !returned.is_empty()
+            && let Some(receipt) = returned.pop()
+        {
+            self.ledger.refuse(receipt, &self.exchange);
+        }
+        while let Some((stream, data_len)) = self.ledger.unsent.pop() {
+            engine.not_sent(stream, data_len.into());
+        }
+    }
+
+    /// Drops whatever still waits.
+    pub(super) fn abandon(&mut self) {
+        for outlet in &mut self.outlets {
+            outlet.discard().for_each(|receipt| self.ledger.refuse(receipt, &self.exchange));
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_congested(&self) -> bool {
+        self.outlets.iter().any(|outlet| outlet.waiting() > BACKLOG / 8)
+    }
+
+    /// Whether nothing waits to go to another worker.
+    pub(super) fn has_passed_on_all(&self) -> bool {
+        self.outlets.iter().all(|outlet| outlet.has_queue() || outlet.waiting() == 0)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        let mut outlets = self.outlets.iter().zip(&self.exchange.shared_tx);
+        outlets.all(|(outlet, ring)| outlet.waiting() == 0 && (!outlet.serves_others() || ring.is_empty()))
+    }
+
+    pub(super) fn ports(&self) -> usize {
+        self.outlets.len()
+    }
+
+    pub(super) fn counters_of(&self, port: usize) -> PortCounters {
+        self.outlets[port].counters
+    }
+
+    pub(super) fn dropped(&self, stream: StreamId) -> [u64; MAX_OUTPUTS] {
+        let destinations = &self.ledger.destinations[stream.index()];
+        std::array::from_fn(|output| destinations.get(output).map_or(0, |destination| destination.dropped))
+    }
+
+    pub(super) fn into_latency(self) -> Histogram<u64> {
+        self.latency
+    }
+
+    /// Notes a packet for the histogram, which is then updated once for each run of equal times.
+    #[inline]
+    fn note_arrival(&mut self, arrived: Nanos) {
+        let is_full = self.arrivals.len() == LATENCY_RUNS;
+        match self.arrivals.last_mut() {
+            Some((time, packets)) if *time == arrived || is_full => *packets += 1,
+            _ => self.arrivals.push((arrived, 1)),
+        }
+    }
+
+    #[inline]
+    fn enqueue(&mut self, mut mbuf: Mbuf, rtp_len: usize, receipt: Receipt) {
+        let destination = &self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)];
+        destination.address(&mut mbuf, rtp_len);
+        let outlet = &mut self.outlets[destination.port];
+        // Keeps the port busy while the engine releases a long run of packets.
+        if outlet.waiting() > BURST && outlet.waiting().is_multiple_of(2 * BURST) {
+            outlet.transmit(&self.exchange.shared_tx[destination.port]);
+        }
+        if outlet.waiting() < BACKLOG {
+            outlet.push(mbuf, receipt);
+        } else {
+            outlet.counters.dropped_output_full += 1;
+            self.stash.put(mbuf);
+            self.ledger.refuse(receipt, &self.exchange);
+        }
+    }
+
+    /// A copy rather than a shared segment, so that no port needs to gather and none holds up another.
+    #[inline(never)]
+    fn enqueue_copy(&mut self, original: &mut Mbuf, rtp_len: usize, receipt: Receipt) {
+        if let Some(mut copy) = self.stash.take() {
+            let rtp = RTP_OFFSET..RTP_OFFSET + rtp_len;
+            copy.room()[rtp.clone()].copy_from_slice(&original.room()[rtp]);
+            self.enqueue(copy, rtp_len, receipt);
+        } else {
+            let port = self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)].port;
+            self.outlets[port].counters.dropped_no_mbuf += 1;
+            self.ledger.refuse(receipt, &self.exchange);
+        }
+    }
+}
+
+impl Io for Egress {
+    type Buffer = Packet;
+
+    #[inline]
+    fn allocate(&mut self) -> Option<Packet> {
+        self.stash.take().map(Packet)
+    }
+
+    #[inline]
+    fn release(&mut self, packet: Packet) {
+        self.stash.put(packet.0);
+    }
+
+    #[inline]
+    fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
+        let Outgoing { buffer: Packet(mut mbuf), rtp_len, data_len, arrived, .. } = packet;
+        self.note_arrival(arrived);
+        self.ticket = self.ticket.wrapping_add(1);
+        let (ticket, worker) = (self.ticket, self.ledger.worker);
+        let receipt = |output: usize| Receipt {
+            stream,
+            ticket,
+            data_len: data_len as u16,
+            worker,
+            output: output as u8,
+        };
+        let last = self.ledger.destinations[stream.index()].len() - 1;
+        for output in 0..last {
+            self.enqueue_copy(&mut mbuf, rtp_len, receipt(output));
+        }
+        self.enqueue(mbuf, rtp_len, receipt(last));
+    }
+}

@@ -1,0 +1,141 @@
+//! From an RX queue to the stream that each packet belongs to, on this worker or another.
+
+use std::collections::VecDeque;
+
+use dpdk::{Mbuf, Pool, RxQueue};
+use engine::{Io, Nanos};
+use wire::{NotUdp, Udp};
+
+use super::{Arrival, Exchange, Lanes, Packet};
+use crate::PortCounters;
+use crate::flows::{FlowTable, Miss};
+
+pub(crate) const BURST: usize = 32;
+
+pub(crate) struct Source {
+    port: usize,
+    queue: RxQueue,
+    /// A file, which must lose nothing and can wait.
+    replay: bool,
+    /// Buffers for frames that arrive as chains, and their size.
+    jumbo: Option<(Pool, usize)>,
+    burst: Vec<Mbuf>,
+    /// Replayed packets for a worker whose inbox was full.
+    waiting: VecDeque<Arrival>,
+    counters: PortCounters,
+}
+
+impl Source {
+    pub(crate) fn new(port: usize, queue: RxQueue, replay: bool, jumbo: Option<(Pool, usize)>) -> Self {
+        let (burst, waiting) = (Vec::with_capacity(BURST), VecDeque::with_capacity(BURST));
+        Self { port, queue, replay, jumbo, burst, waiting, counters: PortCounters::default() }
+    }
+
+    pub(super) fn is_replay(&self) -> bool {
+        self.replay
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub(super) fn counters_of(&self, port: usize) -> Option<PortCounters> {
+        (port == self.port).then_some(self.counters)
+    }
+
+    /// Returns whether none is left waiting.
+    #[inline]
+    pub(super) fn hand_over_waiting(&mut self, exchange: &Exchange) -> bool {
+        while let Some(arrival) = self.waiting.pop_front() {
+            if let Err(arrival) =
+                exchange.mailboxes[usize::from(arrival.target.worker)].replayed.push(arrival)
+            {
+                self.waiting.push_front(arrival);
+                return false;
+            }
+        }
+        true
+    }
+
+    #[inline]
+    pub(super) fn fetch(&mut self) -> usize {
+        let count = self.queue.receive(&mut self.burst);
+        self.burst.iter().for_each(Mbuf::prefetch);
+        count
+    }
+
+    /// Deals out the fetched packets, and returns how many there were.
+    #[inline]
+    pub(super) fn dispatch(
+        &mut self,
+        worker: usize,
+        flows: &FlowTable,
+        exchange: &Exchange,
+        lanes: &mut Lanes,
+        now: Nanos,
+    ) -> usize {
+        let (count, counters) = (self.burst.len(), &mut self.counters);
+        counters.packets_received += count as u64;
+        for mut mbuf in self.burst.drain(..) {
+            if mbuf.is_chained() {
+                let Some(whole) = gather(&mbuf, self.jumbo, counters) else { continue };
+                mbuf = whole;
+            }
+            let arrival = match classify(mbuf, self.port, flows, counters) {
+                Ok(arrival) => arrival,
+                Err(mbuf) => {
+                    lanes.egress.release(Packet(mbuf));
+                    continue;
+                }
+            };
+            let owner = usize::from(arrival.target.worker);
+            if owner == worker {
+                lanes.receive(arrival, now);
+            } else if self.replay {
+                counters.packets_handed_over += 1;
+                self.waiting.push_back(arrival);
+            } else if exchange.mailboxes[owner].live.push(arrival).is_ok() {
+                counters.packets_handed_over += 1;
+            } else {
+                counters.dropped_worker_busy += 1;
+            }
+        }
+        count
+    }
+}
+
+/// Gives back a packet that no stream wants, having counted why.
+#[inline]
+fn classify(
+    mbuf: Mbuf,
+    port: usize,
+    flows: &FlowTable,
+    counters: &mut PortCounters,
+) -> Result<Arrival, Mbuf> {
+    let reason = match Udp::parse(mbuf.frame()) {
+        Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
+            Ok(target) => return Ok(Arrival { mbuf, target, payload, source: *source.ip() }),
+            Err(Miss::UnknownFlow) => &mut counters.dropped_unknown_flow,
+            Err(Miss::WrongSource) => &mut counters.dropped_wrong_source,
+        },
+        Err(NotUdp::NotIp) => &mut counters.dropped_not_ip,
+        Err(NotUdp::Ipv6) => &mut counters.dropped_ipv6,
+        Err(NotUdp::OtherProtocol) => &mut counters.dropped_not_udp,
+        Err(NotUdp::Fragment) => &mut counters.dropped_fragment,
+        Err(NotUdp::Truncated) => &mut counters.dropped_truncated,
+        Err(NotUdp::Malformed) => &mut counters.dropped_malformed,
+    };
+    *reason += 1;
+    Err(mbuf)
+}
+
+#[cold]
+fn gather(chain: &Mbuf, jumbo: Option<(Pool, usize)>, counters: &mut PortCounters) -> Option<Mbuf> {
+    let Some((pool, _)) = jumbo.filter(|&(_, room)| chain.packet_len() <= room) else {
+        counters.dropped_oversize += 1;
+        return None;
+    };
+    let whole = chain.gathered(pool);
+    counters.dropped_no_mbuf += u64::from(whole.is_none());
+    whole
+}

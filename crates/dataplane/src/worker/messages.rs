@@ -1,0 +1,104 @@
+//! All that threads share: bounded lock-free queues, and a few flags.
+
+use std::net::Ipv4Addr;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use config::{MAX_OUTPUTS, MAX_STREAMS};
+use crossbeam::queue::ArrayQueue;
+use dpdk::Mbuf;
+use engine::{Status, Stream, StreamId};
+
+use super::{BACKLOG, Destination, Packet};
+use crate::PortCounters;
+use crate::flows::{FlowTable, Target};
+
+pub(crate) const INBOX: usize = 2048;
+pub(crate) const SHARED_TX_RING: usize = 2048;
+
+/// From the control thread, which allocates whatever the worker will need.
+pub(crate) enum Command {
+    AddStream { slot: usize, stream: Box<Stream<Packet>>, destinations: Box<[Destination]> },
+    SetFlows(Arc<FlowTable>),
+}
+
+/// To the control thread. Counts are totals, so a lost update does no harm.
+#[expect(clippy::large_enum_variant, reason = "a box would make the worker allocate")]
+pub(crate) enum Update {
+    Stream { slot: usize, status: Status, dropped: [u64; MAX_OUTPUTS] },
+    Port { port: usize, counters: PortCounters },
+}
+
+/// A received packet whose stream is known.
+pub(crate) struct Arrival {
+    pub(crate) mbuf: Mbuf,
+    pub(crate) target: Target,
+    pub(crate) payload: Range<usize>,
+    pub(crate) source: Ipv4Addr,
+}
+
+/// Goes with each copy of an outgoing packet, so that its stream can be told if no port took it.
+#[derive(Clone, Copy)]
+pub(super) struct Receipt {
+    pub(super) stream: StreamId,
+    /// The same on all copies of a packet.
+    pub(super) ticket: u32,
+    pub(super) data_len: u16,
+    pub(super) worker: u16,
+    pub(super) output: u8,
+}
+
+pub(crate) struct Mailbox {
+    pub(crate) commands: ArrayQueue<Command>,
+    pub(crate) updates: ArrayQueue<Update>,
+    /// Packets that another worker received from a live port.
+    pub(super) live: ArrayQueue<Arrival>,
+    /// The same from a replay port; kept apart because these may be left to wait.
+    pub(super) replayed: ArrayQueue<Arrival>,
+    /// Packets of this worker that another could not send for it.
+    pub(super) refused: ArrayQueue<Receipt>,
+}
+
+pub(crate) struct Exchange {
+    /// By worker.
+    pub(crate) mailboxes: Box<[Mailbox]>,
+    /// By port: packets from workers without a TX queue, for the owner of the first one.
+    pub(super) shared_tx: Box<[ArrayQueue<(Mbuf, Receipt)>]>,
+    pub(super) has_replay: bool,
+    pub(crate) go: AtomicBool,
+    pub(crate) stop: AtomicBool,
+    // How many workers have reached each step.
+    pub(crate) prepared: AtomicUsize,
+    pub(super) input_ended: AtomicUsize,
+    pub(super) output_ended: AtomicUsize,
+    pub(super) sending_ended: AtomicUsize,
+}
+
+impl Exchange {
+    pub(crate) fn new(workers: usize, ports: usize, has_replay: bool) -> Self {
+        let mailbox = |_| Mailbox {
+            commands: ArrayQueue::new(2 * MAX_STREAMS),
+            updates: ArrayQueue::new(MAX_STREAMS),
+            live: ArrayQueue::new(INBOX),
+            replayed: ArrayQueue::new(INBOX),
+            // Room for all that a worker can have under way between two of its turns.
+            refused: ArrayQueue::new(if workers > 1 { ports * 2 * (BACKLOG + SHARED_TX_RING) } else { 1 }),
+        };
+        Self {
+            mailboxes: (0..workers).map(mailbox).collect(),
+            shared_tx: (0..ports).map(|_| ArrayQueue::new(SHARED_TX_RING)).collect(),
+            has_replay,
+            go: false.into(),
+            stop: false.into(),
+            prepared: 0.into(),
+            input_ended: 0.into(),
+            output_ended: 0.into(),
+            sending_ended: 0.into(),
+        }
+    }
+
+    pub(crate) fn all(&self, step: &AtomicUsize) -> bool {
+        step.load(Ordering::Acquire) == self.mailboxes.len()
+    }
+}

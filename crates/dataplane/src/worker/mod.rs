@@ -1,0 +1,312 @@
+//! A pinned thread that carries its streams from RX queue to TX queue.
+//!
+//! Between its start and its end a worker neither locks, allocates, logs nor makes a system call.
+
+mod egress;
+mod ingress;
+mod messages;
+mod outlet;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use anyhow::{Context, ensure};
+use config::MAX_STREAMS;
+use dpdk::{Clock, Eal, Mbuf, Pool};
+use engine::{Datagram, Engine, Nanos, StreamId};
+use hdrhistogram::Histogram;
+
+pub(crate) use self::egress::{Destination, Egress, latency_histogram};
+pub(crate) use self::ingress::{BURST, Source};
+pub(crate) use self::messages::{Arrival, Command, Exchange, INBOX, SHARED_TX_RING, Update};
+pub(crate) use self::outlet::{BACKLOG, Outlet};
+use crate::PortCounters;
+use crate::flows::FlowTable;
+
+const MILLISECOND: Nanos = 1_000_000;
+/// Every stream and port is published once in this time, one after the other, so that no turn is long.
+const PUBLISH_ROUND: Nanos = 200 * MILLISECOND;
+/// How long a worker that is told to stop goes on emptying the RX queues of live ports.
+const LAST_INPUT: Nanos = 20 * MILLISECOND;
+/// How long it then keeps to the schedule, which covers the longest `delay`.
+const LAST_PACED: Nanos = 1500 * MILLISECOND;
+/// How long it may take to send the rest ahead of time.
+const LAST_HURRIED: Nanos = 1000 * MILLISECOND;
+/// How long it waits for a port, or for another worker to do all that.
+const DRAIN_STEP: Nanos = LAST_PACED + LAST_HURRIED + 500 * MILLISECOND;
+/// Turns between looks at the pool's level, which is slow to read.
+const TURNS_PER_LEVEL_CHECK: u32 = 16;
+const LOW_POOL: usize = 2 * BURST * TURNS_PER_LEVEL_CHECK as usize + Pool::MOST_CACHED;
+
+pub(crate) struct Packet(pub(crate) Mbuf);
+
+impl engine::Buffer for Packet {
+    #[inline]
+    fn frame(&self) -> &[u8] {
+        self.0.frame()
+    }
+
+    #[inline]
+    fn room(&mut self) -> &mut [u8] {
+        self.0.room()
+    }
+}
+
+/// What the control thread gives a new worker.
+pub(crate) struct Equipment {
+    pub(crate) index: usize,
+    pub(crate) core: usize,
+    pub(crate) eal: Eal,
+    pub(crate) clock: Clock,
+    pub(crate) pool: Pool,
+    /// Buffers that streams may borrow beyond their shares.
+    pub(crate) reserve: usize,
+    /// Replay ports wait while more buffers than this are in use and some are due to leave.
+    pub(crate) replay_limit: usize,
+    pub(crate) sources: Vec<Source>,
+    /// One for each port.
+    pub(crate) outlets: Vec<Outlet>,
+    pub(crate) exchange: Arc<Exchange>,
+}
+
+/// What a worker leaves behind.
+pub(crate) struct Remains {
+    pub(crate) updates: Vec<Update>,
+    pub(crate) latency: Histogram<u64>,
+}
+
+pub(crate) fn run(equipment: Equipment) -> anyhow::Result<Remains> {
+    let core = equipment.core;
+    ensure!(
+        core_affinity::set_for_current(core_affinity::CoreId { id: core }),
+        "this process may not run on core {core}; choose another in `workers`"
+    );
+    let _lcore = equipment.eal.register_thread().context("DPDK has no room for another worker")?;
+    let mut worker = Worker::new(equipment);
+    worker.obey();
+    let exchange = worker.exchange.clone();
+    exchange.prepared.fetch_add(1, Release);
+    while !exchange.go.load(Acquire) && !exchange.stop.load(Acquire) {
+        std::thread::yield_now();
+    }
+    while !exchange.stop.load(Acquire) {
+        worker.turn(Intake::All);
+    }
+    worker.drain();
+    Ok(worker.finish())
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Intake {
+    All,
+    LivePorts,
+    OtherWorkers,
+}
+
+/// The streams, and their way out.
+struct Lanes {
+    engine: Engine<Packet>,
+    /// By slot.
+    ids: Box<[Option<StreamId>]>,
+    egress: Egress,
+}
+
+impl Lanes {
+    #[inline]
+    fn receive(&mut self, arrival: Arrival, now: Nanos) {
+        let Arrival { mbuf, target, payload, source } = arrival;
+        if let Some(id) = self.ids[usize::from(target.slot)] {
+            let datagram = Datagram { buffer: Packet(mbuf), payload, source };
+            self.engine.receive(id, target.leg.into(), datagram, now, &mut self.egress);
+        }
+    }
+}
+
+struct Worker {
+    index: usize,
+    clock: Clock,
+    exchange: Arc<Exchange>,
+    sources: Vec<Source>,
+    flows: Arc<FlowTable>,
+    lanes: Lanes,
+    /// The streams in `lanes`, by slot.
+    slots: Vec<usize>,
+    pool: Pool,
+    replay_limit: usize,
+    has_replay: bool,
+    short_of_buffers: bool,
+    turns: u32,
+    next_chores: Nanos,
+    next_published: usize,
+}
+
+impl Worker {
+    fn new(equipment: Equipment) -> Self {
+        let Equipment { index, clock, pool, reserve, replay_limit, sources, outlets, exchange, .. } =
+            equipment;
+        Self {
+            index,
+            clock,
+            sources,
+            flows: Arc::new(FlowTable::new(&[])),
+            lanes: Lanes {
+                engine: Engine::new(reserve),
+                ids: vec![None; MAX_STREAMS].into(),
+                egress: Egress::new(index, pool, outlets, exchange.clone()),
+            },
+            slots: Vec::with_capacity(MAX_STREAMS),
+            pool,
+            replay_limit,
+            has_replay: exchange.has_replay,
+            short_of_buffers: false,
+            turns: 0,
+            next_chores: 0,
+            next_published: 0,
+            exchange,
+        }
+    }
+
+    /// One pass over everything that the worker serves. Returns how many packets its ports gave.
+    fn turn(&mut self, intake: Intake) -> usize {
+        let take_replay = self.has_replay && !self.replay_must_wait();
+        let mut received = 0;
+        for source in &mut self.sources {
+            let wanted = match intake {
+                Intake::All => take_replay || !source.is_replay(),
+                Intake::LivePorts => !source.is_replay(),
+                Intake::OtherWorkers => false,
+            };
+            if source.hand_over_waiting(&self.exchange) && wanted && source.fetch() > 0 {
+                let now = self.clock.now();
+                received += source.dispatch(self.index, &self.flows, &self.exchange, &mut self.lanes, now);
+            }
+        }
+        let now = self.clock.now();
+        let mailbox = &self.exchange.mailboxes[self.index];
+        for inbox in [Some(&mailbox.live), take_replay.then_some(&mailbox.replayed)].into_iter().flatten() {
+            if !inbox.is_empty() {
+                for arrival in std::iter::from_fn(|| inbox.pop()).take(2 * BURST) {
+                    self.lanes.receive(arrival, now);
+                }
+            }
+        }
+        let Lanes { engine, egress, .. } = &mut self.lanes;
+        engine.advance(now, egress);
+        egress.flush(now, &mut self.clock);
+        egress.settle_refusals(engine);
+        if now >= self.next_chores {
+            self.chores(now);
+        }
+        received
+    }
+
+    /// A file is read far faster than a paced or slow output sends, and unlike a wire it can wait.
+    fn replay_must_wait(&mut self) -> bool {
+        self.turns = self.turns.wrapping_add(1);
+        if self.turns.is_multiple_of(TURNS_PER_LEVEL_CHECK) {
+            self.short_of_buffers = self.pool.available() < LOW_POOL
+                || self.lanes.engine.next_event().is_some() && self.pool.in_use() > self.replay_limit;
+        }
+        self.short_of_buffers || self.lanes.egress.is_congested()
+    }
+
+    #[cold]
+    fn chores(&mut self, now: Nanos) {
+        self.obey();
+        let subjects = self.subjects();
+        self.next_published = (self.next_published + 1) % subjects;
+        let update = self.update(self.next_published);
+        // If the control thread is behind, the next round brings newer figures anyway.
+        let _ = self.exchange.mailboxes[self.index].updates.push(update);
+        self.next_chores = now + PUBLISH_ROUND / subjects as Nanos;
+    }
+
+    fn obey(&mut self) {
+        while let Some(command) = self.exchange.mailboxes[self.index].commands.pop() {
+            match command {
+                Command::AddStream { slot, stream, destinations } => {
+                    let id = self.lanes.engine.add(stream);
+                    self.lanes.egress.connect(id, destinations);
+                    self.lanes.ids[slot] = Some(id);
+                    self.slots.push(slot);
+                }
+                Command::SetFlows(flows) => self.flows = flows,
+            }
+        }
+    }
+
+    fn subjects(&self) -> usize {
+        self.slots.len() + self.lanes.egress.ports()
+    }
+
+    /// The state of one of the worker's streams or, after those, of a port.
+    fn update(&self, subject: usize) -> Update {
+        let Lanes { engine, ids, egress } = &self.lanes;
+        match self.slots.get(subject).and_then(|&slot| Some((slot, ids[slot]?))) {
+            Some((slot, id)) => {
+                Update::Stream { slot, status: engine.status(id), dropped: egress.dropped(id) }
+            }
+            None => {
+                let port = subject - self.slots.len();
+                let received = self.sources.iter().filter_map(|source| source.counters_of(port));
+                Update::Port {
+                    port,
+                    counters: received.chain([egress.counters_of(port)]).sum::<PortCounters>(),
+                }
+            }
+        }
+    }
+
+    /// Lets every packet that has come in go out. Workers pass packets to each other, so they
+    /// move from step to step together.
+    fn drain(&mut self) {
+        let exchange = self.exchange.clone();
+        let mailbox = &exchange.mailboxes[self.index];
+        let deadline = self.clock.now() + LAST_INPUT;
+        while self.turn(Intake::LivePorts) > 0 && self.clock.now() < deadline {}
+
+        self.turn_until(|worker| worker.sources.iter().all(Source::is_settled));
+        exchange.input_ended.fetch_add(1, Release);
+        self.turn_until(|_| {
+            exchange.all(&exchange.input_ended) && mailbox.live.is_empty() && mailbox.replayed.is_empty()
+        });
+
+        self.lanes.engine.end_input(self.clock.now(), &mut self.lanes.egress);
+        self.send_the_rest();
+        self.turn_until(|worker| worker.lanes.egress.has_passed_on_all());
+        exchange.output_ended.fetch_add(1, Release);
+        self.turn_until(|worker| exchange.all(&exchange.output_ended) && worker.lanes.egress.is_empty());
+
+        self.lanes.egress.abandon();
+        exchange.sending_ended.fetch_add(1, Release);
+        self.turn_until(|_| exchange.all(&exchange.sending_ended));
+        self.lanes.egress.settle_refusals(&mut self.lanes.engine);
+    }
+
+    /// A replayed file can have many seconds of video waiting for its time.
+    fn send_the_rest(&mut self) {
+        let started = self.clock.now();
+        while let Some(next) = self.lanes.engine.next_event() {
+            let (now, Lanes { engine, egress, .. }) = (self.clock.now(), &mut self.lanes);
+            if now > started + LAST_PACED + LAST_HURRIED {
+                return engine.flush(now, egress);
+            }
+            if now > started + LAST_PACED && !egress.is_congested() {
+                engine.depart(now, now..=next.max(now) + MILLISECOND, egress);
+            }
+            self.turn(Intake::OtherWorkers);
+        }
+    }
+
+    fn turn_until(&mut self, done: impl Fn(&Self) -> bool) {
+        let deadline = self.clock.now() + DRAIN_STEP;
+        while !done(self) && self.clock.now() < deadline {
+            self.turn(Intake::OtherWorkers);
+        }
+    }
+
+    fn finish(self) -> Remains {
+        let updates = (0..self.subjects()).map(|subject| self.update(subject)).collect();
+        Remains { updates, latency: self.lanes.egress.into_latency() }
+    }
+}

@@ -1,0 +1,119 @@
+//! One worker's way to one port: a TX queue of its own, or a ring to the worker that has one.
+
+use crossbeam::queue::ArrayQueue;
+use dpdk::{Mbuf, TxQueue};
+use engine::Nanos;
+
+use super::messages::Receipt;
+use crate::PortCounters;
+
+/// Packets that may wait for a port. An unpaced picture can leave the engine faster than any wire.
+pub(crate) const BACKLOG: usize = 4096;
+/// A port that takes nothing for this long is dead: its packets are dropped, not sent late.
+const PATIENCE: Nanos = 100_000_000;
+
+type SharedRing = ArrayQueue<(Mbuf, Receipt)>;
+
+pub(crate) struct Outlet {
+    queue: Option<TxQueue>,
+    /// Whether this worker sends for those that have no queue.
+    serves_others: bool,
+    packets: Vec<Mbuf>,
+    /// One for each of `packets`.
+    receipts: Vec<Receipt>,
+    refusing_since: Option<Nanos>,
+    pub(super) counters: PortCounters,
+}
+
+impl Outlet {
+    pub(crate) fn new(queue: Option<TxQueue>, serves_others: bool) -> Self {
+        Self {
+            queue,
+            serves_others,
+            packets: Vec::with_capacity(BACKLOG),
+            receipts: Vec::with_capacity(BACKLOG),
+            refusing_since: None,
+            counters: PortCounters::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn waiting(&self) -> usize {
+        self.packets.len()
+    }
+
+    pub(super) fn has_queue(&self) -> bool {
+        self.queue.is_some()
+    }
+
+    pub(super) fn serves_others(&self) -> bool {
+        self.serves_others
+    }
+
+    /// There must be fewer than `BACKLOG` waiting.
+    #[inline]
+    pub(super) fn push(&mut self, packet: Mbuf, receipt: Receipt) {
+        self.packets.push(packet);
+        self.receipts.push(receipt);
+    }
+
+    /// Takes in other workers' packets, leaving room for this worker's own.
+    #[inline]
+    pub(super) fn collect(&mut self, ring: &SharedRing) {
+        while self.waiting() < BACKLOG / 8
+            && let Some((packet, receipt)) = ring.pop()
+        {
+            self.push(packet, receipt);
+        }
+    }
+
+    /// Passes on as many packets as will go.
+    #[inline]
+    pub(super) fn transmit(&mut self, ring: &SharedRing) {
+        let taken = match &mut self.queue {
+            Some(queue) => {
+                let taken = queue.transmit(&mut self.packets);
+                self.counters.packets_sent += taken as u64;
+                taken
+            }
+            None => self.pass_to_owner(ring),
+        };
+        if taken > 0 {
+            self.receipts.drain(..taken);
+            self.refusing_since = None;
+        }
+    }
+
+    fn pass_to_owner(&mut self, ring: &SharedRing) -> usize {
+        let room = (ring.capacity() - ring.len()).min(self.waiting());
+        let mut receipts = self.receipts.iter();
+        let mut returned = None;
+        // Another worker may fill the ring meanwhile, so stop at the first refusal.
+        let mut offered = self.packets.extract_if(..room, |_| true);
+        let mut taken = 0;
+        while let Some((packet, &receipt)) = offered.next().zip(receipts.next()) {
+            if let Err((packet, _)) = ring.push((packet, receipt)) {
+                returned = Some(packet);
+                break;
+            }
+            taken += 1;
+        }
+        drop(offered);
+        if let Some(packet) = returned {
+            self.packets.insert(0, packet);
+        }
+        taken
+    }
+
+    /// Call while packets are left waiting after `transmit`.
+    pub(super) fn is_dead(&mut self, now: Nanos) -> bool {
+        self.has_queue() && now - *self.refusing_since.get_or_insert(now) > PATIENCE
+    }
+
+    /// Drops all that waits, and gives its receipts.
+    pub(super) fn discard(&mut self) -> impl Iterator<Item = Receipt> {
+        self.counters.dropped_output_full += self.waiting() as u64;
+        self.packets.clear();
+        self.receipts.drain(..)
+    }
+}

@@ -1,0 +1,56 @@
+use std::io::{Write, stdout};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use capture::Output;
+use config::Config;
+use dataplane::Gateway;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use super::summary::{self, counted};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The configuration, a TOML file
+    config: PathBuf,
+    /// Stop after forwarding for this long, such as 5s [default: until SIGINT or SIGTERM]
+    #[arg(long, value_parser = engine::units::parse_duration)]
+    duration: Option<engine::Nanos>,
+    /// Write the JSON report here at exit
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+    /// Further arguments for DPDK
+    #[arg(last = true, value_name = "EAL ARGS")]
+    eal: Vec<String>,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let config = Config::load(&arguments.config)?;
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, interrupted.clone())?;
+    }
+    // Now, so that a wrong path is not found out after months on air.
+    let file =
+        arguments.report.as_ref().map(|path| Output::create(path, &[&arguments.config])).transpose()?;
+
+    let mut gateway = Gateway::start(&config, &arguments.eal)?;
+    let workers = counted(gateway.report().workers.len(), "worker");
+    tracing::info!("ready: {} on {workers}", counted(config.streams.len(), "stream"));
+    gateway.supervise(arguments.duration.map(Duration::from_nanos), &interrupted);
+    let report = gateway.stop()?;
+
+    let report_is_on_stdout = file.as_ref().is_some_and(Output::is_stdout);
+    if let Some(mut file) = file {
+        writeln!(file, "{}", serde_json::to_string_pretty(&report)?)
+            .map_err(|error| file.unwritable(error))?;
+        file.finish()?;
+    }
+    if !report_is_on_stdout {
+        // A closed pipe must not turn a clean stop into a failure.
+        let _ = summary::write(&mut stdout(), &report);
+    }
+    Ok(())
+}

@@ -1,0 +1,184 @@
+//! Writes configurations, and runs `xsgate run` until its recordings hold what a test waits for.
+
+// Each test file is a crate of its own and uses only some of this.
+#![allow(dead_code)]
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use crate::common::pcap::{self, Record};
+use crate::common::{self, Scratch};
+
+/// Only a test that is about to fail waits this long.
+const PATIENCE: Duration = Duration::from_secs(120);
+const HUGEPAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB";
+
+pub(crate) const NO_HUGEPAGES: &str = "dpdk.hugepages = 'off'\n";
+pub(crate) const FLOW_IN: &str = "239.1.0.1:5004";
+pub(crate) const FLOW_OUT: &str = "239.2.0.1:5004";
+
+pub(crate) fn port(name: &str, device: &str) -> String {
+    format!("[[port]]\nname = '{name}'\ndevice = '{device}'\n")
+}
+
+/// The port `in` replays in.pcap, and the port `out` records to out.pcap.
+pub(crate) fn file_ports() -> String {
+    port("in", "net_pcap0,rx_pcap=in.pcap") + &port("out", "net_pcap1,tx_pcap=out.pcap")
+}
+
+/// Flows are pairs of port and address. `keys` are lines of TOML.
+pub(crate) fn stream(name: &str, inputs: &[(&str, &str)], outputs: &[(&str, &str)], keys: &str) -> String {
+    let list = |flows: &[(&str, &str)]| {
+        let tables =
+            flows.iter().map(|(port, address)| format!("{{ port = '{port}', address = '{address}' }}"));
+        tables.collect::<Vec<_>>().join(", ")
+    };
+    format!("[[stream]]\nname = '{name}'\ninput = [{}]\noutput = [{}]\n{keys}\n", list(inputs), list(outputs))
+}
+
+/// One stream between the file ports.
+pub(crate) fn simple_config(keys: &str) -> String {
+    format!("{NO_HUGEPAGES}{}{}", file_ports(), stream("cam", &[("in", FLOW_IN)], &[("out", FLOW_OUT)], keys))
+}
+
+/// The packets that `xsgate pack` makes of some codestreams, sent to `FLOW_IN`.
+pub(crate) fn packed(scratch: &Scratch, source: &Path, flags: &str) -> Vec<Record> {
+    readdressed(&pcap::read(&scratch.pack(source, "packed.pcap", flags)), FLOW_IN)
+}
+
+pub(crate) fn readdressed(records: &[Record], flow: &str) -> Vec<Record> {
+    records.iter().map(|record| record.with_destination(flow)).collect()
+}
+
+pub(crate) fn sent_to(records: &[Record], flow: &str) -> Vec<Record> {
+    let flow = flow.parse().unwrap();
+    records.iter().filter(|record| record.destination() == flow).cloned().collect()
+}
+
+/// One packet of each flow in turn.
+pub(crate) fn interleaved(flows: &[Vec<Record>]) -> Vec<Record> {
+    let longest = flows.iter().map(Vec::len).max().unwrap_or(0);
+    (0..longest).flat_map(|index| flows.iter().filter_map(move |flow| flow.get(index).cloned())).collect()
+}
+
+pub(crate) fn markers(records: &[Record]) -> usize {
+    records.iter().filter(|record| record.rtp()[1] >> 7 == 1).count()
+}
+
+/// The cores that this process may use.
+pub(crate) fn cores() -> Vec<usize> {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:")).unwrap();
+    let range = |range: &str| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        first.parse::<usize>().unwrap()..=last.parse().unwrap()
+    };
+    list.trim().split(',').flat_map(range).collect()
+}
+
+/// The line that asks for two workers, or `None` if the test must be skipped.
+pub(crate) fn two_workers() -> Option<String> {
+    if let [.., first, second] = cores()[..] {
+        return Some(format!("dpdk.workers = [{first}, {second}]\n"));
+    }
+    common::skip("needs two cores");
+    None
+}
+
+/// Makes sure that this many 2 MB pages are free, which needs root if they are not.
+pub(crate) fn hugepages(wanted: usize) -> bool {
+    let file = |name| Path::new(HUGEPAGES).join(name);
+    let count = |name| fs::read_to_string(file(name)).map_or(0, |text| text.trim().parse::<usize>().unwrap());
+    let missing = wanted.saturating_sub(count("free_hugepages"));
+    if missing > 0 {
+        let _ = fs::write(file("nr_hugepages"), (count("nr_hugepages") + missing).to_string());
+        if count("free_hugepages") < wanted {
+            common::skip(&format!("needs {wanted} free hugepages, or root to reserve them"));
+            return false;
+        }
+    }
+    true
+}
+
+/// A running `xsgate run`, killed if the test fails.
+pub(crate) struct Gateway {
+    child: Child,
+    folder: PathBuf,
+}
+
+impl Gateway {
+    /// Returns once the gateway has said that it is ready.
+    pub(crate) fn start(scratch: &Scratch, config: &str) -> Self {
+        Self::start_with(Command::new(common::BINARY), scratch, config)
+    }
+
+    /// `launcher` must replace itself with the binary, passing on its arguments.
+    pub(crate) fn start_with(mut launcher: Command, scratch: &Scratch, config: &str) -> Self {
+        launcher
+            .arg("run")
+            .arg(scratch.write("gateway.toml", config))
+            .arg("--report")
+            .arg(scratch.path("report.json"));
+        launcher.stdout(Stdio::null()).stderr(File::create(scratch.path("log")).unwrap());
+        let mut gateway = Self { child: launcher.spawn().unwrap(), folder: scratch.folder().into() };
+        gateway.wait_until("it is ready", |gateway| gateway.log().contains("ready"));
+        gateway
+    }
+
+    pub(crate) fn log(&self) -> String {
+        fs::read_to_string(self.folder.join("log")).unwrap()
+    }
+
+    pub(crate) fn wait_until(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
+        let started = Instant::now();
+        while !condition(self) {
+            let ended = self.child.try_wait().unwrap();
+            assert!(ended.is_none(), "the gateway ended with {ended:?} before {what}\n{}", self.log());
+            assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}\n{}", self.log());
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    pub(crate) fn wait_for_pictures(&mut self, recording: &str, pictures: usize) {
+        let path = self.folder.join(recording);
+        self.wait_until(&format!("{recording} holds {pictures} pictures"), |_| {
+            let file = fs::read(&path).unwrap_or_default();
+            file.len() > 24 && markers(&pcap::parse(&file)) >= pictures
+        });
+    }
+
+    /// Requires a clean exit with every buffer back in its pool, and returns the report.
+    pub(crate) fn stop(mut self, signal: &str) -> Value {
+        common::run(Command::new("sh").args(["-c", &format!("kill -s {signal} {}", self.child.id())])).ok();
+        let status = self.child.wait().unwrap();
+        assert_eq!(status.code(), Some(0), "{}", self.log());
+        let report = common::read_json(&self.folder.join("report.json"));
+        assert_eq!(report["mbufs_leaked"], 0, "{report:#}");
+        report
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// Replays `input` from in.pcap until out.pcap holds `pictures`. Returns that, and the report.
+pub(crate) fn replay(
+    scratch: &Scratch,
+    config: &str,
+    input: &[Record],
+    pictures: usize,
+) -> (Vec<Record>, Value) {
+    pcap::write(&scratch.path("in.pcap"), input);
+    let mut gateway = Gateway::start(scratch, config);
+    gateway.wait_for_pictures("out.pcap", pictures);
+    let report = gateway.stop("TERM");
+    (pcap::read(&scratch.path("out.pcap")), report)
+}
