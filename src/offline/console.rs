@@ -48,3 +48,12 @@ pub(super) fn print(result: impl Display) -> anyhow::Result<()> {
         written => written.context("cannot write to stdout"),
     }
 }
+
+/// Goes to stderr when stdout carries a file.
+pub(super) fn summarize(stdout_is_free: bool, summary: String) -> anyhow::Result<()> {
+    if stdout_is_free {
+        return print(summary);
+    }
+    _ = io::stderr().write_all(summary.as_bytes());
+    Ok(())
+}

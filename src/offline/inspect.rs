@@ -1,7 +1,7 @@
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
-use super::console;
+use super::{console, flags};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -11,7 +11,7 @@ pub(crate) struct Arguments {
     #[arg(long)]
     json: bool,
     /// Inspect only the flow to this destination; may be repeated
-    #[arg(long, value_name = "ADDR:PORT", value_delimiter = ',')]
+    #[arg(long, value_name = "ADDR:PORT", value_delimiter = ',', value_parser = flags::address)]
     flow: Vec<SocketAddrV4>,
 }
 

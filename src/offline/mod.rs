@@ -1,18 +1,35 @@
 //! The subcommands that work on files.
 
 mod console;
+mod convert;
+mod flags;
 mod inspect;
+mod interrupt;
+mod pack;
+mod unpack;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    /// Convert the JPEG XS flows of a capture, with the gateway's engine on the capture's clock
+    Convert(convert::Arguments),
+    /// Make a capture of JPEG XS codestreams
+    Pack(pack::Arguments),
+    /// Write a capture's whole pictures as bare codestreams
+    Unpack(unpack::Arguments),
     /// Show what a capture or .jxs file holds, and each way it departs from the standards
     Inspect(inspect::Arguments),
 }
 
 impl Command {
     pub(crate) fn run(self) -> anyhow::Result<()> {
-        match self {
+        let outcome = match self {
+            Self::Convert(arguments) => arguments.run(),
+            Self::Pack(arguments) => arguments.run(),
+            Self::Unpack(arguments) => arguments.run(),
             Self::Inspect(arguments) => arguments.run(),
-        }
+        };
+        // Misuse that the parser could not see has the same status as misuse that it could.
+        outcome
+            .map_err(|error| error.downcast::<clap::Error>().map_or_else(|other| other, |usage| usage.exit()))
     }
 }

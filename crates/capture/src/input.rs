@@ -41,7 +41,18 @@ impl Input {
     }
 
     pub(crate) fn pass(&self, name: &'static str) -> Pass<'_> {
-        Pass { input: self, name, position: 0 }
+        self.round(name, 0, 1)
+    }
+
+    /// One of several passes that count as one piece of work.
+    pub(crate) fn round(&self, name: &'static str, round: u64, rounds: u64) -> Pass<'_> {
+        let [before, total] = [round, rounds].map(|count| count.saturating_mul(self.length));
+        Pass { input: self, name, position: 0, before, total }
+    }
+
+    /// A look at the start, which is not work to be watched.
+    pub(crate) fn glance(&self) -> Pass<'_> {
+        self.round("", 0, 0)
     }
 
     pub(crate) fn capture(&self, pass: &'static str) -> Result<Reader<Pass<'_>>, Error> {
@@ -55,8 +66,7 @@ impl Input {
 
     pub(crate) fn holds_codestreams(&self) -> bool {
         let mut start = Vec::new();
-        let read =
-            Source::new(self.pass("reading")).and_then(|source| source.take(64).read_to_end(&mut start));
+        let read = Source::new(self.glance()).and_then(|source| source.take(64).read_to_end(&mut start));
         read.is_ok() && probe::starts_picture(&start)
     }
 
@@ -87,6 +97,9 @@ pub(crate) struct Pass<'a> {
     input: &'a Input,
     name: &'static str,
     position: u64,
+    /// Bytes read in earlier rounds, and in all rounds.
+    before: u64,
+    total: u64,
 }
 
 impl Read for Pass<'_> {
@@ -94,7 +107,9 @@ impl Read for Pass<'_> {
         let wanted = (self.input.length - self.position).min(bytes.len() as u64) as usize;
         let count = self.input.file.read_at(&mut bytes[..wanted], self.position)?;
         self.position += count as u64;
-        (self.input.watcher)(self.name, self.position, self.input.length);
+        if self.total > 0 {
+            (self.input.watcher)(self.name, self.before.saturating_add(self.position), self.total);
+        }
         Ok(count)
     }
 }

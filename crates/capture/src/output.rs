@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
@@ -52,6 +52,10 @@ impl Output {
         Ok(Self { path: path.into(), file: BufWriter::with_capacity(1 << 18, file), pending })
     }
 
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// What to remove if the process is interrupted.
     pub fn temporary_path(&self) -> Option<&Path> {
         self.pending.as_ref().map(|(temporary, _)| &**temporary)
@@ -59,7 +63,9 @@ impl Output {
 
     pub fn is_stdout(&self) -> bool {
         match (self.file.get_ref().metadata(), fs::metadata("/dev/stdout")) {
-            (Ok(ours), Ok(stdout)) => (ours.dev(), ours.ino()) == (stdout.dev(), stdout.ino()),
+            (Ok(ours), Ok(stdout)) => {
+                !ours.file_type().is_char_device() && (ours.dev(), ours.ino()) == (stdout.dev(), stdout.ino())
+            }
             _ => false,
         }
     }

@@ -29,9 +29,9 @@ pub(crate) struct Segments<'a> {
 }
 
 impl<'a> Segments<'a> {
-    pub(crate) fn new(input: &'a Input, pass: &'static str) -> Result<Self, Error> {
+    pub(crate) fn new(input: &'a Input, pass: Pass<'a>) -> Result<Self, Error> {
         if !input.holds_codestreams() {
-            return Err(input.refuse(match Reader::new(input.pass(pass)) {
+            return Err(input.refuse(match Reader::new(input.glance()) {
                 Ok(_) => {
                     "this is a capture, not JPEG XS codestreams: `xsgate convert` re-packetizes captures"
                 }
@@ -39,7 +39,7 @@ impl<'a> Segments<'a> {
                 Err(_) => "this is not JPEG XS: it starts with neither a box nor a codestream",
             }));
         }
-        let source = Source::new(input.pass(pass)).map_err(|error| input.unreadable(error))?;
+        let source = Source::new(pass).map_err(|error| input.unreadable(error))?;
         let source = BufReader::with_capacity(1 << 16, source);
         Ok(Self { input, source, bytes: Vec::new(), ahead: Vec::new(), count: 0, offset: 0 })
     }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::{SocketAddr, SocketAddrV4};
 
+use engine::MAX_STREAMS;
 use jpegxs::FrameRate;
 use wire::{NotUdp, Route, Udp};
 
@@ -10,7 +11,6 @@ use crate::destination::{Destination, Snap};
 use crate::probe::salvage;
 use crate::{Error, Input, Record};
 
-const MAX_FLOWS: usize = 1024;
 /// When there are more destinations than this, those that have not shown JPEG XS are forgotten.
 const MAX_DESTINATIONS: usize = 32_768;
 
@@ -33,6 +33,12 @@ pub struct Selection {
 }
 
 impl Selection {
+    /// A destination that is in more than one pair.
+    pub fn repeated_leg(&self) -> Option<SocketAddrV4> {
+        let legs = self.pairs.as_flattened();
+        legs.iter().enumerate().find(|&(index, leg)| legs[..index].contains(leg)).map(|(_, &leg)| leg)
+    }
+
     fn is_leg(&self, address: &SocketAddrV4) -> bool {
         self.pairs.as_flattened().contains(address)
     }
@@ -105,7 +111,7 @@ impl Survey {
             SocketAddr::V4(address) if wanted.flows.contains(address) || wanted.is_leg(address) => true,
             _ => wanted.flows.is_empty() && destination.evidence.is_jpeg_xs,
         });
-        if self.destinations.len() > 2 * MAX_FLOWS { Err(too_many_flows()) } else { Ok(()) }
+        if self.destinations.len() > 2 * MAX_STREAMS { Err(too_many_flows()) } else { Ok(()) }
     }
 
     /// The destinations that pass `test`, in the order of their first packets.
@@ -162,7 +168,7 @@ impl Survey {
         }
         match flows.len() {
             0 => return Err(self.why_no_flow()),
-            1..=MAX_FLOWS => {}
+            1..=MAX_STREAMS => {}
             _ => return Err(too_many_flows()),
         }
         if !left_out.is_empty() {
@@ -191,7 +197,7 @@ impl Survey {
 }
 
 fn too_many_flows() -> String {
-    format!("there are more than {MAX_FLOWS} JPEG XS flows, which is the limit: pick some with --flow")
+    format!("there are more than {MAX_STREAMS} JPEG XS flows, which is the limit: pick some with --flow")
 }
 
 fn unknown_link(link_type: u16) -> String {

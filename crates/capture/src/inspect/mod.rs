@@ -89,7 +89,7 @@ fn capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Erro
 }
 
 fn codestreams(input: &Input) -> Result<CodestreamReport, Error> {
-    let mut segments = Segments::new(input, "inspecting")?;
+    let mut segments = Segments::new(input, input.pass("inspecting"))?;
     let (mut check, mut findings) = (VideoCheck::new(None), Findings::default());
     let (mut pictures, mut bytes, mut rate) = (0, 0, None);
     loop {

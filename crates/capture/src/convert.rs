@@ -1,0 +1,27 @@
+//! A capture through the engine to another capture.
+
+use engine::{Outgoing, Report, Settings};
+use wire::{Checksums, HeaderTemplate};
+
+use crate::replay::{replay, warn_of_trouble};
+use crate::survey::Survey;
+use crate::{Error, Input, Output, Selection, Writer};
+
+/// `settings` is given a flow's number of legs.
+pub fn convert(
+    input: &Input,
+    selection: &Selection,
+    settings: impl Fn(usize) -> Settings,
+    output: &mut Output,
+) -> Result<Report, Error> {
+    let (_, flows) = Survey::of(input, selection)?;
+    let templates: Vec<_> = flows.iter().map(|flow| HeaderTemplate::new(&flow.route)).collect();
+    let written = match Writer::new(&mut *output) {
+        Ok(mut writer) => replay(input, &flows, settings, |flow: usize, packet: &mut Outgoing<Vec<u8>>| {
+            let frame = templates[flow].write(&mut packet.buffer, packet.rtp_len, Checksums::Software);
+            writer.write(packet.departure, &packet.buffer[frame])
+        })?,
+        Err(error) => Err(error),
+    };
+    written.map_err(|error| output.unwritable(error)).inspect(warn_of_trouble)
+}

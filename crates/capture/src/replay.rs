@@ -1,0 +1,164 @@
+//! Drives the engine with a capture's packets, on the capture's clock.
+
+use std::collections::HashMap;
+use std::io;
+
+use engine::{
+    Counters, Datagram, Engine, Io, Nanos, Outgoing, Report, Settings, Stream, StreamId, StreamReport,
+};
+use wire::Udp;
+
+use crate::read::SECOND;
+use crate::survey::{Flow, some_of};
+use crate::{Error, Input};
+
+/// Enough for 450 ms of skew at 8K, or in packets of 64 bytes. Only what is used is allocated.
+const BUFFERS_A_STREAM: usize = 1 << 21;
+const BUFFERS_IN_ALL: usize = 1 << 22;
+
+/// Gets each packet that the engine sends, in time order, with the index of its flow.
+pub(crate) trait Sink: FnMut(usize, &mut Outgoing<Vec<u8>>) -> io::Result<()> {}
+
+impl<F: FnMut(usize, &mut Outgoing<Vec<u8>>) -> io::Result<()>> Sink for F {}
+
+struct Pool<S> {
+    free: Vec<Vec<u8>>,
+    room: usize,
+    sink: S,
+    failure: Option<io::Error>,
+}
+
+impl<S: Sink> Io for Pool<S> {
+    type Buffer = Vec<u8>;
+
+    fn allocate(&mut self) -> Option<Vec<u8>> {
+        let mut buffer = self.free.pop().unwrap_or_default();
+        buffer.reserve_exact(self.room.saturating_sub(buffer.len()));
+        buffer.resize(self.room, 0);
+        Some(buffer)
+    }
+
+    fn send(&mut self, stream: StreamId, mut packet: Outgoing<Vec<u8>>) {
+        if self.failure.is_none() {
+            self.failure = (self.sink)(stream.index(), &mut packet).err();
+        }
+        self.release(packet.buffer);
+    }
+
+    fn release(&mut self, buffer: Vec<u8>) {
+        self.free.push(buffer);
+    }
+}
+
+impl<S: Sink> Pool<S> {
+    fn copy_of(&mut self, bytes: &[u8]) -> Vec<u8> {
+        let mut buffer = self.free.pop().unwrap_or_default();
+        buffer.clear();
+        buffer.reserve_exact(bytes.len());
+        buffer.extend_from_slice(bytes);
+        buffer
+    }
+
+    fn run_until(&mut self, engine: &mut Engine<Vec<u8>>, mut now: Nanos, end: Nanos) -> Nanos {
+        while let Some(event) = engine.next_event().filter(|&event| event <= end) {
+            now = now.max(event);
+            engine.advance(now, self);
+        }
+        now
+    }
+}
+
+/// The capture's times, made never to go back.
+#[derive(Default)]
+struct Clock {
+    now: Nanos,
+    offset: Nanos,
+}
+
+impl Clock {
+    fn tick(&mut self, captured: Nanos) -> Nanos {
+        let time = captured.saturating_add(self.offset);
+        // Where captures were joined end to end, standing still until the times catch up would stop
+        // every time-out and all pacing.
+        if self.now.saturating_sub(time) > SECOND {
+            self.offset += self.now - time;
+        }
+        self.now = self.now.max(time);
+        self.now
+    }
+}
+
+/// `settings` is given the number of legs. The inner error is the sink's.
+pub(crate) fn replay(
+    input: &Input,
+    flows: &[Flow],
+    settings: impl Fn(usize) -> Settings,
+    sink: impl Sink,
+) -> Result<io::Result<Report>, Error> {
+    let mut engine = Engine::new(BUFFERS_IN_ALL);
+    let mut pool = Pool { free: Vec::new(), room: 0, sink, failure: None };
+    let (mut ids, mut legs) = (Vec::new(), HashMap::new());
+    for flow in flows {
+        let addresses: Vec<_> = [flow.route.destination].into_iter().chain(flow.second_leg).collect();
+        let asked = settings(addresses.len());
+        let settings =
+            Settings { rate: asked.rate.or(flow.rate), cap: BUFFERS_A_STREAM, preallocate: false, ..asked };
+        pool.room = pool.room.max(settings.room());
+        let id = engine.add(Stream::new(&settings));
+        legs.extend(addresses.into_iter().enumerate().map(|(leg, address)| (address, (id, leg))));
+        ids.push(id);
+    }
+
+    let (mut clock, mut start) = (Clock::default(), None);
+    let mut reader = input.capture("converting")?;
+    while pool.failure.is_none()
+        && let Some(record) = reader.next_record().map_err(|error| input.unreadable(error))?
+    {
+        if let Ok(frame) = record.frame
+            && let Ok(udp) = Udp::parse(frame)
+            && let Some(&(id, leg)) = legs.get(&udp.destination)
+        {
+            let (before, now) = (clock.now, clock.tick(record.time));
+            start.get_or_insert(now);
+            // A packet that comes just as the wait for it ends is in time.
+            pool.run_until(&mut engine, before, now.saturating_sub(1));
+            let datagram =
+                Datagram { buffer: pool.copy_of(frame), payload: udp.payload, source: *udp.source.ip() };
+            engine.receive(id, leg, datagram, now, &mut pool);
+        }
+    }
+    engine.end_input(clock.now, &mut pool);
+    let end = pool.run_until(&mut engine, clock.now, Nanos::MAX);
+
+    let report = |(flow, id): (&Flow, _)| StreamReport {
+        name: flow.route.destination.to_string(),
+        status: engine.status(id),
+    };
+    let streams = flows.iter().zip(ids).map(report).collect();
+    let seconds = (end - start.unwrap_or(end)) as f64 / 1e9;
+    Ok(pool.failure.map_or(Ok(Report { seconds, hugepages: false, streams }), Err))
+}
+
+/// One line for each of the first few streams that had trouble, however much they had.
+pub(crate) fn warn_of_trouble(report: &Report) {
+    let troubled =
+        report.streams.iter().filter_map(|stream| Some((&stream.name, trouble(&stream.status.counters)?)));
+    let lines = some_of(troubled.map(|(name, trouble)| format!("{name}: {trouble}")), "\n");
+    lines.lines().for_each(|line| tracing::warn!("{line}"));
+}
+
+fn trouble(counters: &Counters) -> Option<String> {
+    let Counters { pictures_ok, pictures_damaged, packets_lost, .. } = *counters;
+    let is_cause = |name: &str| match name {
+        "dropped_duplicate" | "dropped_before_first_picture" => false,
+        "pictures_malformed" | "pictures_too_large" | "buffer_limit_hits" => true,
+        _ => name.starts_with("dropped_"),
+    };
+    let causes = counters.each().filter(|&(name, _, count)| count > 0 && is_cause(name));
+    let causes: String = causes.map(|(name, _, count)| format!(", {name} {count}")).collect();
+    (pictures_ok == 0 || pictures_damaged > 0 || packets_lost > 0 || !causes.is_empty()).then(|| {
+        format!(
+            "{pictures_damaged} pictures damaged and {pictures_ok} whole, {packets_lost} packets lost{causes}"
+        )
+    })
+}

@@ -1,0 +1,38 @@
+//! A capture's whole pictures as bare codestreams.
+
+use std::io::Write;
+
+use engine::{Assembler, Mode, Nanos, Outgoing, Settings};
+
+use crate::replay::{replay, warn_of_trouble};
+use crate::survey::{Survey, some_of};
+use crate::{Error, Input, Output, Selection};
+
+/// Returns the number of pictures written.
+pub fn unpack(
+    input: &Input,
+    selection: &Selection,
+    reorder_window: Nanos,
+    output: &mut Output,
+) -> Result<u64, Error> {
+    let (_, flows) = Survey::of(input, selection)?;
+    if flows.len() > 1 {
+        return Err(input.refuse(format!(
+            "there are {} JPEG XS flows ({}): pick one with --flow, or an ST 2022-7 pair with --merge",
+            flows.len(),
+            some_of(flows.iter().map(|flow| flow.route.destination), ", ")
+        )));
+    }
+    let settings = |legs| Settings { reorder_window, ..Settings::new(Mode::Codestream, legs) };
+    let (mut assembler, mut pictures) = (Assembler::default(), 0);
+    let written = replay(input, &flows, settings, |_, packet: &mut Outgoing<Vec<u8>>| {
+        let Some(picture) = assembler.push(packet.rtp()) else { return Ok(()) };
+        pictures += 1;
+        output.write_all(picture.codestream())
+    })?;
+    warn_of_trouble(&written.map_err(|error| output.unwritable(error))?);
+    if pictures == 0 {
+        return Err(input.refuse("no picture in it is whole; `xsgate inspect` shows why"));
+    }
+    Ok(pictures)
+}

@@ -1,0 +1,50 @@
+//! Values that several subcommands take.
+
+use std::fmt::Debug;
+use std::net::SocketAddrV4;
+use std::str::FromStr;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use engine::{Nanos, PAYLOAD_SIZES, units};
+
+const LONGEST_WAIT: Nanos = 10_000_000_000;
+
+/// One of a few words, which `--help` lists.
+pub(super) fn word<T>(words: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+where
+    T: FromStr<Err = String> + Clone + Debug + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(words).try_map(|word| word.parse())
+}
+
+pub(super) fn payload_size(text: &str) -> Result<usize, String> {
+    let wrong =
+        || format!("the payload size is from {} to {} bytes", PAYLOAD_SIZES.start(), PAYLOAD_SIZES.end());
+    text.parse().ok().filter(|size| PAYLOAD_SIZES.contains(size)).ok_or_else(wrong)
+}
+
+pub(super) fn wait(text: &str) -> Result<Nanos, String> {
+    match units::parse_duration(text).map_err(|error| error.to_string())? {
+        wait @ ..=LONGEST_WAIT => Ok(wait),
+        _ => Err(format!("the longest is {}", units::format_duration(LONGEST_WAIT))),
+    }
+}
+
+pub(super) fn address(text: &str) -> Result<SocketAddrV4, &'static str> {
+    text.trim().parse().map_err(|_| "write an IPv4 address and a port, as in 239.1.1.1:5004")
+}
+
+pub(super) fn pair(text: &str) -> Result<[SocketAddrV4; 2], &'static str> {
+    match text.split_once(',').map(|(first, second)| (address(first), address(second))) {
+        Some((Ok(first), Ok(second))) if first != second => Ok([first, second]),
+        Some((Ok(_), Ok(_))) => {
+            Err("the two legs must differ; copies to one destination are merged without this")
+        }
+        _ => Err("write the destinations of the two legs, as in 239.1.1.1:5004,239.2.1.1:5004"),
+    }
+}
+
+/// Decimal, or hexadecimal as Wireshark shows it.
+pub(super) fn ssrc(text: &str) -> Result<u32, std::num::ParseIntError> {
+    text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16))
+}
