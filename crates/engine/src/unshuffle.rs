@@ -43,6 +43,7 @@ struct Picture {
     packets: u32,
     /// What the packets with L add up to.
     ended_units: u32,
+    sum_of_ended_units: u64,
     packets_of_ended_units: u32,
     last_unit: Option<u32>,
 }
@@ -55,6 +56,8 @@ pub(crate) struct Unshuffle<B> {
     wanted: Option<Position>,
     /// Where a packet lies that carries on from the one before it.
     successor: Option<(Position, bool)>,
+    /// As they should; some senders count fields.
+    fields_share_f: bool,
     heard: Nanos,
     /// Packets lost lately, and the last picture that they could have belonged to.
     lost: u64,
@@ -71,6 +74,7 @@ impl<B: Buffer> Unshuffle<B> {
             pictures: VecDeque::with_capacity(REMEMBERED_PICTURES),
             wanted: None,
             successor: None,
+            fields_share_f: false,
             heard: 0,
             lost: 0,
             lost_until: 0,
@@ -131,6 +135,7 @@ impl<B: Buffer> Unshuffle<B> {
         picture.packets += 1;
         if packet.header.last {
             picture.ended_units += 1;
+            picture.sum_of_ended_units += u64::from(position.unit);
             picture.packets_of_ended_units = picture.packets_of_ended_units.wrapping_add(position.packet + 1);
             if packet.rtp.marker || packet.data().ends_with(&[0xFF, 0x11]) {
                 picture.last_unit = picture.last_unit.max(Some(position.unit));
@@ -148,24 +153,22 @@ impl<B: Buffer> Unshuffle<B> {
 
     fn picture_of(&mut self, packet: &Arrival<B>) -> usize {
         let key = packet.picture();
-        if let Some(index) = self.pictures.iter().rposition(|picture| picture.key == key) {
+        let newest = self.newest_picture().unwrap_or(0);
+        // Further back, the same key is a loop whose sequence numbers run on.
+        let is_its = |picture: &Picture| picture.key == key && picture.number / 2 + 1 >= newest / 2;
+        if let Some(index) = self.pictures.iter().rposition(is_its) {
             return index;
         }
-        let newest = self.newest_picture().unwrap_or(0);
         let is_partner = |other: &&Picture| {
             let (first, second) = if key.field == Field::First { (key, other.key) } else { (other.key, key) };
             (first.field, second.field) == (Field::First, Field::Second)
                 && ticks_between(first.timestamp, second.timestamp) >= 0
-                && second.frame.wrapping_sub(first.frame) % 32 <= 1
+                && second.frame.wrapping_sub(first.frame) % 32 <= u8::from(!self.fields_share_f)
                 && self.pictures.iter().all(|taken| taken.number != other.number ^ 1)
         };
-        let frame = self
-            .pictures
-            .iter()
-            .rev()
-            .take(2)
-            .find(is_partner)
-            .map_or(newest / 2 + 1, |other| other.number / 2);
+        let partner = self.pictures.iter().rev().take(2).find(is_partner);
+        let frame = partner.map_or(newest / 2 + 1, |other| other.number / 2);
+        self.fields_share_f |= partner.is_some_and(|other| other.key.frame == key.frame);
         if self.pictures.len() == REMEMBERED_PICTURES {
             self.pictures.pop_front();
         }
@@ -175,6 +178,7 @@ impl<B: Buffer> Unshuffle<B> {
             appeared: packet.arrived,
             packets: 0,
             ended_units: 0,
+            sum_of_ended_units: 0,
             packets_of_ended_units: 0,
             last_unit: None,
         });
@@ -187,9 +191,12 @@ impl<B: Buffer> Unshuffle<B> {
 
     fn is_whole(&self, number: u64) -> bool {
         self.picture(number).is_some_and(|picture| {
+            // SEP tells a unit only modulo 2047.
+            let agree = |a: u64, b: u64| a.abs_diff(b).is_multiple_of(HEADER_SEGMENT.into());
             picture.packets == picture.packets_of_ended_units
-                && picture.last_unit.is_some_and(|last| {
-                    picture.ended_units % u32::from(HEADER_SEGMENT) == (last + 1) % u32::from(HEADER_SEGMENT)
+                && picture.last_unit.map(u64::from).is_some_and(|last| {
+                    agree(picture.ended_units.into(), last + 1)
+                        && agree(picture.sum_of_ended_units, last * (last + 1) / 2)
                 })
         })
     }
@@ -305,6 +312,7 @@ impl<B: Buffer> Unshuffle<B> {
     fn finish(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while self.relieve(step) {}
         self.pictures.clear();
+        self.fields_share_f = false;
         (self.wanted, self.successor, self.lost, self.lost_until) = (None, None, 0, 0);
     }
 

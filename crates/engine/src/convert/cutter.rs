@@ -95,7 +95,7 @@ impl<B: Buffer> Cutter<B> {
         self.send_if_full(step);
         self.drop_block(step);
         let passed = (self.filled + count - 1) / self.size;
-        self.filled += count - passed * self.size;
+        self.filled = self.filled + count - passed * self.size;
         self.packet_in_unit += passed as u32;
         self.omit(passed as u32);
     }

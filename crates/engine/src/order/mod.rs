@@ -31,8 +31,8 @@ const SILENCE: Nanos = 950 * MILLISECOND;
 const ESTABLISHED: u64 = 8;
 /// A step in sequence numbers up to this is believed without consulting the timeline.
 const SHORT_STEP: i64 = 64;
-/// A frame at 25 Hz: before the rate is known, sequence numbers could wrap in any longer skew.
-const BLIND_SKEW_TICKS: i64 = 3600;
+/// The longest usual frame. Before the rate is known, sequence numbers could wrap in any longer skew.
+const FRAME_TICKS: i64 = 3754;
 
 pub(crate) struct Order<B> {
     /// Of the sender that has the stream.
@@ -135,7 +135,14 @@ impl<B: Buffer> Order<B> {
         let verdict = if self.ssrc.is_some() { self.judge(&packet) } else { Verdict::Foreign };
         match verdict {
             Verdict::Belongs(place) => {
-                self.dismiss_suspects(leg, packet.arrived, step);
+                if packet.len() > 0 {
+                    self.timeline.mingles = packet.is_shuffled();
+                }
+                if self.legs[leg].position.is_some() {
+                    self.dismiss_suspects(leg, packet.arrived, step);
+                } else {
+                    self.line_up_suspects(leg); // Now that the leg has a place, they may have one too.
+                }
                 self.accept(place, packet, out, step);
             }
             _ if self.ssrc.is_none() || silent && self.legs[leg].probation.is_empty() => {
@@ -145,13 +152,21 @@ impl<B: Buffer> Order<B> {
                 self.ssrc = Some(packet.rtp.ssrc);
                 self.timeline =
                     Timeline::starting(packet.rtp.sequence, packet.rtp.timestamp, packet.starts_picture());
+                self.timeline.mingles = packet.is_shuffled();
                 self.legs[leg].forget_run();
                 self.accept(self.timeline.head.place, packet, out, step);
             }
             Verdict::Repeats(place) => {
                 self.legs[leg].note(Point { place, timestamp: packet.rtp.timestamp });
                 packet.place = place;
-                self.suspect(packet, true, out, step);
+                if self.is_close_copy(&packet)
+                    && !packet.starts_picture()
+                    && !self.continues_suspects(&packet)
+                {
+                    self.queue.discard_unwanted(packet, step);
+                } else {
+                    self.suspect(packet, true, out, step);
+                }
             }
             Verdict::Stale => step.discard(packet, |counters| &mut counters.dropped_duplicate),
             Verdict::Foreign if self.accepted >= ESTABLISHED => {
@@ -186,11 +201,13 @@ impl<B: Buffer> Order<B> {
                 && !(near && steps == 1)
             {
                 return Verdict::Foreign;
-            } else if leg.probation.claims(packet, own) && !(steps <= 0 && near && self.queue.wants(place)) {
+            } else if leg.probation.claims(packet, own)
+                && !(self.timeline.mingles && ticks.abs() <= FRAME_TICKS)
+                && !(steps <= 0 && near && self.queue.wants(place))
+            {
                 return if steps <= 0 && ticks <= 0 { Verdict::Repeats(place) } else { Verdict::Suspect };
             } else {
-                // With T=0, timestamps step back and forth where two pictures mingle.
-                let loose = near && (packet.is_shuffled() || packet.len() == 0);
+                let loose = near && (self.timeline.mingles || packet.len() == 0);
                 let onward = (0..=NEAR_TICKS).contains(&ticks) || loose;
                 if steps == 1 && (near || packet.starts_picture())
                     || (1..=SHORT_STEP).contains(&steps) && onward
@@ -211,14 +228,12 @@ impl<B: Buffer> Order<B> {
 
         let quiet = packet.arrived.saturating_sub(self.heard).min(3600 * SECOND);
         let reach = nanos_to_ticks((quiet + self.window + SECOND / 2) as i64);
-        let blind_reach = if leg.position.is_some() { NEAR_TICKS } else { BLIND_SKEW_TICKS };
+        let blind_reach = if leg.position.is_some() { NEAR_TICKS } else { FRAME_TICKS };
         let behind = -ticks_between(self.timeline.head.timestamp, timestamp);
         match (self.timeline.locate(sequence, timestamp, reach, blind_reach), leg.position) {
             (Some(place), Some(own)) if place <= own.place => Verdict::Repeats(place),
-            (Some(place), Some(own))
-                if ticks_between(own.timestamp, timestamp) < 0 && !packet.is_shuffled() =>
-            {
-                Verdict::Repeats(place)
+            (Some(_), Some(own)) if ticks_between(own.timestamp, timestamp) < 0 && !self.timeline.mingles => {
+                Verdict::Suspect
             }
             (Some(place), _) => Verdict::Belongs(place),
             (None, None) if (1..=reach).contains(&behind) && quiet < SILENCE => Verdict::Stale,

@@ -10,6 +10,8 @@ use crate::{Buffer, Nanos, ticks_between};
 
 /// How far out of order the packets of one run can be.
 const DISORDER: usize = 1024;
+/// The same first packet again within so many is a duplicate, not a loop.
+const COPY_DISTANCE: usize = 12;
 
 pub(super) struct Probation<B> {
     pub(super) packets: VecDeque<Arrival<B>>,
@@ -63,7 +65,9 @@ impl<B: Buffer> Probation<B> {
     }
 
     pub(super) fn admit(&mut self, packet: Arrival<B>, could_be_copy: bool) {
-        let starts = packet.starts_picture();
+        let is_copy = |other: &Arrival<B>| other.rtp == packet.rtp;
+        let starts = packet.starts_picture()
+            && !self.packets.iter().rev().take(self.run.min(COPY_DISTANCE)).any(is_copy);
         self.picture_starts += u32::from(starts);
         self.has_whole_picture |= self.picture_starts > 1
             || packet.rtp.marker && self.picture_starts > 0 && self.run > 0

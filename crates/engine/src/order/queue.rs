@@ -91,6 +91,7 @@ impl<B: Buffer> Queue<B> {
         self.held.insert(slot, packet);
         step.holding = true;
         if opens_stream {
+            self.progressed = step.now;
             self.give_up(out, step);
         }
     }

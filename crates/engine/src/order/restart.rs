@@ -40,6 +40,9 @@ impl<B: Buffer> Order<B> {
                 return self.restart(leg, out, step);
             }
             let probation = &mut self.legs[leg].probation;
+            if could_be_copy && !probation.could_be_copies && !packet.starts_picture() {
+                return self.queue.discard_unwanted(packet, step);
+            }
             if probation.run >= ESTABLISHED as usize && !probation.just_refused && !packet.starts_picture() {
                 probation.just_refused = true;
                 return step.discard(packet, |counters| &mut counters.dropped_stray);
@@ -90,8 +93,27 @@ impl<B: Buffer> Order<B> {
     ) {
         let probation = &self.legs[leg].probation;
         let recent = probation.packets.iter().rev().take(OVERTAKERS);
-        let kept = recent.take_while(|packet| now.saturating_sub(packet.arrived) <= self.window).count();
-        self.drop_suspects(leg, if probation.could_be_copies { 0 } else { kept }, step);
+        let may_have_overtaken = |packet: &&Arrival<B>| {
+            now.saturating_sub(packet.arrived) <= self.window && !self.is_close_copy(packet)
+        };
+        self.drop_suspects(leg, recent.take_while(may_have_overtaken).count(), step);
+    }
+
+    /// Whether it repeats a packet so recent that no loop could be so short.
+    pub(super) fn is_close_copy(&self, packet: &Arrival<B>) -> bool {
+        let own = self.legs[usize::from(packet.leg & 1)].position;
+        own.is_some_and(|own| own.place.abs_diff(packet.place) <= self.timeline.picture_packets() / 2)
+    }
+
+    pub(super) fn continues_suspects(&self, packet: &Arrival<B>) -> bool {
+        let leg = &self.legs[usize::from(packet.leg & 1)];
+        leg.probation.packets.back().zip(leg.position).is_some_and(|(newest, own)| {
+            let steps = packet.rtp.sequence.wrapping_sub(newest.rtp.sequence) as i16;
+            let nearer = u64::from(steps.unsigned_abs()) <= own.place.abs_diff(packet.place).max(1);
+            leg.probation.run > 0
+                && leg.probation.fits(packet)
+                && (nearer || packet.rtp.timestamp != own.timestamp)
+        })
     }
 
     fn drop_suspects(&mut self, leg: usize, kept: usize, step: &mut Step<'_, impl Io<Buffer = B>>) {
@@ -180,14 +202,17 @@ impl<B: Buffer> Order<B> {
             _ => other.forget_run(),
         }
         self.legs[leg].forget_run();
-        for leg in [1 - leg, leg] {
-            let probation = &mut self.legs[leg].probation;
-            while let Some(mut packet) = probation.packets.pop_back() {
-                packet.place = 0;
-                self.replay.push_front(packet);
-            }
-            probation.forget_evidence();
+        self.line_up_suspects(1 - leg);
+        self.line_up_suspects(leg);
+    }
+
+    pub(super) fn line_up_suspects(&mut self, leg: usize) {
+        let probation = &mut self.legs[leg].probation;
+        while let Some(mut packet) = probation.packets.pop_back() {
+            packet.place = 0;
+            self.replay.push_front(packet);
         }
+        probation.forget_evidence();
     }
 
     pub(super) fn replay(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {

@@ -34,6 +34,8 @@ pub(super) struct Timeline {
     old: Option<Point>,
     picture_packets: u64,
     picture_ticks: i64,
+    /// With T=0, timestamps step back and forth where two pictures' packets mingle.
+    pub(super) mingles: bool,
 }
 
 impl Timeline {
@@ -46,31 +48,33 @@ impl Timeline {
     #[inline]
     pub(super) fn extend(&mut self, point: Point) {
         if point.place > self.head.place {
-            self.head = point;
             if point.timestamp != self.picture.timestamp {
                 self.mark_picture(point);
             }
+            self.head = point;
         }
     }
 
     fn mark_picture(&mut self, point: Point) {
         let ticks = ticks_between(self.picture.timestamp, point.timestamp);
-        if (-NEAR_TICKS..0).contains(&ticks)
-            && point.place - self.picture.place < 2 * self.picture_packets.max(16)
-        {
-            return; // With T=0, two pictures' packets can mingle.
+        if self.mingles && (-NEAR_TICKS..0).contains(&ticks) {
+            return;
         }
         let packets = point.place - self.picture.place;
         if (1..=NEAR_TICKS).contains(&ticks) {
-            (self.picture_packets, self.picture_ticks) = (packets, ticks);
-        } else {
-            (self.recent, self.old) = (None, None);
+            (self.picture_packets, self.picture_ticks) = (packets.max(self.picture_packets * 7 / 8), ticks);
+        } else if ticks < 0 || point.place == self.head.place + 1 {
+            (self.recent, self.old) = (None, None); // The timestamps have jumped by themselves.
         }
         self.picture = point;
         if self.recent.is_none_or(|recent| ticks_between(recent.timestamp, point.timestamp) > RATE_SPAN_TICKS)
         {
             self.old = self.recent.replace(point).or(Some(point));
         }
+    }
+
+    pub(super) fn picture_packets(&self) -> u64 {
+        self.picture_packets.max(self.head.place - self.picture.place)
     }
 
     /// The time from one timestamp to the next.
@@ -83,7 +87,7 @@ impl Timeline {
     pub(super) fn locate(&self, sequence: u16, timestamp: u32, reach: i64, blind_reach: i64) -> Option<u64> {
         let from_head = ticks_between(self.head.timestamp, timestamp);
         let by_sequence = nearest_place(self.head.place, sequence);
-        let packets = self.picture_packets.max(self.head.place - self.picture.place);
+        let packets = self.picture_packets();
         if from_head == 0 && by_sequence.abs_diff(self.head.place) <= (2 * packets).max(4096) {
             return Some(by_sequence);
         }
@@ -91,7 +95,8 @@ impl Timeline {
             (self.picture.place - old.place, ticks_between(old.timestamp, self.picture.timestamp))
         });
         let Some((span_packets, span_ticks)) = span.filter(|span| span.1 > 0) else {
-            let same_way = from_head == 0 || (from_head > 0) == (by_sequence > self.head.place);
+            let same_way =
+                from_head == 0 || self.mingles || (from_head > 0) == (by_sequence > self.head.place);
             return (from_head.abs() <= blind_reach && same_way).then_some(by_sequence);
         };
         let ticks = ticks_between(self.picture.timestamp, timestamp);

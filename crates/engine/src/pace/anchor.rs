@@ -55,6 +55,8 @@ pub(super) struct Anchor {
     windows: usize,
     /// The least transit less the offset, which is kept as it was in the first window.
     margin: i64,
+    /// The sum of its sudden changes since.
+    stepped: i64,
     drift_ppb: i64,
 }
 
@@ -79,6 +81,7 @@ impl Anchor {
             history: [first; HISTORY],
             windows: 0,
             margin: 0,
+            stepped: 0,
             drift_ppb: 0,
         }
     }
@@ -137,6 +140,10 @@ impl Anchor {
             (self.margin, self.drift_ppb) =
                 ((least.transit - self.offset).max(-self.delay.max(CLOCK_ERROR)), 0);
         }
+        let change = least.transit - self.history[HISTORY - 1].transit;
+        if self.windows > 0 && change.abs() > noise {
+            self.stepped += change;
+        }
         self.history.rotate_left(1);
         self.history[HISTORY - 1] = least;
         self.windows = HISTORY.min(self.windows + 1);
@@ -148,9 +155,9 @@ impl Anchor {
         let must_follow = match self.follows {
             // One step is a change of path, which a locked sender's schedule should ride out.
             Follows::Timestamps => {
-                earlier.min(later) > noise
-                    || earlier.max(later) < -noise
-                    || !(-CLOCK_ERROR..=self.delay).contains(&margin)
+                let drifts = earlier.min(later) > noise || earlier.max(later) < -noise;
+                let creeps = (margin - self.margin - self.stepped).abs() > 4 * noise;
+                drifts || creeps || !(-CLOCK_ERROR..=self.delay).contains(&margin)
             }
             _ => (margin - self.margin).abs() > noise,
         };

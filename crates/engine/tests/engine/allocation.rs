@@ -1,0 +1,63 @@
+//! The packet path allocates nothing, whatever the traffic.
+
+use std::net::Ipv4Addr;
+
+use jpegxs::synthetic::Random;
+use xsgate_engine::*;
+
+use crate::judge::directions;
+use crate::sender::*;
+use crate::{MS, US};
+
+struct Pool(Vec<Vec<u8>>);
+
+impl Io for Pool {
+    type Buffer = Vec<u8>;
+
+    fn allocate(&mut self) -> Option<Vec<u8>> {
+        self.0.pop()
+    }
+
+    fn send(&mut self, _: StreamId, packet: Outgoing<Vec<u8>>) {
+        self.release(packet.buffer);
+    }
+
+    fn release(&mut self, buffer: Vec<u8>) {
+        self.0.push(buffer);
+    }
+}
+
+#[test]
+fn the_packet_path_allocates_nothing() {
+    for ((from, to), seed) in directions().cycle().zip(0..16) {
+        let (shots, mut random) = (small(30), Random(seed));
+        let mut packets = [send(&shots, from, 300), send(&again(&shots, 0, 0), from, 300)].concat();
+        if from == Mode::Slice && seed >= 8 {
+            packets.chunks_mut(1000).for_each(|run| shuffle(run, 1, &mut random));
+        }
+        packets.extend(on_second_leg(&packets, 3 * MS));
+        packets.retain(|_| !random.one_in(15));
+        jitter(&mut packets, 900 * US, &mut random);
+        packets.sort_by_key(|packet| packet.time);
+        let frames: Vec<_> = packets.iter().map(Packet::bytes).collect();
+
+        let (pacing, cap) = [(Pacing::Off, 2000), (Pacing::Narrow, 50)][seed as usize / 4 % 2];
+        let settings = Settings { pacing, cap, constant_packets: true, ..Settings::new(to, 2) };
+        let (mut engine, mut pool) = (Engine::new(0), Pool(vec![vec![0; 1600]; 3000]));
+        let stream = Stream::new(&settings);
+        let allocations = allocation_counter::measure(|| {
+            let id = engine.add(stream);
+            for (packet, frame) in packets.iter().zip(&frames) {
+                let mut buffer = pool.allocate().unwrap();
+                buffer[..frame.len()].copy_from_slice(frame);
+                let datagram = Datagram { buffer, payload: 0..frame.len(), source: Ipv4Addr::LOCALHOST };
+                engine.receive(id, packet.leg, datagram, packet.time, &mut pool);
+                engine.advance(packet.time, &mut pool);
+            }
+            engine.end_input(packets[packets.len() - 1].time, &mut pool);
+            engine.flush(packets[packets.len() - 1].time, &mut pool);
+            assert!(engine.status(id).counters.packets_out > 100 || cap < 100);
+        });
+        assert_eq!((allocations.count_total, pool.0.len()), (0, 3000));
+    }
+}

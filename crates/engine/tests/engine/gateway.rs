@@ -1,0 +1,116 @@
+//! Drives the engine as a worker would, and checks that it gives every buffer back.
+
+use std::net::Ipv4Addr;
+use std::rc::Rc;
+
+use wire::{PayloadHeader, Rtp, RtpHeader};
+use xsgate_engine::*;
+
+use crate::sender::Packet;
+
+pub(crate) struct Sent {
+    pub(crate) stream: usize,
+    pub(crate) time: u64,
+    pub(crate) rtp: RtpHeader,
+    pub(crate) header: PayloadHeader,
+    pub(crate) data: Vec<u8>,
+}
+
+pub(crate) struct Block {
+    bytes: Vec<u8>,
+    _loan: Rc<()>,
+}
+
+impl Buffer for Block {
+    fn frame(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn room(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+}
+
+pub(crate) struct Wire {
+    pool: Rc<()>,
+    room: usize,
+    pub(crate) buffers: usize,
+    pub(crate) sent: Vec<Sent>,
+}
+
+impl Io for Wire {
+    type Buffer = Block;
+
+    fn allocate(&mut self) -> Option<Block> {
+        let free = Rc::strong_count(&self.pool) <= self.buffers;
+        free.then(|| Block { bytes: vec![0xEE; self.room], _loan: self.pool.clone() })
+    }
+
+    fn send(&mut self, stream: StreamId, mut packet: Outgoing<Block>) {
+        let (time, bytes) = (packet.departure, packet.rtp());
+        assert_eq!(bytes[0], 0x80, "output headers are plain");
+        let (rtp, header) = (Rtp::parse(bytes).unwrap().header, PayloadHeader::parse(&bytes[12..]).unwrap());
+        self.sent.push(Sent { stream: stream.index(), time, rtp, header, data: bytes[16..].to_vec() });
+    }
+}
+
+pub(crate) struct Gateway {
+    pub(crate) engine: Engine<Block>,
+    pub(crate) streams: Vec<StreamId>,
+    pub(crate) wire: Wire,
+    now: u64,
+}
+
+pub(crate) fn settings(mode: Mode, payload_size: usize) -> Settings {
+    Settings { payload_size, cap: 1 << 20, preallocate: false, ..Settings::new(mode, 1) }
+}
+
+impl Gateway {
+    pub(crate) fn new(streams: &[Settings], reserve: usize) -> Self {
+        let mut engine = Engine::new(reserve);
+        let room = streams.iter().map(Settings::room).max().unwrap();
+        let streams = streams.iter().map(|settings| engine.add(Stream::new(settings))).collect();
+        Self {
+            engine,
+            streams,
+            wire: Wire { pool: Rc::new(()), room, buffers: usize::MAX, sent: Vec::new() },
+            now: 0,
+        }
+    }
+
+    pub(crate) fn wait_until(&mut self, time: u64) {
+        while let Some(event) = self.engine.next_event().filter(|&event| event <= time) {
+            self.now = self.now.max(event);
+            self.engine.advance(self.now, &mut self.wire);
+        }
+    }
+
+    pub(crate) fn receive(&mut self, stream: usize, packet: &Packet) {
+        self.wait_until(packet.time);
+        self.now = self.now.max(packet.time);
+        let bytes = packet.bytes();
+        let (payload, source) = (0..bytes.len(), Ipv4Addr::new(192, 0, 2, packet.source));
+        let datagram = Datagram { buffer: Block { bytes, _loan: self.wire.pool.clone() }, payload, source };
+        self.engine.receive(self.streams[stream], packet.leg, datagram, self.now, &mut self.wire);
+    }
+
+    pub(crate) fn status(&self, stream: usize) -> Status {
+        self.engine.status(self.streams[stream])
+    }
+
+    pub(crate) fn finish(&mut self) -> Vec<Sent> {
+        self.engine.end_input(self.now, &mut self.wire);
+        self.wait_until(u64::MAX);
+        assert_eq!(Rc::strong_count(&self.wire.pool), 1, "every buffer is back in its pool");
+        std::mem::take(&mut self.wire.sent)
+    }
+}
+
+/// One stream, fed in order of time.
+pub(crate) fn convert(settings: &Settings, packets: &[Packet]) -> (Vec<Sent>, Status) {
+    let mut gateway = Gateway::new(std::slice::from_ref(settings), 1 << 20);
+    let mut packets: Vec<_> = packets.iter().collect();
+    packets.sort_by_key(|packet| packet.time);
+    packets.into_iter().for_each(|packet| gateway.receive(0, packet));
+    (gateway.finish(), gateway.status(0))
+}

@@ -1,0 +1,17 @@
+//! The engine on a virtual clock, between a simulated sender and an independent judge.
+
+mod allocation;
+mod conversion;
+mod disorder;
+mod gateway;
+mod judge;
+mod loss;
+mod pacing;
+mod pair;
+mod restart;
+mod sender;
+mod simulation;
+
+const US: u64 = 1_000;
+const MS: u64 = 1_000_000;
+const SECOND: u64 = 1_000_000_000;

@@ -1,0 +1,133 @@
+//! All the faults at once, from a seed.
+
+use jpegxs::synthetic::{Random, Shape};
+use xsgate_engine::{Mode, Pacing, Settings};
+
+use crate::gateway::{convert, settings};
+use crate::judge::{MODES, damaged, judge};
+use crate::sender::*;
+use crate::{MS, US};
+
+/// Pictures at each end of a run that no loss touches. Loss next to a restart, or before anything is known of
+/// the sender, has no single right outcome.
+const CALM: usize = 4;
+
+fn run_of_pictures(shots: &[Shot], from: Mode, random: &mut Random) -> Vec<Packet> {
+    let (size, shuffled) = (64 + random.below(1400), from == Mode::Slice && random.one_in(3));
+    let padding = if random.one_in(4) { random.below(3000) } else { 0 };
+    let (empty_odds, dressed) = ([0, 0, 5, 50][random.below(4)], random.one_in(3));
+    let mut packets = send_padded(shots, from, size, padding);
+    if shuffled {
+        shuffle(&mut packets, if shots[0].field.is_interlaced() { 1 + random.below(2) } else { 1 }, random);
+    }
+    let mut all = Vec::new();
+    for packet in packets {
+        let empty = random.one_in(empty_odds).then(|| packet.emptied());
+        all.extend([Packet { dressed, ..packet }].into_iter().chain(empty));
+    }
+    number(&mut all, random.number() as u16);
+    all
+}
+
+/// Returns how many packets went in.
+fn simulate(seed: u64) -> usize {
+    let random = &mut Random(seed);
+    let shape = Shape {
+        gives_length: !random.one_in(3),
+        tdc_odds: random.below(3),
+        extension_odds: random.below(2),
+        false_header_odds: random.below(3),
+        comment_bytes: [0, 0, 2000][random.below(3)],
+        ..Shape::video(160 + random.below(500) as u16, 64 + random.below(200) as u16, 3)
+    };
+    let (interlaced, count) = (random.one_in(2), 2 * (6 + random.below(15)));
+    let first = video(&shape, count, ["25", "29.97", "50", "59.94"][random.below(4)], interlaced, seed);
+    let (from, mut shots) = (MODES[random.below(2)], first.clone());
+    let mut packets = run_of_pictures(&first, from, random);
+    if random.one_in(3) {
+        let second = again(&first, 0, if random.one_in(3) { 0 } else { random.number() as u32 });
+        let more = run_of_pictures(&second, from, random);
+        packets.extend(more.into_iter().map(|packet| Packet { shot: packet.shot + count, ..packet }));
+        shots.extend(second);
+    }
+
+    let skew = random.one_in(2).then(|| [20 * US, 5 * MS, 100 * MS][random.below(3)]);
+    let settings = Settings {
+        legs: 1 + usize::from(skew.is_some()),
+        reorder_window: MS + skew.unwrap_or(0),
+        pacing: [Pacing::Off, Pacing::Narrow][random.below(2)],
+        ..settings(MODES[random.below(2)], 64 + random.below(1400))
+    };
+    let (loss_odds, duplicate_odds) = ([0, 30, 300][random.below(3)], [0, 3, 100][random.below(3)]);
+    let (mut arrived, mut harmed, mut outage) = (Vec::new(), vec![false; shots.len()], [0; 2]);
+    for packet in &packets {
+        let (exposed, before) = ((CALM..count - CALM).contains(&(packet.shot % count)), arrived.len());
+        for (leg, outage) in outage.iter_mut().enumerate().take(settings.legs) {
+            if random.one_in(loss_odds) {
+                *outage += if random.one_in(10) { random.below(200) } else { 1 };
+            }
+            if *outage == 0 || !exposed {
+                let time = packet.time + leg as u64 * skew.unwrap_or(0);
+                let copies = 1 + usize::from(random.one_in(duplicate_odds));
+                arrived.extend(vec![Packet { leg, source: leg as u8, time, ..packet.clone() }; copies]);
+            }
+            *outage = outage.saturating_sub(1);
+        }
+        let is_needed = !packet.data.is_empty() && packet.offset < shots[packet.shot].picture.bytes.len();
+        harmed[packet.shot] |= arrived.len() == before && is_needed;
+        if exposed && random.one_in(500) {
+            let mut stray = packet.clone();
+            (stray.rtp.sequence, stray.rtp.timestamp) =
+                (random.number() as u16, packet.rtp.timestamp ^ 1 << 30);
+            stray.rtp.ssrc += random.below(2) as u32;
+            arrived.push(stray);
+        }
+    }
+    jitter(&mut arrived, [1, 900 * US][random.below(2)], random);
+
+    let (sent, status) = convert(&settings, &arrived);
+    if std::env::var("D").is_ok() {
+        println!(
+            "SEED {seed} from {from} to {} int {interlaced} n {count} runs {} skew {skew:?} T {:?} loss {loss_odds} dup {duplicate_odds} pp {} ts {:?} harmed {:?} {:?}",
+            settings.mode,
+            shots.len() / count,
+            [packets[0].header.sequential, packets[packets.len() - 1].header.sequential],
+            packets.len() / shots.len(),
+            shots.get(count).map(|s| s.timestamp.wrapping_sub(shots[0].timestamp)),
+            (0..shots.len()).filter(|&i| harmed[i]).collect::<Vec<_>>(),
+            status.counters
+        );
+    }
+    let harmed: Vec<_> = (0..shots.len()).filter(|&shot| harmed[shot]).collect();
+    assert_eq!(damaged(&judge(&settings, &shots, &sent)), harmed, "exactly the pictures that lost data");
+    let harmed = harmed.len();
+    let counted = (status.counters.pictures_ok as usize, status.counters.pictures_damaged as usize);
+    assert_eq!(counted, (shots.len() - harmed, harmed));
+    arrived.len()
+}
+
+fn simulate_packets(at_least: usize) {
+    let (mut packets, mut failed) = (0, Vec::new());
+    for seed in 0.. {
+        match std::panic::catch_unwind(|| simulate(seed)) {
+            Ok(count) => packets += count,
+            Err(_) => failed.push(seed),
+        }
+        if packets >= at_least || failed.len() >= 10 {
+            println!("{packets} packets in {} runs", seed + 1);
+            break;
+        }
+    }
+    assert_eq!(failed, [], "the seeds that fail");
+}
+
+#[test]
+fn mixed_faults_keep_the_rules_on_loss() {
+    simulate_packets(1_000_000);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn mixed_faults_keep_the_rules_over_100_million_packets() {
+    simulate_packets(100_000_000);
+}
