@@ -40,11 +40,12 @@ struct Picture {
     number: u64,
     key: PictureKey,
     appeared: Nanos,
-    packets: u32,
-    /// What the packets with L add up to.
-    ended_units: u32,
-    sum_of_ended_units: u64,
-    packets_of_ended_units: u32,
+    /// How many packets have come, and the sum of their places in their units.
+    packets: (u64, u64),
+    /// The same, for all the packets that those with L imply.
+    implied: (u64, u64),
+    /// How many units have ended, and the sum of their numbers.
+    ended_units: (u64, u64),
     last_unit: Option<u32>,
 }
 
@@ -132,11 +133,14 @@ impl<B: Buffer> Unshuffle<B> {
         self.successor =
             (!packet.header.last).then_some((Position { packet: position.packet + 1, ..position }, certain));
 
-        picture.packets += 1;
+        let add = |tally: &mut (u64, u64), count: u64, sum: u64| {
+            *tally = (tally.0 + count, tally.1.wrapping_add(sum))
+        };
+        let place = u64::from(position.packet);
+        add(&mut picture.packets, 1, place);
         if packet.header.last {
-            picture.ended_units += 1;
-            picture.sum_of_ended_units += u64::from(position.unit);
-            picture.packets_of_ended_units = picture.packets_of_ended_units.wrapping_add(position.packet + 1);
+            add(&mut picture.implied, place + 1, place * (place + 1) / 2);
+            add(&mut picture.ended_units, 1, position.unit.into());
             if packet.rtp.marker || packet.data().ends_with(&[0xFF, 0x11]) {
                 picture.last_unit = picture.last_unit.max(Some(position.unit));
             }
@@ -176,10 +180,9 @@ impl<B: Buffer> Unshuffle<B> {
             number: 2 * frame + u64::from(key.field == Field::Second),
             key,
             appeared: packet.arrived,
-            packets: 0,
-            ended_units: 0,
-            sum_of_ended_units: 0,
-            packets_of_ended_units: 0,
+            packets: (0, 0),
+            implied: (0, 0),
+            ended_units: (0, 0),
             last_unit: None,
         });
         self.pictures.len() - 1
@@ -193,10 +196,10 @@ impl<B: Buffer> Unshuffle<B> {
         self.picture(number).is_some_and(|picture| {
             // SEP tells a unit only modulo 2047.
             let agree = |a: u64, b: u64| a.abs_diff(b).is_multiple_of(HEADER_SEGMENT.into());
-            picture.packets == picture.packets_of_ended_units
+            picture.packets == picture.implied
                 && picture.last_unit.map(u64::from).is_some_and(|last| {
-                    agree(picture.ended_units.into(), last + 1)
-                        && agree(picture.sum_of_ended_units, last * (last + 1) / 2)
+                    agree(picture.ended_units.0, last + 1)
+                        && agree(picture.ended_units.1, last * (last + 1) / 2)
                 })
         })
     }
@@ -231,7 +234,7 @@ impl<B: Buffer> Unshuffle<B> {
         if !certain && self.converter.counters_may_wrap(&packet) {
             return step.discard(packet, |counters| &mut counters.dropped_unplaceable);
         }
-        if position.picture > self.lost_until {
+        if position.picture > self.lost_until + 2 {
             self.lost = 0;
         }
         let begins = (position.unit, position.packet) == (0, 0);

@@ -58,7 +58,7 @@ pub(crate) struct Converter<B> {
     boxes: Boxes,
     input: (Mode, bool),
     first_place: u64,
-    /// Input packets from the start of one picture to that of the next, lately.
+    /// Input packets from the start of one picture to that of the next, lately; 0 if unknown.
     input_packets: u64,
     habits: Habits,
     format: Option<Format>,

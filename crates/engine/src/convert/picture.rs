@@ -41,7 +41,8 @@ impl<B: Buffer> Converter<B> {
         let beat = self.cadence.next(key, most_missing, hint);
         self.account_for_missing(beat.missing, key.timestamp, step);
         if !joining && beat.missing == 0 && from_start {
-            self.input_packets = packet.place.saturating_sub(self.first_place);
+            self.input_packets =
+                if packet.is_shuffled() { 0 } else { packet.place.saturating_sub(self.first_place) };
         }
 
         let mode = if packet.header.slice_mode { Mode::Slice } else { Mode::Codestream };

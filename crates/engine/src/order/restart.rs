@@ -32,7 +32,7 @@ impl<B: Buffer> Order<B> {
         out: &mut Unshuffle<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        let leg = usize::from(packet.leg & 1);
+        let (leg, is_close_copy) = (usize::from(packet.leg & 1), self.is_close_copy(&packet));
         let probation = &mut self.legs[leg].probation;
         if !probation.fits(&packet) {
             if probation.has_whole_picture && self.other_leg_allows(leg, packet.arrived) {
@@ -40,7 +40,7 @@ impl<B: Buffer> Order<B> {
                 return self.restart(leg, out, step);
             }
             let probation = &mut self.legs[leg].probation;
-            if could_be_copy && !probation.could_be_copies && !packet.starts_picture() {
+            if could_be_copy && !probation.could_be_copies && (is_close_copy || !packet.starts_picture()) {
                 return self.queue.discard_unwanted(packet, step);
             }
             if probation.run >= ESTABLISHED as usize && !probation.just_refused && !packet.starts_picture() {

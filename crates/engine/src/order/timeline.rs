@@ -103,7 +103,7 @@ impl Timeline {
         let distance = (i128::from(ticks) * i128::from(span_packets) / i128::from(span_ticks)) as i64;
         let expected = self.picture.place.checked_add_signed(distance)? + packets / 2;
         let place = nearest_place(expected, sequence);
-        let slack = packets * 3 / 2 + distance.unsigned_abs() / 4 + 64;
+        let slack = packets * 3 / 2 + distance.unsigned_abs() / 2 + 64;
         (from_head.abs() <= reach && place.abs_diff(expected) <= slack).then_some(place)
     }
 }
