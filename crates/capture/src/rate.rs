@@ -15,11 +15,20 @@ struct Cadence {
     ticks: u64,
 }
 
+#[derive(Clone, Copy)]
+struct Start {
+    ssrc: u32,
+    timestamp: u32,
+    frame: u8,
+}
+
 #[derive(Default)]
 pub(crate) struct RateMeter {
-    /// The SSRC, timestamp and F of the last frame.
-    previous: Option<(u32, u32, u8)>,
-    second_field_stepped_f: bool,
+    /// Of the last frame or first field.
+    last_frame: Option<Start>,
+    last_second_field: Option<Start>,
+    /// Some senders step F on every field.
+    fields_share_f: bool,
     cadences: Vec<Cadence>,
     /// The step from a first field to its second, for a capture of a single frame.
     field_step: Option<u32>,
@@ -27,24 +36,32 @@ pub(crate) struct RateMeter {
 
 impl RateMeter {
     /// Takes the first packet of a picture.
-    pub(crate) fn add(&mut self, start: &Packet) {
-        let (ssrc, timestamp, frame) =
-            (start.rtp.header.ssrc, start.rtp.header.timestamp, start.header.frame);
-        let steps = self.previous.filter(|before| before.0 == ssrc).map(|(_, before, frame_before)| {
-            (timestamp.wrapping_sub(before), frame.wrapping_sub(frame_before) % 32)
-        });
-        if start.header.field == Field::Second {
+    pub(crate) fn add(&mut self, packet: &Packet) {
+        let (rtp, field) = (packet.rtp.header, packet.header.field);
+        let start = Start { ssrc: rtp.ssrc, timestamp: rtp.timestamp, frame: packet.header.frame };
+        let since = |before: Option<Start>| {
+            let before = before.filter(|before| before.ssrc == start.ssrc)?;
+            Some((
+                start.timestamp.wrapping_sub(before.timestamp),
+                start.frame.wrapping_sub(before.frame) % 32,
+            ))
+        };
+        let steps = since(self.last_frame);
+        if field == Field::Second {
+            self.last_second_field = Some(start);
             if let Some((ticks, frames @ 0..=1)) = steps {
-                self.second_field_stepped_f = frames == 1;
+                self.fields_share_f |= frames == 0;
                 self.field_step.get_or_insert(ticks);
             }
             return;
         }
-        self.previous = Some((ssrc, timestamp, frame));
+        self.last_frame = Some(start);
+        // With T=0 the second field may come first.
+        self.fields_share_f |= matches!(since(self.last_second_field), Some((_, 0)));
+        let steps_twice = field == Field::First && self.last_second_field.is_some() && !self.fields_share_f;
         // F shows whether a frame was missed in between. Some senders never step it.
-        let one_frame = 1 + u8::from(self.second_field_stepped_f);
         if let Some((ticks, frames)) = steps
-            && (frames == one_frame || frames == 0)
+            && (frames == 1 + u8::from(steps_twice) || frames == 0)
             && FrameRate::from_ticks(ticks).is_some()
         {
             self.count(ticks);
@@ -81,12 +98,15 @@ impl RateMeter {
     }
 }
 
-/// The rate at which `frames` last `ticks`: the nearest broadcast rate, if that is within `slack` ticks.
+/// The rate at which `frames` last `ticks`: a broadcast or whole rate, if one is within `slack` ticks.
 fn rate_of(ticks: u64, frames: u64, slack: u64) -> Option<FrameRate> {
     let error = |rate: &FrameRate| (ticks as f64 - (frames * RTP_CLOCK) as f64 / rate.per_second()).abs();
     let nearest = FrameRate::broadcast_rates().min_by(|a, b| error(a).total_cmp(&error(b)));
-    nearest.filter(|rate| error(rate) < slack as f64).or_else(|| match ticks % frames {
+    let millihertz = ((frames * RTP_CLOCK * 1000 + ticks / 2) / ticks) as u32;
+    let whole = FrameRate::new(millihertz.saturating_add(500) / 1000, 1);
+    let round = nearest.into_iter().chain(whole).find(|rate| error(rate) < slack as f64);
+    round.or_else(|| match ticks % frames {
         0 => FrameRate::new(RTP_CLOCK as u32, (ticks / frames) as u32),
-        _ => FrameRate::new(((frames * RTP_CLOCK * 1000 + ticks / 2) / ticks) as u32, 1000),
+        _ => FrameRate::new(millihertz, 1000),
     })
 }
