@@ -79,10 +79,16 @@ fn two_gateways_run_at_once_and_warn_of_loss() {
 fn a_start_that_fails_names_the_cause() {
     let scratch = with_empty_input();
     let good = simple_config("mode = 'slice'");
+    let mut cooked = pcap::encode(&[]);
+    cooked[20] = 113;
+    scratch.write("cooked.pcap", cooked);
+    common::run(Command::new("gzip").arg("--keep").arg(scratch.path("in.pcap"))).ok();
     let input = "net_pcap0,rx_pcap=in.pcap";
     for (from, to, words) in [
         ("in.pcap", "absent.pcap", "absent.pcap: No such file"),
         ("in.pcap", "a.toml", "cannot replay"),
+        ("in.pcap", "in.pcap.gz", "gunzip it first"),
+        ("in.pcap", "cooked.pcap", "only Ethernet captures"),
         ("out.pcap", "absent/out.pcap", "its folder does not exist"),
         (input, "absent0", "there is no interface absent0"),
         (input, "ffff:ff:1f.7", "no PCI device ffff:ff:1f.7"),

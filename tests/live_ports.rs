@@ -87,8 +87,11 @@ fn unwanted_packets_are_counted_by_reason() {
     ];
     let input: Vec<_> = strays.iter().map(|(_, record)| record).chain(&wanted).cloned().collect();
     let from_sender = format!("{FLOW_IN}', source = '{}", wanted[0].source().ip());
-    let (output, report) =
-        replay(&scratch, &simple_config(UNPACED).replace(FLOW_IN, &from_sender), &input, 1);
+    let unheard = stream("unheard", &[("in", "239.8.8.8:5004")], &[("out", "239.8.8.9:5004")], UNPACED);
+    let config = simple_config(UNPACED).replace(FLOW_IN, &from_sender) + &unheard;
+    let (output, report) = replay(&scratch, &config, &input, 1);
+    let log = std::fs::read_to_string(scratch.path("log")).unwrap();
+    assert!(log.contains("stream unheard received nothing, while 2 packets matched no input"), "{log}");
     assert!(pcap::data(&output) == pcap::data(&wanted));
     assert_eq!(report["ports"][0]["packets_received"], input.len());
     for (reason, _) in strays {

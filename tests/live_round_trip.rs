@@ -5,8 +5,8 @@ mod gateway;
 
 use std::path::{Path, PathBuf};
 
+use common::Scratch;
 use common::pcap::{self, Record};
-use common::{Scratch, Shared};
 use gateway::*;
 
 const ONE_GIGABYTE: usize = 512;
@@ -70,34 +70,36 @@ fn material(scratch: &Scratch, sources: &[PathBuf]) -> (Vec<Vec<Record>>, Vec<us
     sources.iter().enumerate().map(one).unzip()
 }
 
-fn round_trip(shared: &Shared, head: &str) {
+/// One test, so that the runs do not compete for hugepages.
+#[test]
+fn every_shared_file_survives_on_hugepages_with_one_worker_and_with_two() {
+    let (Some(shared), Some(two_workers)) = (common::shared(), two_workers()) else { return };
+    if !hugepages(ONE_GIGABYTE) {
+        return;
+    }
     let scratch = Scratch::new();
     let sources = [shared.codestreams(), shared.captures()].concat();
     let (originals, pictures) = material(&scratch, &sources);
-    let slices = hop(&scratch, head, 1, &originals, &pictures, "slice");
-    let returned = hop(&scratch, head, 2, &slices, &pictures, "codestream");
-    for (number, source) in sources.iter().enumerate() {
-        for result in [&slices[number], &returned[number]] {
-            let capture = scratch.path("one.pcap");
-            pcap::write(&capture, result);
-            shared.xscheck(&[&capture, &"--same-as", source]).ok();
-        }
-        // Boxes too, which the checker does not compare with a bare codestream.
-        let bytes = pcap::data(&returned[number]);
-        if source.extension().unwrap() == "jxs" {
-            assert!(bytes == pcap::data(&originals[number]), "{} changed", source.display());
-        }
-    }
-}
+    let round_trip = |head: &str| {
+        let slices = hop(&scratch, head, 1, &originals, &pictures, "slice");
+        let returned = hop(&scratch, head, 2, &slices, &pictures, "codestream");
+        [slices, returned]
+    };
+    let (by_one, by_two) = (round_trip(""), round_trip(&two_workers));
 
-/// One test, so that the two runs do not compete for hugepages.
-#[test]
-fn every_shared_file_survives_on_hugepages_with_one_worker_and_with_two() {
-    let Some(shared) = common::shared() else { return };
-    let Some(two_workers) = two_workers() else { return };
-    if hugepages(ONE_GIGABYTE) {
-        round_trip(&shared, "");
-        round_trip(&shared, &two_workers);
+    for (number, source) in sources.iter().enumerate() {
+        for (one, two) in by_one.iter().zip(&by_two) {
+            let (one, two) = (&one[number], &two[number]);
+            let capture = scratch.path("one.pcap");
+            pcap::write(&capture, two);
+            shared.xscheck(&[&capture, &"--same-as", source]).ok();
+            let same = one.iter().map(Record::rtp).eq(two.iter().map(Record::rtp));
+            assert!(same, "{} depends on the number of workers", source.display());
+            // Boxes too, which the checker does not compare with a bare codestream.
+            if source.extension().unwrap() == "jxs" {
+                assert!(pcap::data(two) == pcap::data(&originals[number]), "{} changed", source.display());
+            }
+        }
     }
 }
 
@@ -128,6 +130,18 @@ fn eight_k_needs_no_sizing_keys() {
     let scratch = Scratch::new();
     let source = scratch.write("8k.jxs", eight_k());
     with_default_settings(&scratch, &source, "--rate 60 --repeat 7");
+}
+
+/// More than the pool holds, so the file must wait for the schedule.
+#[test]
+fn a_long_file_is_replayed_without_loss_while_paced() {
+    let scratch = Scratch::new();
+    let original =
+        packed(&scratch, &common::testcard("1080p.jxs"), "--mode codestream --rate 120 --repeat 110");
+    let (slices, report) = replay(&scratch, &simple_config("mode = 'slice'"), &original, 110);
+    assert!(slices.len() as u64 > report["workers"][0]["mbufs"].as_u64().unwrap());
+    assert!(pcap::data(&slices) == pcap::data(&original));
+    assert_eq!(report["streams"][0]["packets_early"], 0);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use config::Config;
 use dpdk::Pool;
 
 use crate::setup::{OpenPort, Setup, set_up};
-use crate::warnings::Warnings;
+use crate::warnings::{Warnings, warn_of_silence};
 use crate::worker::{self, Exchange, Remains, Update, latency_histogram};
 use crate::{PortCounters, Report};
 
@@ -128,6 +128,7 @@ impl Gateway {
             latency.add(remains.latency).context("the workers' histograms differ")?;
         }
         self.warnings.flush(&self.report);
+        warn_of_silence(&self.report);
 
         let (mut report, pools) = (self.report.clone(), self.pools.clone());
         // Closing a port frees the buffers in its rings.

@@ -8,11 +8,12 @@ use crate::{PortReport, Report, StreamReport};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 const MOST_LINES: usize = 10;
+const FAULTS: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Warnings {
     /// The counts last warned of: each stream's, then each port's.
-    told: Vec<[u64; 3]>,
+    told: Vec<[u64; FAULTS]>,
     last: Option<Instant>,
 }
 
@@ -27,7 +28,7 @@ impl Warnings {
     pub(crate) fn flush(&mut self, report: &Report) {
         let streams = report.streams.iter().map(|stream| ("stream", &stream.name, of_stream(stream)));
         let ports = report.ports.iter().map(|port| ("port", &port.name, of_port(port)));
-        self.told.resize(report.streams.len() + report.ports.len(), [0; 3]);
+        self.told.resize(report.streams.len() + report.ports.len(), [0; FAULTS]);
         let mut lines = 0;
         for ((kind, name, faults), told) in streams.chain(ports).zip(&mut self.told) {
             let news = faults.iter().zip(&*told).filter(|((count, _), told)| count > told);
@@ -48,10 +49,27 @@ impl Warnings {
     }
 }
 
-fn of_stream(stream: &StreamReport) -> [(u64, &'static str); 3] {
+/// The usual cause is an address that differs from the sender's.
+pub(crate) fn warn_of_silence(report: &Report) {
+    let silent: Vec<_> =
+        report.streams.iter().filter(|stream| stream.status.counters.packets_in == 0).collect();
+    let unwanted =
+        |port: &PortReport| port.counters.dropped_unknown_flow + port.counters.dropped_wrong_source;
+    let unwanted: u64 = report.ports.iter().map(unwanted).sum();
+    if let (Some(first), 1..) = (silent.first(), unwanted) {
+        let others = if silent.len() > 1 { format!(" and {} more", silent.len() - 1) } else { String::new() };
+        warn!(
+            "stream {}{others} received nothing, while {unwanted} packets matched no input; check `address` and `source`",
+            first.name
+        );
+    }
+}
+
+fn of_stream(stream: &StreamReport) -> [(u64, &'static str); FAULTS] {
     [
         (stream.status.counters.packets_lost, "packets lost"),
         (stream.status.counters.pictures_damaged, "pictures damaged"),
+        (stream.status.counters.dropped_over_rate, "packets over `max_rate`"),
         (
             stream.outputs.iter().map(|output| output.packets_dropped).sum(),
             "packets dropped at a full or dead output",
@@ -59,10 +77,11 @@ fn of_stream(stream: &StreamReport) -> [(u64, &'static str); 3] {
     ]
 }
 
-fn of_port(port: &PortReport) -> [(u64, &'static str); 3] {
+fn of_port(port: &PortReport) -> [(u64, &'static str); FAULTS] {
     let counters = &port.counters;
     [
         (port.device_missed + counters.dropped_worker_busy, "packets missed by a busy worker"),
+        (port.device_tx_errors, "packets that the device failed to send (is its link up?)"),
         (port.device_no_mbuf + counters.dropped_no_mbuf, "times out of buffers (raise `mbufs`)"),
         (
             counters.dropped_oversize + counters.dropped_truncated,

@@ -1,6 +1,7 @@
 //! What each kind of device needs, worked out before DPDK starts.
 
 use std::fs::File;
+use std::io::Read;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 
@@ -17,6 +18,7 @@ const FRAMING: usize = 128;
 /// Each of af_packet's two rings: 20 ms at 10 Gb/s, for a worker that shares its core.
 const INTERFACE_RING_BYTES: usize = 32 << 20;
 const LEAST_INTERFACE_FRAMES: usize = 64;
+const LINK_ETHERNET: u8 = 1;
 
 pub(super) fn room_for(mtu: usize) -> usize {
     if mtu + FRAMING <= STANDARD_ROOM { STANDARD_ROOM } else { JUMBO_ROOM }
@@ -119,6 +121,17 @@ impl Attachment {
     /// Checks that a file is a capture and, if the driver is to load it whole, measures it.
     fn survey(&mut self, file: &str, looped: bool) -> anyhow::Result<()> {
         let mut reader = capture::Reader::new(File::open(file)?)?;
+        let mut start = Vec::new();
+        File::open(file)?.take(24).read_to_end(&mut start)?;
+        match start[..] {
+            [0x1F, 0x8B, ..] => bail!("DPDK reads no compressed capture; gunzip it first"),
+            [_, _, 0xB2, 0xA1, .., link, _, _, _] | [0xA1, 0xB2, .., link] if link != LINK_ETHERNET => {
+                bail!(
+                    "DPDK replays only Ethernet captures; `xsgate convert` reads this one and writes Ethernet"
+                )
+            }
+            _ => {}
+        }
         if looped {
             let mut packets = 0;
             while let Some(record) = reader.next_record()? {

@@ -49,6 +49,8 @@ pub(super) fn start(
     };
     default(&format!("--lcores=0@{}", control.first().unwrap_or(&0)), &["-l", "-c", "--lcores"]);
     default("--log-level=warning", &["--log-level"]);
+    // It warns of every page size that is not reserved.
+    default("--log-level=lib.eal:error", &["--log-level"]);
     default("--no-telemetry", &["--telemetry"]);
     if hugepages && !given(&["--legacy-mem", "--huge-unlink", "--huge-dir"]) {
         default("--in-memory", &[]);

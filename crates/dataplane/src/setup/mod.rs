@@ -117,12 +117,13 @@ fn create_pools(
     numa_node: impl Fn(usize) -> Option<u32>,
 ) -> anyhow::Result<Vec<Pool>> {
     let wanted = budget.bytes();
-    let advice = || environment::advice(wanted, hugepages);
+    // Worded now, before the pools take what is free.
+    let advice = environment::advice(wanted, hugepages);
     if hugepages {
         budget.shrink_to(environment::free_hugepage_bytes());
     }
     let jumbo = budget.jumbo.then(|| Pool::create(eal, "jumbo", JUMBO_BUFFERS, JUMBO_ROOM, None));
-    let jumbo = jumbo.transpose().with_context(advice)?;
+    let jumbo = jumbo.transpose().context(advice.clone())?;
     let mut pools = Vec::new();
     for (worker, plan) in budget.workers.iter_mut().enumerate() {
         let (name, node) = (format!("worker{worker}"), numa_node(worker));
@@ -140,12 +141,12 @@ fn create_pools(
             match create(plan.count(), plan.room) {
                 Ok(pool) => break pool,
                 Err(_) if plan.shrink() => {}
-                Err(error) => return Err(error).with_context(advice),
+                Err(error) => return Err(error).context(advice.clone()),
             }
         });
     }
     if budget.bytes() < wanted {
-        warn!("running with fewer buffers than large pictures and long waits need: {}", advice());
+        warn!("running with fewer buffers than large pictures and long waits need: {advice}");
     }
     pools.extend(jumbo);
     Ok(pools)
