@@ -202,6 +202,28 @@ fn a_linux_interface_passes_full_size_frames_and_does_not_hear_itself() {
     }
 }
 
+/// Idle streams fill the worker that polls `far`, so that the last one goes to the other worker.
+#[test]
+fn a_live_port_with_one_queue_feeds_two_workers() {
+    let (true, Some(two_workers)) = (common::root(), two_workers()) else { return };
+    let (scratch, on_wire) = (Scratch::new(), "239.5.0.1:5004");
+    let original = card(&scratch, 2);
+    pcap::write(&scratch.path("in.pcap"), &original);
+    let idle = |flow| stream(flow, &[("far", flow)], &[("out", flow)], UNPACED);
+    let config = [
+        format!("{NO_HUGEPAGES}{two_workers}{}", file_ports()),
+        port("near", "near") + &port("far", "far"),
+        idle("239.7.0.1:5004") + &idle("239.7.0.2:5004"),
+        stream("there", &[("in", FLOW_IN)], &[("near", on_wire)], UNPACED),
+        stream("back", &[("far", on_wire)], &[("out", FLOW_OUT)], UNPACED),
+    ];
+    let mut gateway = Gateway::start_with(behind_veth(1500), &scratch, &config.concat());
+    gateway.wait_for_pictures("out.pcap", 2);
+    let report = gateway.stop("INT");
+    assert!(pcap::data(&pcap::read(&scratch.path("out.pcap"))) == pcap::data(&original));
+    assert_eq!(report["ports"][3]["packets_handed_over"], report["streams"][2]["packets_out"]);
+}
+
 #[test]
 fn packets_too_large_for_an_interface_are_refused_at_the_start() {
     if !common::root() {
