@@ -25,6 +25,15 @@ pub struct Route {
     pub ttl: u8,
 }
 
+impl Route {
+    /// A whole frame around a UDP payload. It allocates, so it is not for the packet path.
+    pub fn frame(&self, payload: &[u8]) -> Vec<u8> {
+        let mut room = [&[0; RTP_OFFSET], payload].concat();
+        let frame = HeaderTemplate::new(self).write(&mut room, payload.len(), Checksums::Software);
+        room.split_off(frame.start)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Checksums {
     /// IPv4's is computed, and UDP's is zero, which means none.

@@ -1,0 +1,280 @@
+//! Follows a PTP grandmaster with the defaults of ST 2059-2. It is fed frames and the gateway's time, and
+//! polled for frames to send.
+
+mod clock;
+
+use std::collections::VecDeque;
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::RwLock;
+
+use clock::Clock;
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use statime::config::{
+    AcceptAnyMaster, ClockIdentity, DelayMechanism, InstanceConfig, PortConfig, PtpMinorVersion, SdoId,
+    TimePropertiesDS,
+};
+use statime::filters::{KalmanConfiguration, KalmanFilter};
+use statime::port::{PortAction, PortActionIterator, Running, TimestampContext};
+use statime::time::{Duration, Interval};
+use statime::{PtpInstance, PtpInstanceState};
+use wire::{Mac, Route, Udp};
+
+pub const GROUP: Ipv4Addr = Ipv4Addr::new(224, 0, 1, 129);
+pub const EVENT_PORT: u16 = 319;
+pub const GENERAL_PORT: u16 = 320;
+
+const SYNC_INTERVAL_LOG2: i8 = -3;
+/// That of the 2021 edition. The 2015 edition's masters announce more often, which does no harm.
+const ANNOUNCE_INTERVAL_LOG2: i8 = 0;
+const ANNOUNCE_TIMEOUT: u8 = 3;
+/// The lowest. statime compares masters with our own clock even though it may never be one.
+const PRIORITY: u8 = 255;
+const EXPEDITED_FORWARDING: u8 = 46;
+/// A master that announces itself but sends no Sync for this long is of no use.
+const SYNC_TIMEOUT: u64 = 3_000_000_000;
+/// Closer than this to the master, the clock counts as set even if it was never stepped.
+const NEAR_NANOS: i128 = 1_000_000;
+
+type Port = statime::port::Port<'static, Running, AcceptAnyMaster, SmallRng, Clock, KalmanFilter, State>;
+type State = RwLock<PtpInstanceState>;
+
+pub struct Transmit {
+    pub frame: Vec<u8>,
+    /// [`Follower::sent`] is to be told when it left.
+    pub wants_timestamp: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    /// No master has been followed yet.
+    Listening,
+    Following,
+    /// The master has gone, and the clock runs on at its last rate.
+    Holdover,
+}
+
+#[derive(Clone, Debug, PartialEq, serde::Serialize)]
+pub struct Status {
+    pub state: Phase,
+    pub domain: u8,
+    /// As SDP writes it.
+    pub grandmaster: Option<String>,
+    /// The servo's estimates while following.
+    pub offset_ns: Option<i64>,
+    pub path_delay_ns: Option<i64>,
+    pub frequency_ppm: f64,
+}
+
+/// What the port has asked for.
+struct Requests {
+    route: Route,
+    outbox: VecDeque<(Transmit, Option<TimestampContext>)>,
+    delay_request: Option<u64>,
+    announce_receipt: Option<u64>,
+    filter_update: Option<u64>,
+}
+
+pub struct Follower {
+    instance: &'static PtpInstance<KalmanFilter, State>,
+    /// Absent only during an election, which takes it by value.
+    port: Option<Port>,
+    clock: Clock,
+    requests: Requests,
+    awaiting_timestamp: Option<TimestampContext>,
+    next_election: u64,
+    domain: u8,
+    last_sync: u64,
+    grandmaster: Option<ClockIdentity>,
+}
+
+impl Requests {
+    fn take(&mut self, actions: PortActionIterator<'_>, now: u64) {
+        let after = |duration: std::time::Duration| Some(now.saturating_add(duration.as_nanos() as u64));
+        for action in actions {
+            match action {
+                PortAction::SendEvent { context, data, .. } => self.send(EVENT_PORT, data, Some(context)),
+                PortAction::SendGeneral { data, .. } => self.send(GENERAL_PORT, data, None),
+                PortAction::ResetDelayRequestTimer { duration } => self.delay_request = after(duration),
+                PortAction::ResetAnnounceReceiptTimer { duration } => self.announce_receipt = after(duration),
+                PortAction::ResetFilterUpdateTimer { duration } => self.filter_update = after(duration),
+                // Only masters announce, sync and forward.
+                PortAction::ResetAnnounceTimer { .. }
+                | PortAction::ResetSyncTimer { .. }
+                | PortAction::ForwardTLV { .. } => {}
+            }
+        }
+    }
+
+    fn send(&mut self, port: u16, message: &[u8], context: Option<TimestampContext>) {
+        let mut route = self.route;
+        route.source.set_port(port);
+        route.destination.set_port(port);
+        self.outbox.push_back((
+            Transmit { frame: route.frame(message), wants_timestamp: context.is_some() },
+            context,
+        ));
+    }
+}
+
+impl Follower {
+    /// A process needs one, and each keeps a few hundred bytes for good.
+    pub fn new(mac: Mac, address: Ipv4Addr, domain: u8) -> Self {
+        let [a, b, c, d, e, f] = mac.0;
+        let identity = [a, b, c, 0xFF, 0xFE, d, e, f];
+        let config = InstanceConfig {
+            clock_identity: ClockIdentity(identity),
+            priority_1: PRIORITY,
+            priority_2: PRIORITY,
+            domain_number: domain,
+            sdo_id: SdoId::default(),
+            slave_only: true,
+            path_trace: false,
+        };
+        let instance = Box::leak(Box::new(PtpInstance::new(config, TimePropertiesDS::default())));
+        let sync_interval = Interval::from_log_2(SYNC_INTERVAL_LOG2);
+        let port_config = PortConfig {
+            acceptable_master_list: AcceptAnyMaster,
+            delay_mechanism: DelayMechanism::E2E { interval: sync_interval },
+            announce_interval: Interval::from_log_2(ANNOUNCE_INTERVAL_LOG2),
+            announce_receipt_timeout: ANNOUNCE_TIMEOUT,
+            sync_interval,
+            master_only: false,
+            delay_asymmetry: Duration::ZERO,
+            minor_ptp_version: PtpMinorVersion::Zero,
+        };
+        let (clock, random) = (Clock::default(), SmallRng::seed_from_u64(u64::from_be_bytes(identity)));
+        let (port, _) =
+            instance.add_port(port_config, KalmanConfiguration::default(), clock.clone(), random).end_bmca();
+        let route = Route {
+            source_mac: mac,
+            destination_mac: Mac::of_group(GROUP),
+            source: SocketAddrV4::new(address, 0),
+            destination: SocketAddrV4::new(GROUP, 0),
+            vlan: None,
+            dscp: EXPEDITED_FORWARDING,
+            ttl: 64,
+        };
+        let requests = Requests {
+            route,
+            outbox: VecDeque::new(),
+            delay_request: None,
+            announce_receipt: None,
+            filter_update: None,
+        };
+        Self {
+            instance,
+            port: Some(port),
+            clock,
+            requests,
+            awaiting_timestamp: None,
+            next_election: 0,
+            domain,
+            last_sync: 0,
+            grandmaster: None,
+        }
+    }
+
+    /// Frames that are not PTP are ignored.
+    pub fn receive(&mut self, frame: &[u8], arrived: u64) {
+        let now = self.tick(arrived);
+        let (Ok(udp), Some(port)) = (Udp::parse(frame), &mut self.port) else { return };
+        let message = &frame[udp.payload];
+        let actions = match (udp.destination.port(), message) {
+            (EVENT_PORT, &[kind, _, _, _, domain, ..]) => {
+                if kind & 15 == 0 && domain == self.domain {
+                    self.last_sync = arrived;
+                }
+                let time = self.clock.steering().time_at(arrived);
+                port.handle_event_receive(message, time)
+            }
+            (GENERAL_PORT, _) => port.handle_general_receive(message),
+            _ => return,
+        };
+        self.requests.take(actions, now);
+        self.note_master();
+    }
+
+    /// Call every few milliseconds, and until it gives nothing.
+    pub fn poll(&mut self, now: u64) -> Option<Transmit> {
+        let now = self.tick(now);
+        if now >= self.next_election {
+            self.elect(now);
+        }
+        let (port, requests) = (self.port.as_mut()?, &mut self.requests);
+        let is_due = |timer: &mut Option<u64>| timer.take_if(|time| *time <= now).is_some();
+        if is_due(&mut requests.announce_receipt) {
+            requests.take(port.handle_announce_receipt_timer(), now);
+        }
+        if is_due(&mut requests.filter_update) {
+            requests.take(port.handle_filter_update_timer(), now);
+        }
+        if is_due(&mut requests.delay_request) {
+            requests.take(port.handle_delay_request_timer(), now);
+        }
+        let (transmit, context) = requests.outbox.pop_front()?;
+        if context.is_some() {
+            self.awaiting_timestamp = context;
+        }
+        Some(transmit)
+    }
+
+    /// The last frame that wanted a timestamp left at `time`.
+    pub fn sent(&mut self, time: u64) {
+        let now = self.tick(time);
+        if let (Some(context), Some(port)) = (self.awaiting_timestamp.take(), &mut self.port) {
+            let time = self.clock.steering().time_at(time);
+            self.requests.take(port.handle_send_timestamp(context, time), now);
+        }
+    }
+
+    /// TAI less the gateway's clock, once a master has been followed.
+    pub fn tai_offset(&self, now: u64) -> Option<i64> {
+        self.grandmaster.map(|_| self.clock.steering().offset_at(now))
+    }
+
+    pub fn status(&self) -> Status {
+        let now = self.clock.steering().now;
+        let synced = self.grandmaster.is_some() && now < self.last_sync + SYNC_TIMEOUT;
+        let estimate = self.port.as_ref().and_then(Port::port_current_ds_contribution).filter(|_| synced);
+        Status {
+            state: match (&estimate, self.grandmaster) {
+                (Some(_), _) => Phase::Following,
+                (None, Some(_)) => Phase::Holdover,
+                (None, None) => Phase::Listening,
+            },
+            domain: self.domain,
+            grandmaster: self
+                .grandmaster
+                .map(|identity| identity.0.map(|byte| format!("{byte:02X}")).join("-")),
+            offset_ns: estimate.as_ref().map(|estimate| estimate.offset_from_master.nanos_rounded() as i64),
+            path_delay_ns: estimate.as_ref().map(|estimate| estimate.mean_delay.nanos_rounded() as i64),
+            frequency_ppm: self.clock.steering().ppm,
+        }
+    }
+
+    fn tick(&mut self, time: u64) -> u64 {
+        let mut steering = self.clock.steering();
+        steering.now = steering.now.max(time);
+        steering.now
+    }
+
+    fn elect(&mut self, now: u64) {
+        let Some(mut port) = self.port.take().map(Port::start_bmca) else { return };
+        self.instance.bmca(&mut [&mut port]);
+        let (port, actions) = port.end_bmca();
+        self.requests.take(actions, now);
+        self.port = Some(port);
+        self.next_election = now + self.instance.bmca_interval().as_nanos() as u64;
+    }
+
+    fn note_master(&mut self) {
+        let Some(estimate) = self.port.as_ref().and_then(Port::port_current_ds_contribution) else { return };
+        let offset = estimate.offset_from_master.nanos_rounded().abs();
+        let measured = self.clock.steering().has_been_set || offset > 0;
+        if measured && offset < NEAR_NANOS {
+            self.grandmaster = Some(self.instance.parent_ds().grandmaster_identity);
+        }
+    }
+}
