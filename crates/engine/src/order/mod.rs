@@ -228,7 +228,8 @@ impl<B: Buffer> Order<B> {
 
         let quiet = packet.arrived.saturating_sub(self.heard).min(3600 * SECOND);
         let reach = nanos_to_ticks((quiet + self.window + SECOND / 2) as i64);
-        let blind_reach = if leg.position.is_some() { NEAR_TICKS } else { FRAME_TICKS };
+        let blind_reach =
+            if leg.position.is_some() { NEAR_TICKS + nanos_to_ticks(quiet as i64) } else { FRAME_TICKS };
         let behind = -ticks_between(self.timeline.head.timestamp, timestamp);
         match (self.timeline.locate(sequence, timestamp, reach, blind_reach), leg.position) {
             (Some(place), Some(own)) if place <= own.place => Verdict::Repeats(place),

@@ -94,7 +94,9 @@ impl Timeline {
         let span = self.old.map(|old| {
             (self.picture.place - old.place, ticks_between(old.timestamp, self.picture.timestamp))
         });
-        let Some((span_packets, span_ticks)) = span.filter(|span| span.1 > 0) else {
+        // Mingled pictures blur the marks, so that it takes several frames to tell the rate.
+        let shortest_span = if self.mingles { NEAR_TICKS } else { 1 };
+        let Some((span_packets, span_ticks)) = span.filter(|span| span.1 >= shortest_span) else {
             let same_way =
                 from_head == 0 || self.mingles || (from_head > 0) == (by_sequence > self.head.place);
             return (from_head.abs() <= blind_reach && same_way).then_some(by_sequence);

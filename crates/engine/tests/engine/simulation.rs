@@ -86,18 +86,6 @@ fn simulate(seed: u64) -> usize {
     jitter(&mut arrived, [1, 900 * US][random.below(2)], random);
 
     let (sent, status) = convert(&settings, &arrived);
-    if std::env::var("D").is_ok() {
-        println!(
-            "SEED {seed} from {from} to {} int {interlaced} n {count} runs {} skew {skew:?} T {:?} loss {loss_odds} dup {duplicate_odds} pp {} ts {:?} harmed {:?} {:?}",
-            settings.mode,
-            shots.len() / count,
-            [packets[0].header.sequential, packets[packets.len() - 1].header.sequential],
-            packets.len() / shots.len(),
-            shots.get(count).map(|s| s.timestamp.wrapping_sub(shots[0].timestamp)),
-            (0..shots.len()).filter(|&i| harmed[i]).collect::<Vec<_>>(),
-            status.counters
-        );
-    }
     let harmed: Vec<_> = (0..shots.len()).filter(|&shot| harmed[shot]).collect();
     assert_eq!(damaged(&judge(&settings, &shots, &sent)), harmed, "exactly the pictures that lost data");
     let harmed = harmed.len();

@@ -1,0 +1,208 @@
+//! Disorder, loss and restarts through the binary, offline and live alike. The engine's own tests go deeper.
+
+mod common;
+mod gateway;
+
+use common::pcap::{self, Record};
+use common::{Scratch, testcard};
+use gateway::{FLOW_IN, FLOW_OUT, NO_HUGEPAGES, file_ports, packed, readdressed, stream};
+use serde_json::Value;
+
+const SECOND_LEG: &str = "239.1.0.2:5004";
+
+fn card(scratch: &Scratch, flags: &str) -> Vec<Record> {
+    packed(scratch, &testcard("180p.jxs"), &format!("--rate 50 --payload-size 300 {flags}"))
+}
+
+/// Gives the records the times and sequence numbers of their new order.
+fn resent(records: Vec<Record>, like: &[Record]) -> Vec<Record> {
+    let count = records.len();
+    let renumber = |(index, record): (usize, Record)| Record {
+        time: like[index * like.len() / count].time,
+        ..record.edited(|packet| packet.sequence = 65_400u16.wrapping_add(index as u16))
+    };
+    records.into_iter().enumerate().map(renumber).collect()
+}
+
+/// The output and the stream's report, from `convert` and from `run`, which must agree.
+fn through_both(input: &[Record], mode: &str, paired: bool, pictures: usize) -> (Vec<Record>, Value) {
+    let scratch = Scratch::new();
+    let legs = [("in", FLOW_IN), ("in", SECOND_LEG)];
+    let keys = format!("mode = '{mode}'\npacing = 'off'\nreorder_window = '50ms'");
+    let stream = stream("cam", &legs[..1 + usize::from(paired)], &[("out", FLOW_OUT)], &keys);
+    let (live, live_report) =
+        gateway::replay(&scratch, &format!("{NO_HUGEPAGES}{}{stream}", file_ports()), input, pictures);
+
+    let report = scratch.path("offline.json");
+    let merge = if paired { format!("--merge {FLOW_IN},{SECOND_LEG}") } else { String::new() };
+    let flags = format!("--to {mode} --reorder-window 50ms --report {} {merge}", report.display());
+    let offline = pcap::read(&scratch.convert(&scratch.path("in.pcap"), "offline.pcap", &flags));
+    let report = common::read_json(&report)["streams"][0].clone();
+    assert!(live.iter().map(Record::rtp).eq(offline.iter().map(Record::rtp)), "{report}\n{live_report}");
+    for key in ["pictures_ok", "pictures_damaged", "packets_lost", "packets_out", "bytes_in"] {
+        assert_eq!(report[key], live_report["streams"][0][key], "{key}");
+    }
+    (offline, report)
+}
+
+#[track_caller]
+fn assert_same_pictures(input: &[Record], mode: &str, paired: bool, clean: &[Record]) -> Value {
+    let pictures = gateway::markers(clean);
+    let (output, report) = through_both(input, mode, paired, pictures);
+    assert!(pcap::data(&output) == pcap::data(clean), "{report:#}");
+    let packets: Vec<_> = output.iter().map(Record::packet).collect();
+    assert!(packets.windows(2).all(|pair| pair[1].sequence == pair[0].sequence.wrapping_add(1) && pair[1].t));
+    assert_eq!((&report["pictures_ok"], &report["packets_lost"]), (&pictures.into(), &0.into()));
+    report
+}
+
+#[test]
+fn reordered_and_duplicated_packets_give_the_same_pictures() {
+    let clean = card(&Scratch::new(), "--mode codestream");
+    let mut input = resent(clean.clone(), &clean);
+    input.chunks_mut(5).for_each(<[_]>::reverse);
+    let input: Vec<_> = input.chunks(7).flat_map(|run| [run, &run[..1]].concat()).collect();
+    assert_eq!(
+        assert_same_pictures(&input, "slice", false, &clean)["dropped_duplicate"],
+        input.len() - clean.len()
+    );
+}
+
+#[test]
+fn a_t0_sender_s_frames_are_put_in_order() {
+    let clean = card(&Scratch::new(), "--mode slice --interlaced");
+    let mut shuffled: Vec<_> = clean.iter().map(|record| record.edited(|packet| packet.t = false)).collect();
+    for frame in shuffled.chunk_by_mut(|a, b| a.packet().frame == b.packet().frame) {
+        frame.sort_by_key(|record| record.packet().sequence.wrapping_mul(40_503));
+    }
+    for mode in ["slice", "codestream"] {
+        assert_same_pictures(&resent(shuffled.clone(), &clean), mode, false, &clean);
+    }
+}
+
+#[test]
+fn tags_options_extensions_and_padding_are_seen_through() {
+    let clean = card(&Scratch::new(), "--mode codestream");
+    let padded = |record: &Record| {
+        record.edited(|packet| packet.data.extend(vec![0; 16 * usize::from(packet.marker)]))
+    };
+    let empty = |record: &Record| record.edited(|packet| (packet.data, packet.marker) = (Vec::new(), false));
+    let input = resent(clean.iter().flat_map(|record| [padded(record), empty(record)]).collect(), &clean);
+    let dress = |record: &Record| {
+        let rtp = record.rtp();
+        let extras = [1, 2, 3, 4, 0xBE, 0xDE, 0, 1, 9, 9, 9, 9];
+        let rtp = [&[0xB1], &rtp[1..12], &extras, &rtp[12..], &[0, 2]].concat();
+        let frame = &record.frame;
+        let frame =
+            [&frame[..12], &[0x81, 0, 0, 7, 8, 0, 0x46], &frame[15..34], &[1; 4], &frame[34..]].concat();
+        let mut dressed = Record { frame, time: record.time }.with_rtp(&rtp);
+        dressed.frame.extend([0xAA; 6]);
+        dressed
+    };
+    let report = assert_same_pictures(&input.iter().map(dress).collect::<Vec<_>>(), "slice", false, &clean);
+    assert_eq!(report["padding_bytes"], 8 * 16);
+}
+
+#[test]
+fn a_late_join_a_restart_and_a_second_sender_cost_no_picture() {
+    let clean = card(&Scratch::new(), "--mode codestream");
+    let mut input = clean[10..].to_vec();
+    let jump = |record: &Record| record.edited(|packet| packet.timestamp ^= 1 << 30);
+    input.extend(clean.iter().map(|record| Record { time: record.time + 160_000_000, ..jump(record) }));
+    let intrude = |record: &Record| [record.clone(), record.edited(|packet| packet.ssrc ^= 1)];
+    let input: Vec<_> = input[..50].iter().cloned().chain(input[50..].iter().flat_map(intrude)).collect();
+    let expected = [&clean[clean.len() / 8..], &clean].concat();
+    let report = assert_same_pictures(&input, "slice", false, &expected);
+    assert_eq!(report["restarts"], 1);
+}
+
+#[test]
+fn a_pair_repairs_what_each_leg_loses() {
+    let clean = card(&Scratch::new(), "--mode slice");
+    let late = readdressed(&clean, SECOND_LEG)
+        .into_iter()
+        .map(|record| Record { time: record.time + 30_000_000, ..record });
+    let lossy = |(index, record): (usize, Record), phase: usize| (index % 100 != phase).then_some(record);
+    let first = clean.iter().cloned().enumerate().filter_map(|entry| lossy(entry, 20));
+    let mut input: Vec<_> = first.chain(late.enumerate().filter_map(|entry| lossy(entry, 21))).collect();
+    input.sort_by_key(|record| record.time);
+    let report = assert_same_pictures(&input, "codestream", true, &clean);
+    let lost = (clean.len() - 21).div_ceil(100);
+    assert_eq!(
+        (&report["legs"][0]["packets_lost"], &report["legs"][1]["packets_lost"]),
+        (&lost.into(), &lost.into())
+    );
+    assert_eq!(report["skew_ns"], 30_000_000);
+}
+
+#[test]
+fn a_lost_packet_costs_one_slice_and_leaves_a_gap() {
+    let clean = card(&Scratch::new(), "--mode codestream");
+    let (whole, _) = through_both(&clean, "slice", false, 8);
+    let (output, report) = through_both(&[&clean[..100], &clean[101..]].concat(), "slice", false, 8);
+    assert_eq!((&report["packets_lost"], &report["pictures_damaged"]), (&1.into(), &1.into()));
+    let contents = |records: &[Record]| -> Vec<_> {
+        records.iter().map(|record| pcap::Packet { sequence: 0, ..record.packet() }).collect()
+    };
+    let (whole, kept) = (contents(&whole), contents(&output));
+    assert!(kept.iter().all(|packet| whole.contains(packet)));
+    let mut slices: Vec<_> =
+        whole.iter().filter(|packet| !kept.contains(packet)).map(|packet| packet.sep).collect();
+    slices.dedup();
+    assert_eq!(slices.len(), 1);
+    let gaps = output
+        .windows(2)
+        .filter(|pair| pair[1].packet().sequence != pair[0].packet().sequence.wrapping_add(1));
+    assert_eq!(gaps.count(), 1);
+}
+
+#[test]
+fn false_slice_headers_in_real_coded_data_are_not_taken() {
+    let Some(shared) = common::shared() else { return };
+    for (name, every) in [("1080p_false_data.jxs", 71), ("s_false_filler.jxs", 17)] {
+        let scratch = Scratch::new();
+        let source = shared.path(&format!("codestreams/{name}"));
+        let clean = pcap::read(&scratch.pack(
+            &source,
+            "clean.pcap",
+            "--mode codestream --rate 50 --repeat 24 --payload-size 700",
+        ));
+        // Each picture loses other packets; the first, none.
+        let first = clean.iter().position(|record| record.packet().marker).unwrap();
+        let kept = |(index, record): (usize, &Record)| {
+            (index <= first || index % every != 0).then(|| record.clone())
+        };
+        pcap::write(
+            &scratch.path("lossy.pcap"),
+            &clean.iter().enumerate().filter_map(kept).collect::<Vec<_>>(),
+        );
+        let slices = |input: &str| -> std::collections::HashSet<_> {
+            let output = pcap::read(&scratch.convert(&scratch.path(input), "out.pcap", "--to slice"));
+            output.iter().map(Record::packet).map(|p| (p.timestamp, p.sep, p.p, p.last, p.data)).collect()
+        };
+        let (whole, lossy) = (slices("clean.pcap"), slices("lossy.pcap"));
+        assert!(lossy.is_subset(&whole), "{name}");
+        let mut damaged: Vec<_> = whole.difference(&lossy).map(|packet| (packet.0, packet.1)).collect();
+        damaged.sort();
+        damaged.dedup();
+        assert!((1..=2 * clean.len() / every).contains(&damaged.len()), "{name}");
+    }
+}
+
+#[test]
+fn timestamps_convert_between_the_conventions() {
+    let scratch = Scratch::new();
+    let per_field = scratch.pack(
+        &testcard("1080i.jxs"),
+        "fields.pcap",
+        "--mode codestream --rate 25 --interlaced --repeat 3",
+    );
+    let per_frame = scratch.convert(&per_field, "frames.pcap", "--to slice --timestamps per-frame");
+    let back = scratch.convert(&per_frame, "back.pcap", "--to codestream --timestamps per-field");
+    let stamps = |path| -> Vec<_> {
+        pcap::pictures(&pcap::read(path)).iter().map(|picture| picture[0].timestamp).collect()
+    };
+    let original = stamps(&per_field);
+    assert_eq!(stamps(&per_frame), [0, 0, 2, 2, 4, 4].map(|field| original[field]));
+    assert_eq!(stamps(&back), original);
+}
