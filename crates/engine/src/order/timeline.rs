@@ -91,21 +91,20 @@ impl Timeline {
         if from_head == 0 && by_sequence.abs_diff(self.head.place) <= (2 * packets).max(4096) {
             return Some(by_sequence);
         }
-        let span = self.old.map(|old| {
-            (self.picture.place - old.place, ticks_between(old.timestamp, self.picture.timestamp))
-        });
-        // Mingled pictures blur the marks, so that it takes several frames to tell the rate.
-        let shortest_span = if self.mingles { NEAR_TICKS } else { 1 };
-        let Some((span_packets, span_ticks)) = span.filter(|span| span.1 >= shortest_span) else {
-            let same_way =
-                from_head == 0 || self.mingles || (from_head > 0) == (by_sequence > self.head.place);
-            return (from_head.abs() <= blind_reach && same_way).then_some(by_sequence);
+        let old = self.old.unwrap_or(self.picture);
+        let span = ticks_between(old.timestamp, self.picture.timestamp);
+        let by_rate = || {
+            let ticks = ticks_between(self.picture.timestamp, timestamp);
+            let distance = (i128::from(ticks) * i128::from(self.picture.place - old.place))
+                .checked_div(span.into())? as i64;
+            let expected = self.picture.place.checked_add_signed(distance)? + packets / 2;
+            let place = nearest_place(expected, sequence);
+            let slack = packets * 3 / 2 + distance.unsigned_abs() / 2 + 64;
+            (from_head.abs() <= reach && place.abs_diff(expected) <= slack).then_some(place)
         };
-        let ticks = ticks_between(self.picture.timestamp, timestamp);
-        let distance = (i128::from(ticks) * i128::from(span_packets) / i128::from(span_ticks)) as i64;
-        let expected = self.picture.place.checked_add_signed(distance)? + packets / 2;
-        let place = nearest_place(expected, sequence);
-        let slack = packets * 3 / 2 + distance.unsigned_abs() / 2 + 64;
-        (from_head.abs() <= reach && place.abs_diff(expected) <= slack).then_some(place)
+        // Mingled pictures blur the marks, so that it takes several frames to be sure of the rate.
+        let rate_is_unsure = span < if self.mingles { NEAR_TICKS } else { 1 };
+        let same_way = from_head == 0 || self.mingles || (from_head > 0) == (by_sequence > self.head.place);
+        by_rate().or((rate_is_unsure && same_way && from_head.abs() <= blind_reach).then_some(by_sequence))
     }
 }
