@@ -16,7 +16,7 @@ use leg::Leg;
 use queue::Queue;
 use restart::Jump;
 use skew::Skew;
-use timeline::{NEAR_TICKS, Point, Timeline, nearest_place};
+use timeline::{FRAME_TICKS, NEAR_TICKS, Point, Timeline, nearest_place};
 
 use crate::arrival::Arrival;
 use crate::io::Step;
@@ -31,8 +31,6 @@ const SILENCE: Nanos = 950 * MILLISECOND;
 const ESTABLISHED: u64 = 8;
 /// A step in sequence numbers up to this is believed without consulting the timeline.
 const SHORT_STEP: i64 = 64;
-/// The longest usual frame. Before the rate is known, sequence numbers could wrap in any longer skew.
-const FRAME_TICKS: i64 = 3754;
 
 pub(crate) struct Order<B> {
     /// Of the sender that has the stream.
@@ -145,7 +143,9 @@ impl<B: Buffer> Order<B> {
                 }
                 self.accept(place, packet, out, step);
             }
-            _ if self.ssrc.is_none() || silent && self.legs[leg].probation.is_empty() => {
+            _ if self.ssrc.is_none()
+                || silent && self.legs[leg].probation.is_empty() && packet.starts_picture() =>
+            {
                 if self.ssrc.is_some() {
                     self.restart(leg, out, step);
                 }
@@ -169,7 +169,7 @@ impl<B: Buffer> Order<B> {
                 }
             }
             Verdict::Stale => step.discard(packet, |counters| &mut counters.dropped_duplicate),
-            Verdict::Foreign if self.accepted >= ESTABLISHED => {
+            Verdict::Foreign if self.accepted >= ESTABLISHED && !silent => {
                 step.discard(packet, |counters| &mut counters.dropped_other_sender);
             }
             Verdict::Foreign | Verdict::Suspect => self.suspect(packet, false, out, step),
@@ -228,6 +228,7 @@ impl<B: Buffer> Order<B> {
 
         let quiet = packet.arrived.saturating_sub(self.heard).min(3600 * SECOND);
         let reach = nanos_to_ticks((quiet + self.window + SECOND / 2) as i64);
+        // Before the rate is known, sequence numbers could wrap in any skew longer than a frame.
         let blind_reach =
             if leg.position.is_some() { NEAR_TICKS + nanos_to_ticks(quiet as i64) } else { FRAME_TICKS };
         let behind = -ticks_between(self.timeline.head.timestamp, timestamp);

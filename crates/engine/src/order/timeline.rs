@@ -7,6 +7,8 @@ use crate::{MILLISECOND, Nanos, ticks_between, ticks_to_nanos};
 
 /// Timestamps up to this far apart (0.2 s) can belong to neighbouring packets.
 pub(super) const NEAR_TICKS: i64 = 18_000;
+/// The longest usual frame.
+pub(super) const FRAME_TICKS: i64 = 3754;
 /// The packet rate is measured over one to two spans of this length.
 const RATE_SPAN_TICKS: i64 = 90_000;
 /// Leaves room below the first packet for those that a slow leg brings.
@@ -104,7 +106,8 @@ impl Timeline {
         };
         // Mingled pictures blur the marks, so that it takes several frames to be sure of the rate.
         let rate_is_unsure = span < if self.mingles { NEAR_TICKS } else { 1 };
-        let same_way = from_head == 0 || self.mingles || (from_head > 0) == (by_sequence > self.head.place);
+        let same_way = from_head.abs() <= if self.mingles { FRAME_TICKS } else { 0 }
+            || (from_head > 0) == (by_sequence > self.head.place);
         by_rate().or((rate_is_unsure && same_way && from_head.abs() <= blind_reach).then_some(by_sequence))
     }
 }
