@@ -1,5 +1,9 @@
+use std::io::Write;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
+
+use anyhow::Context;
+use capture::Output;
 
 use super::{console, flags};
 
@@ -10,6 +14,9 @@ pub(crate) struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Draw CINST and packet spacing over time
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
     /// Inspect only the flow to this destination; may be repeated
     #[arg(long, value_name = "ADDR:PORT", value_delimiter = ',', value_parser = flags::address)]
     flow: Vec<SocketAddrV4>,
@@ -18,6 +25,14 @@ pub(crate) struct Arguments {
 impl Arguments {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let inspection = capture::inspect::inspect(&console::open(&self.file)?, &self.flow)?;
+        if let Some(path) = &self.plot {
+            let plot = inspection.plot().context(
+                "there is nothing to plot: it takes a capture with three pictures or more at one rate",
+            )?;
+            let mut file = Output::create(path, &[&self.file])?;
+            write!(file, "{plot}").map_err(|error| file.unwritable(error))?;
+            file.finish()?;
+        }
         if self.json {
             console::print(serde_json::to_string_pretty(&inspection)? + "\n")
         } else {

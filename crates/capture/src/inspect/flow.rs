@@ -8,6 +8,7 @@ use wire::{Ethernet, Field, Ipv4, NotRtp, PayloadHeader, Rtp, RtpHeader, Udp, ch
 
 use super::finding::{Class, Finding, Findings, Kind, Place};
 use super::order::{Captured, Follows, Order};
+use super::pacing::PacingReport;
 use super::pictures::Pictures;
 use super::video::Video;
 use crate::probe::Packet;
@@ -41,6 +42,8 @@ pub struct FlowReport {
     pub pictures_damaged: u64,
     /// Cut by the start or the end of the capture, or by a restart.
     pub pictures_partial: u64,
+    /// Unless there are under three pictures, or the rate is unknown.
+    pub pacing: Option<PacingReport>,
     pub deviations: Vec<Finding>,
     pub disturbances: Vec<Finding>,
     pub notes: Vec<Finding>,
@@ -183,6 +186,7 @@ impl FlowCheck {
             pictures_ok: self.pictures.whole,
             pictures_damaged: self.pictures.damaged,
             pictures_partial: self.pictures.partial,
+            pacing: None,
             deviations: findings.list(Class::Deviation, Place::Packet),
             disturbances: findings.list(Class::Disturbance, Place::Packet),
             notes: findings.list(Class::Note, Place::Packet),

@@ -3,8 +3,10 @@
 mod finding;
 mod flow;
 mod order;
+mod pacing;
 mod picture;
 mod pictures;
+mod plot;
 mod text;
 mod video;
 
@@ -13,15 +15,18 @@ use std::net::SocketAddrV4;
 
 use jpegxs::{Boxes, FrameRate};
 use serde::Serialize;
-use wire::Udp;
+use wire::{Rtp, Udp};
 
 use crate::segments::Segments;
 use crate::survey::{Selection, Survey};
-use crate::{Error, Input};
+use crate::{Error, Input, Record};
 use finding::{Class, Findings, Kind};
 pub use finding::{Finding, Place};
 use flow::FlowCheck;
 pub use flow::FlowReport;
+use pacing::Census;
+pub use pacing::{PacingReport, Spacing};
+pub use plot::Plot;
 pub use video::Video;
 use video::VideoCheck;
 
@@ -73,19 +78,48 @@ fn capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Erro
     let index: HashMap<_, _> =
         flows.iter().enumerate().map(|(at, flow)| (flow.route.destination, at)).collect();
     let mut checks: Vec<_> = flows.into_iter().map(|flow| FlowCheck::new(flow, window)).collect();
-    let mut reader = input.capture("inspecting")?;
+    let mut censuses: Vec<_> = checks.iter().map(|_| Census::default()).collect();
+    each_datagram(input, "inspecting", &index, |at, record, frame, udp| {
+        checks[at].add(record.number, record.time, frame, udp);
+        rtp_in(frame, udp).inspect(|rtp| censuses[at].add(record.time, rtp));
+    })?;
+    let mut flows: Vec<_> = checks.into_iter().map(FlowCheck::finish).collect();
+    let mut meters: Vec<_> =
+        censuses.into_iter().zip(&flows).map(|(census, flow)| census.into_meter(flow.rate)).collect();
+    each_datagram(input, "timing", &index, |at, record, frame, udp| {
+        if let Some((meter, rtp)) = meters[at].as_mut().zip(rtp_in(frame, udp)) {
+            meter.add(record.time, rtp);
+        }
+    })?;
+    for (flow, meter) in flows.iter_mut().zip(meters) {
+        flow.pacing = meter.map(|meter| meter.finish());
+    }
+    let other_packets = survey.packets.saturating_sub(flows.iter().map(|flow| flow.packets).sum());
+    let Survey { format, packets, warnings, .. } = survey;
+    Ok(CaptureReport { format, packets, other_packets, warnings, flows })
+}
+
+/// One pass over the flows in `index`, giving each datagram with its flow's number.
+fn each_datagram(
+    input: &Input,
+    doing: &'static str,
+    index: &HashMap<SocketAddrV4, usize>,
+    mut take: impl FnMut(usize, &Record, &[u8], &Udp),
+) -> Result<(), Error> {
+    let mut reader = input.capture(doing)?;
     while let Some(record) = reader.next_record().map_err(|error| input.unreadable(error))? {
         if let Ok(frame) = record.frame
             && let Ok(udp) = Udp::parse(frame)
             && let Some(&at) = index.get(&udp.destination)
         {
-            checks[at].add(record.number, record.time, frame, &udp);
+            take(at, &record, frame, &udp);
         }
     }
-    let flows: Vec<_> = checks.into_iter().map(FlowCheck::finish).collect();
-    let other_packets = survey.packets.saturating_sub(flows.iter().map(|flow| flow.packets).sum());
-    let Survey { format, packets, warnings, .. } = survey;
-    Ok(CaptureReport { format, packets, other_packets, warnings, flows })
+    Ok(())
+}
+
+fn rtp_in<'a>(frame: &'a [u8], udp: &Udp) -> Option<&'a [u8]> {
+    Some(&frame[udp.payload.clone()]).filter(|datagram| Rtp::parse(datagram).is_ok())
 }
 
 fn codestreams(input: &Input) -> Result<CodestreamReport, Error> {

@@ -4,6 +4,7 @@ use std::fmt::{Display, Formatter, Result};
 
 use jpegxs::FrameRate;
 
+use super::pacing::{PacingReport, Spacing, duration};
 use super::{CaptureReport, CodestreamReport, Finding, FlowReport, Inspection, Place, Video};
 
 impl Display for Inspection {
@@ -37,9 +38,26 @@ fn flow(out: &mut Formatter<'_>, flow: &FlowReport) -> Result {
     let FlowReport { packets_lost: lost, packets_reordered: late, packets_duplicated: twice, .. } = flow;
     let fate = format!("{lost} lost, {late} reordered, {twice} duplicated");
     row(out, "Packets", format!("{} in {:.3} s: {fate}", flow.packets, flow.seconds))?;
+    flow.pacing.iter().try_for_each(|report| pacing(out, report))?;
     deviations(out, &flow.deviations)?;
     findings(out, "Disturbances", &flow.disturbances)?;
     findings(out, "Notes", &flow.notes)
+}
+
+fn pacing(out: &mut Formatter<'_>, report: &PacingReport) -> Result {
+    row(out, "Pacing", report.verdict())?;
+    let Spacing { nominal, min, p50, max, .. } = report.spacing_ns;
+    let [nominal, min, p50, max, jitter] = [nominal, min, p50, max, report.start_jitter_ns].map(duration);
+    row(out, "Spacing", format!("{min} to {max}, median {p50}; even would be {nominal}"))?;
+    let count = if report.constant_packets { "always" } else { "up to" };
+    row(
+        out,
+        "Cadence",
+        format!(
+            "{count} {} packets a picture, starting within {jitter} of the period",
+            report.packets_per_picture
+        ),
+    )
 }
 
 fn codestreams(out: &mut Formatter<'_>, report: &CodestreamReport) -> Result {
