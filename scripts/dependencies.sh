@@ -2,7 +2,7 @@
 # What the scripts need, and how they get it. Source this from the top of the checkout.
 
 build_packages=(build-essential ca-certificates libclang-dev libdpdk-dev pkg-config)
-test_packages=(dpdk-dev git gzip iproute2 python3 python3-venv shellcheck)
+test_packages=(dpdk-dev git gzip iproute2 linuxptp python3 python3-venv shellcheck)
 python_packages=(mypy==1.18.2 ruff==0.14.0)
 python_tools=$PWD/target/python-tools
 

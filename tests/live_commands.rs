@@ -57,7 +57,7 @@ fn signals_drain_paced_packets() {
         gateway.wait_for_pictures("out.pcap", 1);
         let report = gateway.stop(signal);
         assert!(pcap::data(&pcap::read(&scratch.path("out.pcap"))) == pcap::data(&original), "{report:#}");
-        assert_eq!(report["latency_ns"]["packets"], report["streams"][0]["packets_out"]);
+        assert_eq!(report["latency_ns"]["count"], report["streams"][0]["packets_out"]);
     }
 }
 

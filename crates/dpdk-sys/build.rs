@@ -6,7 +6,7 @@ use std::{env, panic, process};
 const FUNCTIONS: &str = "xs_.*|rte_eal_init|rte_strerror|rte_thread_(un)?register\
     |rte_pktmbuf_(pool_create|free_bulk)|rte_mempool_(in_use|avail)_count\
     |rte_eth_dev_(get_port_by_name|socket_id|start|stop|close)\
-    |rte_eth_(allmulticast|promiscuous)_enable";
+    |rte_eth_(allmulticast|promiscuous|timesync)_enable";
 
 fn fail(message: &str) -> ! {
     eprintln!("\nerror: {message}\n");

@@ -30,7 +30,7 @@ pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
             counters.packets_out as f64 * 1e-6 / report.seconds,
         )?;
     }
-    if let Some(latency) = report.latency_ns.filter(|latency| latency.packets > 0) {
+    if let Some(latency) = report.latency_ns.filter(|latency| latency.count > 0) {
         let [p50, p99, p99_9] = [latency.p50, latency.p99, latency.p99_9].map(|nanos| nanos as f64 / 1000.0);
         writeln!(out, "latency through the gateway: p50 {p50:.1} µs, p99 {p99:.1} µs, p99.9 {p99_9:.1} µs")?;
     }

@@ -5,7 +5,9 @@ use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
 use crate::error::nearest;
-use crate::{Config, Device, Flow, MAX_OUTPUTS, MAX_PORTS, MAX_STREAMS, PACKET_OVERHEAD, Port, Stream};
+use crate::{
+    ClockSource, Config, Device, Flow, MAX_OUTPUTS, MAX_PORTS, MAX_STREAMS, PACKET_OVERHEAD, Port, Stream,
+};
 
 const CORES: &str = "/sys/devices/system/cpu";
 
@@ -27,6 +29,7 @@ pub(crate) fn check(config: &Config) -> Result<(), Fault> {
     }
     ports(&config.ports)?;
     capture_files(&config.ports)?;
+    clock(config)?;
     if config.streams.len() > MAX_STREAMS {
         refuse!(
             "stream.{MAX_STREAMS}",
@@ -40,6 +43,23 @@ pub(crate) fn check(config: &Config) -> Result<(), Fault> {
         }
         flows.inputs(config, index, stream)?;
         flows.outputs(config, index, stream)?;
+    }
+    Ok(())
+}
+
+fn clock(config: &Config) -> Result<(), Fault> {
+    match (config.clock.source, &config.clock.port) {
+        (Some(ClockSource::Ptp), None) => {
+            refuse!("clock.source", "PTP needs a port to listen on; add `port` to [clock]")
+        }
+        (Some(ClockSource::Ptp), Some(name)) => {
+            let port = port_of(config, "clock", name)?;
+            if config.ports[port].address.is_none() {
+                refuse!("port.{port}.name", "port `{name}` follows PTP, so it needs an `address`; add one");
+            }
+        }
+        (_, Some(_)) => refuse!("clock.port", "`port` is for PTP; add source = \"ptp\", or remove it"),
+        (_, None) => {}
     }
     Ok(())
 }

@@ -11,7 +11,7 @@ mod values;
 pub use device::{Device, VirtualDevice};
 pub use engine::MAX_STREAMS;
 pub use error::Error;
-pub use model::{Config, Dpdk, Hugepages, Port};
+pub use model::{Clock, ClockSource, Config, Dpdk, Hugepages, LaunchTime, Port};
 pub use stream::{Input, Output, Stream};
 pub use values::{Flow, Subnet};
 

@@ -10,6 +10,8 @@ use crate::{Device, STANDARD_MTU, Stream};
 pub struct Config {
     #[serde(default)]
     pub dpdk: Dpdk,
+    #[serde(default)]
+    pub clock: Clock,
     #[serde(default, rename = "port")]
     pub ports: Vec<Port>,
     #[serde(default, rename = "stream")]
@@ -20,6 +22,45 @@ impl Config {
     pub fn port_index(&self, name: &str) -> Option<usize> {
         self.ports.iter().position(|port| port.name == name)
     }
+
+    /// The port on which a grandmaster is followed.
+    pub fn ptp_port(&self) -> Option<usize> {
+        self.port_index(self.clock.port.as_ref().filter(|_| self.clock.source == Some(ClockSource::Ptp))?)
+    }
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [clock] table")]
+pub struct Clock {
+    /// Absent: the system's.
+    pub source: Option<ClockSource>,
+    pub(crate) port: Option<String>,
+    #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
+    pub(crate) domain: Option<u8>,
+}
+
+impl Clock {
+    /// By default that of ST 2059-2.
+    pub fn domain(&self) -> u8 {
+        self.domain.unwrap_or(127)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ClockSource {
+    System,
+    Ptp,
+}
+
+/// Who enforces the packets' departure times.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LaunchTime {
+    #[default]
+    Auto,
+    Hardware,
+    Software,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -53,6 +94,8 @@ pub struct Port {
     pub gateway: Option<Ipv4Addr>,
     #[serde(default, deserialize_with = "within::<_, _, 576, 9600>")]
     pub mtu: Option<usize>,
+    #[serde(default)]
+    pub launch_time: LaunchTime,
 }
 
 impl Port {

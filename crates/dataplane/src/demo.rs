@@ -168,7 +168,7 @@ impl<'a> Camera<'a> {
         if self.burst.is_empty() && self.packets + BURST as u64 <= limit {
             self.burst.extend(self.unsent.drain(..self.unsent.len().min(BURST)));
         }
-        self.packets += self.queue.transmit(&mut self.burst) as u64;
+        self.packets += self.queue.transmit(&mut self.burst, BURST) as u64;
     }
 }
 

@@ -11,11 +11,14 @@ use config::Config;
 use dpdk::Pool;
 
 use crate::setup::{OpenPort, Setup, set_up};
+use crate::time::{PACING_XSTATS, Timekeeper};
 use crate::warnings::{Warnings, warn_of_silence};
-use crate::worker::{self, Exchange, Remains, Update, latency_histogram};
+use crate::worker::{self, Command, Exchange, Remains, Update, latency_histogram};
 use crate::{PortCounters, Report};
 
 const TICK: Duration = Duration::from_millis(10);
+/// Between readings of the NICs' clocks.
+const NIC_CLOCK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// At most one in a process, because DPDK starts only once.
 pub struct Gateway {
@@ -27,13 +30,15 @@ pub struct Gateway {
     port_counters: Vec<Vec<PortCounters>>,
     report: Report,
     warnings: Warnings,
+    timekeeper: Timekeeper,
+    nic_clocks_read: Instant,
     started: Instant,
 }
 
 impl Gateway {
     /// Returns once every worker forwards. The calling thread becomes the control thread.
     pub fn start(config: &Config, eal_arguments: &[String]) -> anyhow::Result<Self> {
-        let Setup { ports, pools, workers, exchange, report } = set_up(config, eal_arguments)?;
+        let Setup { ports, pools, workers, exchange, timekeeper, report } = set_up(config, eal_arguments)?;
         let mut gateway = Self {
             workers: Vec::new(),
             exchange,
@@ -42,6 +47,8 @@ impl Gateway {
             pools,
             report,
             warnings: Warnings::default(),
+            timekeeper,
+            nic_clocks_read: Instant::now(),
             started: Instant::now(),
         };
         for equipment in workers {
@@ -69,7 +76,28 @@ impl Gateway {
             }
             thread::sleep(left.min(TICK));
             self.refresh();
+            self.timekeeper.tick(&self.exchange);
+            if self.nic_clocks_read.elapsed() >= NIC_CLOCK_INTERVAL {
+                self.read_nic_clocks();
+            }
             self.warnings.review(&self.report);
+        }
+    }
+
+    fn read_nic_clocks(&mut self) {
+        self.nic_clocks_read = Instant::now();
+        for (port, (open, report)) in self.ports.iter_mut().zip(&mut self.report.ports).enumerate() {
+            let Some(nic_clock) = &mut open.nic_clock else { continue };
+            if let Some(map) = nic_clock.refresh(&open.port, &mut self.timekeeper.clock) {
+                for mailbox in &self.exchange.mailboxes {
+                    // The next map will do as well.
+                    let _ = mailbox.commands.push(Command::SetNicClock { port, map });
+                }
+            }
+            if nic_clock.stamper().is_some() {
+                let read = |name| Some((name, open.port.xstat(name)?));
+                report.pacing_xstats = PACING_XSTATS.into_iter().filter_map(read).collect();
+            }
         }
     }
 
@@ -95,6 +123,7 @@ impl Gateway {
                 (report.device_rx_errors, report.device_tx_errors) = (stats.rx_errors, stats.tx_errors);
             }
         }
+        self.report.clock = self.timekeeper.report();
         self.report.seconds = self.started.elapsed().as_secs_f64();
     }
 
@@ -109,6 +138,7 @@ impl Gateway {
                     .zip(dropped)
                     .for_each(|(output, count)| output.packets_dropped = count);
             }
+            Update::Sent(time) => self.timekeeper.sent(time),
             Update::Port { port, counters } => {
                 self.port_counters[port][worker] = counters;
                 self.report.ports[port].counters = self.port_counters[port].iter().copied().sum();
@@ -121,11 +151,13 @@ impl Gateway {
         self.exchange.stop.store(true, Release);
         let ended: Vec<_> = self.workers.drain(..).map(JoinHandle::join).collect();
         self.refresh();
-        let mut latency = latency_histogram();
+        let mut histograms = [(); 3].map(|()| latency_histogram());
         for (worker, outcome) in ended.into_iter().enumerate() {
             let remains = outcome.map_err(|_| anyhow!("worker {worker} crashed"))??;
             remains.updates.into_iter().for_each(|update| self.apply(worker, update));
-            latency.add(remains.latency).context("the workers' histograms differ")?;
+            for (all, own) in histograms.iter_mut().zip(remains.histograms) {
+                all.add(own).context("the workers' histograms differ")?;
+            }
         }
         self.warnings.flush(&self.report);
         warn_of_silence(&self.report);
@@ -133,7 +165,8 @@ impl Gateway {
         let (mut report, pools) = (self.report.clone(), self.pools.clone());
         // Closing a port frees the buffers in its rings.
         drop(self);
-        report.latency_ns = Some((&latency).into());
+        [report.latency_ns, report.pacing_error_ns, report.stalls_ns] =
+            histograms.each_ref().map(|all| Some(all.into()));
         report.mbufs_leaked = Some(pools.into_iter().map(Pool::in_use).sum());
         Ok(report)
     }

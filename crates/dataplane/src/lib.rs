@@ -5,9 +5,12 @@ mod flows;
 mod gateway;
 mod report;
 mod setup;
+mod time;
 mod warnings;
 mod worker;
 
 pub use demo::{DemoOutcome, demo};
 pub use gateway::Gateway;
-pub use report::{Latency, OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport};
+pub use report::{
+    ClockReport, Latency, OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport,
+};

@@ -1,5 +1,6 @@
 //! What the gateway has done, as `--report` writes it.
 
+use std::collections::BTreeMap;
 use std::iter::Sum;
 use std::net::SocketAddrV4;
 
@@ -14,10 +15,25 @@ pub struct Report {
     pub streams: Vec<StreamReport>,
     pub ports: Vec<PortReport>,
     pub workers: Vec<WorkerReport>,
-    /// Known once the gateway has stopped.
+    pub clock: ClockReport,
+    /// From the worker taking up the packet that completed an output packet, to handing that to its port.
+    /// Known, like the next two, once the gateway has stopped.
     pub latency_ns: Option<Latency>,
+    /// How long after its time each paced packet was sent, or was stamped to be.
+    pub pacing_error_ns: Option<Latency>,
+    /// The times that a worker took over 10 µs to come round again.
+    pub stalls_ns: Option<Latency>,
     /// Buffers that were not back in their pool after the ports closed.
     pub mbufs_leaked: Option<usize>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct ClockReport {
+    pub source: &'static str,
+    pub system_tai_offset_is_set: bool,
+    /// The time that the gateway goes by, less the system's CLOCK_TAI.
+    pub ahead_of_system_ns: i64,
+    pub ptp: Option<ptp::Status>,
 }
 
 #[derive(Clone, Serialize)]
@@ -44,6 +60,11 @@ pub struct PortReport {
     pub rx_queues: usize,
     pub tx_queues: usize,
     pub checksum_offload: bool,
+    /// "hardware" or "software".
+    pub launch_time: &'static str,
+    pub rx_timestamps: bool,
+    /// The driver's counters of its own pacing.
+    pub pacing_xstats: BTreeMap<&'static str, u64>,
     #[serde(flatten)]
     pub counters: PortCounters,
     pub device_missed: u64,
@@ -79,6 +100,9 @@ port_counters! {
     packets_sent,
     /// Received by one worker for a stream on another.
     packets_handed_over,
+/// Handed to a NIC with launch time after they should have left.
+packets_launched_late,
+packets_ptp,
     dropped_not_ip,
     dropped_ipv6,
     dropped_not_udp,
@@ -93,10 +117,9 @@ port_counters! {
     dropped_output_full,
 }
 
-/// From the worker taking up the packet that completed an output packet, to handing that to its port.
 #[derive(Clone, Copy, Serialize)]
 pub struct Latency {
-    pub packets: u64,
+    pub count: u64,
     pub p50: u64,
     pub p99: u64,
     pub p99_9: u64,
@@ -106,7 +129,7 @@ pub struct Latency {
 impl From<&Histogram<u64>> for Latency {
     fn from(histogram: &Histogram<u64>) -> Self {
         Self {
-            packets: histogram.len(),
+            count: histogram.len(),
             p50: histogram.value_at_quantile(0.5),
             p99: histogram.value_at_quantile(0.99),
             p99_9: histogram.value_at_quantile(0.999),

@@ -31,7 +31,7 @@ impl Warnings {
         self.told.resize(report.streams.len() + report.ports.len(), [0; FAULTS]);
         let mut lines = 0;
         for ((kind, name, faults), told) in streams.chain(ports).zip(&mut self.told) {
-            let news = faults.iter().zip(&*told).filter(|((count, _), told)| count > told);
+            let news = faults.iter().zip(&*told).filter(|&((count, _), told)| count > told);
             let news: Vec<_> =
                 news.map(|((count, what), told)| format!("{what}: {}", count - told)).collect();
             *told = faults.map(|(count, _)| count);

@@ -5,6 +5,7 @@
 
 #include <rte_cycles.h>
 #include <rte_log.h>
+#include <rte_mbuf_dyn.h>
 
 #define ASSERT_WIDTH(field, bytes) \
 	_Static_assert(sizeof(((struct rte_mbuf *)0)->field) == (bytes), "the width of rte_mbuf." #field " changed")
@@ -69,6 +70,8 @@ int xs_port_info(uint16_t port, struct xs_port_info *info)
 	info->max_tx_queues = device.max_tx_queues;
 	info->max_mtu = device.max_mtu;
 	info->checksum_offload = (device.tx_offload_capa & CHECKSUM_OFFLOADS) == CHECKSUM_OFFLOADS;
+	info->launch_time = device.tx_offload_capa & RTE_ETH_TX_OFFLOAD_SEND_ON_TIMESTAMP;
+	info->receive_time = device.rx_offload_capa & RTE_ETH_RX_OFFLOAD_TIMESTAMP;
 	memcpy(info->mac, mac.addr_bytes, sizeof(info->mac));
 	return 0;
 }
@@ -88,6 +91,12 @@ int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_m
 		conf.rxmode.offloads = device.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER;
 	if (setup->checksum_offload)
 		conf.txmode.offloads = CHECKSUM_OFFLOADS;
+	if (setup->launch_time)
+		conf.txmode.offloads |= RTE_ETH_TX_OFFLOAD_SEND_ON_TIMESTAMP;
+	if (setup->receive_time)
+		conf.rxmode.offloads |= RTE_ETH_RX_OFFLOAD_TIMESTAMP;
+	/* Some drivers look for launch time in the port's offloads, others in the queue's. */
+	device.default_txconf.offloads = conf.txmode.offloads;
 	if (setup->rx_queues > 1) {
 		conf.rx_adv_conf.rss_conf.rss_hf =
 			device.flow_type_rss_offloads & (RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_NONFRAG_IPV4_UDP);
@@ -103,7 +112,7 @@ int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_m
 	for (uint16_t queue = 0; error == 0 && queue < setup->rx_queues; queue++)
 		error = rte_eth_rx_queue_setup(port, queue, rx_descriptors, socket, NULL, rx_pools[queue]);
 	for (uint16_t queue = 0; error == 0 && queue < setup->tx_queues; queue++)
-		error = rte_eth_tx_queue_setup(port, queue, tx_descriptors, socket, NULL);
+		error = rte_eth_tx_queue_setup(port, queue, tx_descriptors, socket, &device.default_txconf);
 	return error;
 }
 
@@ -119,6 +128,39 @@ int xs_port_stats(uint16_t port, struct xs_port_stats *stats)
 	stats->rx_errors = device.ierrors;
 	stats->tx_errors = device.oerrors;
 	return 0;
+}
+
+int xs_port_xstat(uint16_t port, const char *name, uint64_t *value)
+{
+	uint64_t id;
+	int error = rte_eth_xstats_get_id_by_name(port, name, &id);
+
+	if (error != 0)
+		return error;
+	return rte_eth_xstats_get_by_id(port, &id, value, 1) == 1 ? 0 : -EINVAL;
+}
+
+int xs_register_timestamp(bool transmit, int *offset, uint64_t *flag)
+{
+	int failed = transmit ? rte_mbuf_dyn_tx_timestamp_register(offset, flag)
+			      : rte_mbuf_dyn_rx_timestamp_register(offset, flag);
+
+	return failed ? -ENOSPC : 0;
+}
+
+int xs_port_clock(uint16_t port, uint64_t *time)
+{
+	return rte_eth_read_clock(port, time);
+}
+
+int xs_port_timesync_time(uint16_t port, uint64_t *time)
+{
+	struct timespec now;
+	int error = rte_eth_timesync_read_time(port, &now);
+
+	if (error == 0)
+		*time = (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+	return error;
 }
 
 uint16_t xs_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)

@@ -41,6 +41,8 @@ struct xs_port_info {
 	uint16_t max_tx_queues;
 	uint16_t max_mtu;
 	bool checksum_offload;
+	bool launch_time;
+	bool receive_time;
 	uint8_t mac[6];
 };
 
@@ -51,6 +53,8 @@ struct xs_port_setup {
 	uint16_t mtu; /* 0 keeps the driver's default */
 	bool scatter;
 	bool checksum_offload;
+	bool launch_time;
+	bool receive_time;
 };
 
 struct xs_port_stats {
@@ -73,6 +77,10 @@ int xs_port_info(uint16_t port, struct xs_port_info *info);
 /* `rx_pools` has one pool for each RX queue. */
 int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_mempool *const *rx_pools);
 int xs_port_stats(uint16_t port, struct xs_port_stats *stats);
+int xs_port_xstat(uint16_t port, const char *name, uint64_t *value);
+int xs_register_timestamp(bool transmit, int *offset, uint64_t *flag);
+int xs_port_clock(uint16_t port, uint64_t *time);
+int xs_port_timesync_time(uint16_t port, uint64_t *time);
 uint16_t xs_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 uint16_t xs_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 

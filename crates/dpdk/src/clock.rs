@@ -41,6 +41,21 @@ pub struct Clock {
 }
 
 impl Clock {
+    /// A virtual clock, for simulations.
+    pub fn stopped_at(time: u64) -> Self {
+        Self { origin: 0, scale: 0, latest: time }
+    }
+
+    /// The system's CLOCK_TAI less this clock.
+    pub fn system_tai_offset(&mut self) -> i64 {
+        let mut bracket = |_| {
+            let (before, tai, after) = (self.now(), system_time(libc::CLOCK_TAI), self.now());
+            (after - before, tai - before.midpoint(after) as i64)
+        };
+        let first = bracket(0);
+        (0..3).map(bracket).fold(first, Ord::min).1
+    }
+
     #[inline]
     pub fn now(&mut self) -> u64 {
         let nanos = (u128::from(cycles().saturating_sub(self.origin)) * u128::from(self.scale)) >> 32;
@@ -53,4 +68,16 @@ impl Clock {
 fn cycles() -> u64 {
     // SAFETY: reads a CPU register, which needs no set-up.
     unsafe { dpdk_sys::xs_cycles() }
+}
+
+/// Whether nothing has told the kernel how far TAI is ahead of UTC.
+pub fn tai_is_utc() -> bool {
+    system_time(libc::CLOCK_TAI) - system_time(libc::CLOCK_REALTIME) < 500_000_000
+}
+
+fn system_time(clock: libc::clockid_t) -> i64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` outlives the call, which only writes to it.
+    unsafe { libc::clock_gettime(clock, &mut time) };
+    time.tv_sec * 1_000_000_000 + time.tv_nsec
 }

@@ -7,12 +7,14 @@ pub mod interface;
 mod mbuf;
 mod pool;
 mod port;
+mod stamp;
 mod stash;
 
-pub use clock::{Calibration, Clock};
+pub use clock::{Calibration, Clock, tai_is_utc};
 pub use eal::{Eal, Lcore, allowed_cores, confine_thread};
 pub use error::Error;
 pub use mbuf::Mbuf;
 pub use pool::Pool;
 pub use port::{Device, DeviceInfo, MAX_PORTS, Port, PortSetup, PortStats, RxQueue, TxQueue};
+pub use stamp::Stamp;
 pub use stash::Stash;

@@ -4,7 +4,7 @@ use std::slice;
 
 use dpdk_sys as sys;
 
-use crate::Pool;
+use crate::{Pool, Stamp};
 
 const HEADROOM: usize = sys::XS_HEADROOM as usize;
 const IPV4_HEADER_LEN: u64 = 20;
@@ -72,6 +72,21 @@ impl Mbuf {
             u64::from(ethernet_len) << sys::XS_L2_LEN_SHIFT | IPV4_HEADER_LEN << sys::XS_L3_LEN_SHIFT;
         set!(self, XS_MBUF_TX_OFFLOAD, u64, lengths);
         set!(self, XS_MBUF_OL_FLAGS, u64, get!(self, XS_MBUF_OL_FLAGS, u64) | sys::XS_TX_CHECKSUMS);
+    }
+
+    /// Call after `set_frame`, which clears the flag.
+    #[inline]
+    pub fn set_stamp(&mut self, stamp: Stamp, time: u64) {
+        // SAFETY: the mbuf is ours alone, and DPDK reserved an aligned u64 at this offset of every mbuf.
+        unsafe { self.0.byte_add(stamp.offset).cast::<u64>().write(time) };
+        set!(self, XS_MBUF_OL_FLAGS, u64, get!(self, XS_MBUF_OL_FLAGS, u64) | stamp.flag);
+    }
+
+    #[inline]
+    pub fn stamp(&self, stamp: Stamp) -> Option<u64> {
+        let flagged = get!(self, XS_MBUF_OL_FLAGS, u64) & stamp.flag != 0;
+        // SAFETY: the mbuf is live, and DPDK reserved an aligned u64 at this offset of every mbuf.
+        flagged.then(|| unsafe { self.0.byte_add(stamp.offset).cast::<u64>().read() })
     }
 
     #[inline]

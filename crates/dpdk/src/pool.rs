@@ -46,6 +46,14 @@ impl Pool {
         mbuf
     }
 
+    /// A packet that holds `frame`, if a buffer is free and large enough.
+    pub fn copy_of(self, frame: &[u8]) -> Option<Mbuf> {
+        let mut packet = self.allocate()?;
+        packet.room().get_mut(..frame.len())?.copy_from_slice(frame);
+        packet.set_frame(0..frame.len());
+        Some(packet)
+    }
+
     /// Appends `count` buffers, or none if the pool or the vector's capacity is short.
     pub(crate) fn allocate_bulk(self, into: &mut Vec<Mbuf>, count: usize) {
         let Some(spare) = into.spare_capacity_mut().get_mut(..count) else { return };

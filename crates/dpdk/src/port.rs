@@ -29,6 +29,8 @@ pub struct DeviceInfo {
     pub max_tx_queues: usize,
     pub max_mtu: usize,
     pub checksum_offload: bool,
+    pub launch_time: bool,
+    pub receive_time: bool,
     pub numa_node: Option<u32>,
 }
 
@@ -41,6 +43,8 @@ pub struct PortSetup {
     /// Accept frames longer than a buffer, as chains, if the driver can.
     pub scatter: bool,
     pub checksum_offload: bool,
+    pub launch_time: bool,
+    pub receive_time: bool,
 }
 
 /// What the device itself dropped.
@@ -85,6 +89,8 @@ impl Device {
             max_tx_queues: info.max_tx_queues.into(),
             max_mtu: info.max_mtu.into(),
             checksum_offload: info.checksum_offload,
+            launch_time: info.launch_time,
+            receive_time: info.receive_time,
             numa_node: socket.try_into().ok(),
         })
     }
@@ -99,6 +105,8 @@ impl Device {
             mtu: setup.mtu.unwrap_or(0),
             scatter: setup.scatter,
             checksum_offload: setup.checksum_offload,
+            launch_time: setup.launch_time,
+            receive_time: setup.receive_time,
         };
         // SAFETY: the port is open and stopped, and there is a live pool for each RX queue.
         control(|_| unsafe {
@@ -143,6 +151,36 @@ impl Port {
         .map(drop)
     }
 
+    /// The NIC's clock, in its own unit.
+    pub fn clock(&self) -> Result<u64, Error> {
+        let mut time = 0;
+        // SAFETY: the port is open, and `time` outlives the call.
+        control(|_| check(unsafe { sys::xs_port_clock(self.0.id, &mut time) }))?;
+        Ok(time)
+    }
+
+    /// Starts the NIC's PTP clock.
+    pub fn enable_timesync(&self) -> Result<(), Error> {
+        // SAFETY: the port is open.
+        control(|_| check(unsafe { sys::rte_eth_timesync_enable(self.0.id) })).map(drop)
+    }
+
+    /// The NIC's PTP clock, in nanoseconds.
+    pub fn timesync_time(&self) -> Result<u64, Error> {
+        let mut time = 0;
+        // SAFETY: the port is open, and `time` outlives the call.
+        control(|_| check(unsafe { sys::xs_port_timesync_time(self.0.id, &mut time) }))?;
+        Ok(time)
+    }
+
+    /// One of the driver's own counters, if it has it.
+    pub fn xstat(&self, name: &str) -> Option<u64> {
+        let (name, mut value) = (c_string(name).ok()?, 0);
+        // SAFETY: the port is open, and both pointers outlive the call.
+        control(|_| check(unsafe { sys::xs_port_xstat(self.0.id, name.as_ptr(), &mut value) })).ok()?;
+        Some(value)
+    }
+
     pub fn stats(&self) -> Result<PortStats, Error> {
         let mut raw = sys::xs_port_stats::default();
         // SAFETY: the port is open, and `raw` outlives the call.
@@ -182,13 +220,13 @@ impl RxQueue {
 pub struct TxQueue(Queue);
 
 impl TxQueue {
-    /// Removes as many packets from the front as the port takes, and returns how many.
+    /// Removes as many packets from the front as the port takes, up to `most`, and returns how many.
     #[inline]
-    pub fn transmit(&mut self, packets: &mut Vec<Mbuf>) -> usize {
+    pub fn transmit(&mut self, packets: &mut Vec<Mbuf>, most: usize) -> usize {
         /// Some drivers put an array of the burst's size on the stack.
         const BURST: usize = 64;
-        let mut taken = 0;
-        for burst in packets.chunks_mut(BURST) {
+        let (most, mut taken) = (most.min(packets.len()), 0);
+        for burst in packets[..most].chunks_mut(BURST) {
             // SAFETY: the queue is started and ours alone, and the burst holds this many mbufs.
             let count = usize::from(unsafe {
                 sys::xs_tx_burst(self.0.port, self.0.index, burst.as_mut_ptr().cast(), burst.len() as u16)

@@ -68,8 +68,8 @@ pub struct Outgoing<B> {
     pub data_len: usize,
     /// When its last byte came in.
     pub arrived: Nanos,
-    /// When the schedule wants it sent; without pacing, its departure.
-    pub due: Nanos,
+    /// When the schedule, if there is one, wants it sent.
+    pub due: Option<Nanos>,
     pub departure: Nanos,
 }
 

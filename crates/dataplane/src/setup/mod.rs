@@ -10,19 +10,22 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use config::Config;
-use dpdk::{Calibration, Device, DeviceInfo, Eal, Pool, Port, PortSetup, RxQueue, TxQueue};
-use tracing::warn;
+use dpdk::{Calibration, Clock, Device, DeviceInfo, Eal, Pool, Port, PortSetup, RxQueue, TxQueue};
+use tracing::{info, warn};
+use wire::Mac;
 
 use self::attachment::{Attachment, JUMBO_ROOM};
 use self::budget::{Budget, DESCRIPTORS, JUMBO_BUFFERS};
 use self::placement::{Placement, Queues};
 use crate::flows::{FlowTable, Rule, Target};
+use crate::time::{NicClock, Timekeeper, TimingPlan};
 use crate::worker::{Command, Equipment, Exchange, Outlet, Source};
 use crate::{OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport};
 
 /// A started port.
 pub(crate) struct OpenPort {
     pub(crate) port: Port,
+    pub(crate) nic_clock: Option<NicClock>,
     /// The queues that no worker needs: RX of a port with no input, TX of one with no output.
     pub(crate) idle_rx: Vec<RxQueue>,
     pub(crate) idle_tx: Vec<TxQueue>,
@@ -35,6 +38,7 @@ pub(crate) struct Setup {
     pub(crate) pools: Vec<Pool>,
     pub(crate) workers: Vec<Equipment>,
     pub(crate) exchange: Arc<Exchange>,
+    pub(crate) timekeeper: Timekeeper,
     pub(crate) report: Report,
 }
 
@@ -87,26 +91,38 @@ pub(crate) fn set_up(config: &Config, eal_arguments: &[String]) -> anyhow::Resul
     let jumbo = pools.get(cores.len()).map(|&pool| (pool, JUMBO_ROOM));
     let mut ports = Vec::new();
     for (index, (device, attachment)) in devices.into_iter().zip(attachments).enumerate() {
-        let opening = Opening { config, index, info: &infos[index], placement: &placement, jumbo };
+        let opening =
+            Opening { eal, clock: &clock, config, index, info: &infos[index], placement: &placement, jumbo };
         let port = opening.open(device, attachment, &mut workers);
         ports.push(port.with_context(|| format!("port `{}`", config.ports[index].name))?);
     }
 
     let streams = assign_streams(config, &infos, &placement, &budget, &cores, &exchange)?;
+    let mut timekeeper = Timekeeper::new(config, clock, |port| {
+        let worker = placement.owner(port, 0);
+        (Mac(infos[port].mac), worker, pools[worker])
+    });
+    timekeeper.tick(&exchange);
     let report = Report {
         seconds: 0.0,
         hugepages,
         streams,
         ports: (0..ports.len())
-            .map(|port| port_report(config, port, &infos[port], placement.queues[port]))
+            .map(|port| port_report(config, port, &infos[port], placement.queues[port], &ports[port]))
             .collect(),
         workers: (cores.iter().zip(&budget.workers))
             .map(|(&core, pool)| WorkerReport { core, mbufs: pool.count(), mbuf_size: pool.room })
             .collect(),
+        clock: timekeeper.report(),
         latency_ns: None,
+        pacing_error_ns: None,
+        stalls_ns: None,
         mbufs_leaked: None,
     };
-    Ok(Setup { ports, pools, workers, exchange, report })
+    for (port, _) in report.ports.iter().zip(&placement.sends).filter(|(_, sends)| **sends) {
+        info!("port {}: launch time in {}", port.name, port.launch_time);
+    }
+    Ok(Setup { ports, pools, workers, exchange, timekeeper, report })
 }
 
 /// One pool for each worker, then one for jumbo frames if any port may deliver them as chains.
@@ -153,6 +169,8 @@ fn create_pools(
 }
 
 struct Opening<'a> {
+    eal: Eal,
+    clock: &'a Clock,
     config: &'a Config,
     index: usize,
     info: &'a DeviceInfo,
@@ -168,7 +186,8 @@ impl Opening<'_> {
         attachment: Attachment,
         workers: &mut [Equipment],
     ) -> anyhow::Result<OpenPort> {
-        let Self { config, index, info, placement, jumbo } = *self;
+        let Self { eal, clock, config, index, info, placement, jumbo } = *self;
+        let timing = TimingPlan::new(eal, config.ports[index].launch_time, info, attachment.is_pci)?;
         let queues = placement.queues[index];
         let mtu = attachment.device_mtu;
         if let Some(mtu) = mtu {
@@ -181,13 +200,20 @@ impl Opening<'_> {
             mtu: mtu.map(|mtu| mtu as u16),
             scatter: attachment.may_chain,
             checksum_offload: info.checksum_offload,
+            launch_time: timing.launch.is_some(),
+            receive_time: timing.arrival.is_some(),
         };
-        let (port, mut rx, mut tx) = device.start(&setup).context("the device did not start")?;
+        let (port, mut rx, mut tx) = device.start(&setup).context(match setup.launch_time {
+true => "the device did not start with launch time, which an E810 offers but lacks; try launch_time = \"software\"",
+false => "the device did not start",
+})?;
+        let nic_clock = timing.start(&port, &mut clock.clone())?;
+        let hears_ptp = config.ptp_port() == Some(index);
         let name = &config.ports[index].name;
         let inputs = config.streams.iter().flat_map(|stream| &stream.inputs);
         let has_groups =
             inputs.filter(|input| input.port == *name).any(|input| input.address.0.ip().is_multicast());
-        if has_groups
+        if (has_groups || hears_ptp)
             && attachment.filters_multicast
             && let Err(error) = port.receive_all_multicast()
         {
@@ -196,7 +222,9 @@ impl Opening<'_> {
 
         if placement.receives[index] {
             for (number, queue) in rx.drain(..).enumerate() {
-                let source = Source::new(index, queue, attachment.replay, jumbo);
+                let mut source = Source::new(index, queue, attachment.replay, jumbo);
+                source.arrival_clock = nic_clock.as_ref().and_then(NicClock::arrival_clock);
+                source.hears_ptp = hears_ptp;
                 workers[placement.owner(index, number)].sources.push(source);
             }
         }
@@ -204,9 +232,12 @@ impl Opening<'_> {
         for number in 0..workers.len() {
             let queue = own.next();
             let serves_others = queue.is_some() && number == 0 && queues.tx < workers.len();
-            workers[placement.owner(index, number)].outlets.push(Outlet::new(queue, serves_others));
+            let mut outlet = Outlet::new(queue, serves_others);
+            outlet.stamper =
+                nic_clock.as_ref().and_then(NicClock::stamper).filter(|_| placement.sends[index]);
+            workers[placement.owner(index, number)].outlets.push(outlet);
         }
-        Ok(OpenPort { port, idle_rx: rx, idle_tx: tx, _attachment: attachment })
+        Ok(OpenPort { port, nic_clock, idle_rx: rx, idle_tx: tx, _attachment: attachment })
     }
 }
 
@@ -255,13 +286,23 @@ fn assign_streams(
     Ok(reports)
 }
 
-fn port_report(config: &Config, port: usize, info: &DeviceInfo, queues: Queues) -> PortReport {
+fn port_report(
+    config: &Config,
+    port: usize,
+    info: &DeviceInfo,
+    queues: Queues,
+    open: &OpenPort,
+) -> PortReport {
+    let clock = open.nic_clock.as_ref();
     PortReport {
         name: config.ports[port].name.clone(),
         driver: info.driver.clone(),
         rx_queues: queues.rx,
         tx_queues: queues.tx,
         checksum_offload: info.checksum_offload,
+        launch_time: if clock.and_then(NicClock::stamper).is_some() { "hardware" } else { "software" },
+        rx_timestamps: clock.and_then(NicClock::arrival_clock).is_some(),
+        pacing_xstats: Default::default(),
         counters: PortCounters::default(),
         device_missed: 0,
         device_no_mbuf: 0,

@@ -41,6 +41,9 @@ impl Placement {
             stream.inputs.iter().for_each(|input| receives[port(config, &input.port)] = true);
             stream.outputs.iter().for_each(|output| sends[port(config, &output.port)] = true);
         }
+        if let Some(port) = config.ptp_port() {
+            (receives[port], sends[port]) = (true, true);
+        }
         let mut first_owner = vec![0; queues.len()];
         for (turn, port) in (0..queues.len()).filter(|&port| receives[port]).enumerate() {
             first_owner[port] = turn % worker_count;

@@ -78,13 +78,16 @@ impl Ledger {
 pub(crate) struct Egress {
     stash: Stash,
     /// By port.
-    outlets: Box<[Outlet]>,
+    pub(super) outlets: Box<[Outlet]>,
+    /// As the worker last read it.
+    pub(super) now: Nanos,
     exchange: Arc<Exchange>,
     ledger: Ledger,
     ticket: u32,
     /// Since the last flush: times of arrival, each with its count of packets.
     arrivals: Vec<(Nanos, u64)>,
-    latency: Histogram<u64>,
+    pub(super) latency: Histogram<u64>,
+    pub(super) pacing_error: Histogram<u64>,
 }
 
 impl Egress {
@@ -99,11 +102,13 @@ impl Egress {
         Self {
             stash: Stash::new(pool),
             outlets: outlets.into(),
+            now: 0,
             exchange,
             ledger,
             ticket: 0,
             arrivals: Vec::with_capacity(LATENCY_RUNS),
             latency: latency_histogram(),
+            pacing_error: latency_histogram(),
         }
     }
 
@@ -125,7 +130,7 @@ impl Egress {
                 outlet.collect(ring);
             }
             if outlet.waiting() > 0 {
-                outlet.transmit(ring);
+                outlet.transmit(ring, now);
                 if outlet.waiting() > 0 && outlet.is_dead(now) {
                     outlet.discard().for_each(|receipt| self.ledger.refuse(receipt, &self.exchange));
                 }
@@ -181,10 +186,6 @@ impl Egress {
         std::array::from_fn(|output| destinations.get(output).map_or(0, |destination| destination.dropped))
     }
 
-    pub(super) fn into_latency(self) -> Histogram<u64> {
-        self.latency
-    }
-
     /// Notes a packet for the histogram, which is then updated once for each run of equal times.
     #[inline]
     fn note_arrival(&mut self, arrived: Nanos) {
@@ -202,7 +203,7 @@ impl Egress {
         let outlet = &mut self.outlets[destination.port];
         // Keeps the port busy while the engine releases a long run of packets.
         if outlet.waiting() > BURST && outlet.waiting().is_multiple_of(2 * BURST) {
-            outlet.transmit(&self.exchange.shared_tx[destination.port]);
+            outlet.transmit(&self.exchange.shared_tx[destination.port], self.now);
         }
         if outlet.waiting() < BACKLOG {
             outlet.push(mbuf, receipt);
@@ -243,12 +244,17 @@ impl Io for Egress {
 
     #[inline]
     fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
-        let Outgoing { buffer: Packet(mut mbuf), rtp_len, data_len, arrived, .. } = packet;
+        let Outgoing { buffer: Packet(mut mbuf), rtp_len, data_len, arrived, due, departure } = packet;
+        let departure = due.map_or(0, |due| {
+            self.pacing_error.saturating_record(departure.saturating_sub(due));
+            departure
+        });
         self.note_arrival(arrived);
         self.ticket = self.ticket.wrapping_add(1);
         let (ticket, worker) = (self.ticket, self.ledger.worker);
         let receipt = |output: usize| Receipt {
             stream,
+            departure,
             ticket,
             data_len: data_len as u16,
             worker,

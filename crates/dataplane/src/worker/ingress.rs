@@ -9,11 +9,14 @@ use wire::{NotUdp, Udp};
 use super::{Arrival, Exchange, Lanes, Packet};
 use crate::PortCounters;
 use crate::flows::{FlowTable, Miss};
+use crate::time::ArrivalClock;
 
 pub(crate) const BURST: usize = 32;
 
 pub(crate) struct Source {
-    port: usize,
+    pub(super) port: usize,
+    pub(crate) arrival_clock: Option<ArrivalClock>,
+    pub(crate) hears_ptp: bool,
     queue: RxQueue,
     /// A file, which must lose nothing and can wait.
     replay: bool,
@@ -28,7 +31,17 @@ pub(crate) struct Source {
 impl Source {
     pub(crate) fn new(port: usize, queue: RxQueue, replay: bool, jumbo: Option<(Pool, usize)>) -> Self {
         let (burst, waiting) = (Vec::with_capacity(BURST), VecDeque::with_capacity(BURST));
-        Self { port, queue, replay, jumbo, burst, waiting, counters: PortCounters::default() }
+        Self {
+            port,
+            arrival_clock: None,
+            hears_ptp: false,
+            queue,
+            replay,
+            jumbo,
+            burst,
+            waiting,
+            counters: PortCounters::default(),
+        }
     }
 
     pub(super) fn is_replay(&self) -> bool {
@@ -77,24 +90,29 @@ impl Source {
         let (count, counters) = (self.burst.len(), &mut self.counters);
         counters.packets_received += count as u64;
         for mut mbuf in self.burst.drain(..) {
+            let arrived = self.arrival_clock.as_ref().map_or(now, |clock| clock.arrival(&mbuf, now));
             if mbuf.is_chained() {
                 let Some(whole) = gather(&mbuf, self.jumbo, counters) else { continue };
                 mbuf = whole;
             }
-            let arrival = match classify(mbuf, self.port, flows, counters) {
-                Ok(arrival) => arrival,
-                Err(mbuf) => {
+            let arrival = match classify(mbuf, self.port, self.hears_ptp, flows, counters) {
+                Class::Stream(arrival) => arrival,
+                Class::Ptp(mbuf) => {
+                    counters.dropped_worker_busy += u64::from(exchange.ptp.push((mbuf, arrived)).is_err());
+                    continue;
+                }
+                Class::Unwanted(mbuf) => {
                     lanes.egress.release(Packet(mbuf));
                     continue;
                 }
             };
             let owner = usize::from(arrival.target.worker);
             if owner == worker {
-                lanes.receive(arrival, now);
+                lanes.receive(arrival, arrived);
             } else if self.replay {
                 counters.packets_handed_over += 1;
                 self.waiting.push_back(arrival);
-            } else if exchange.mailboxes[owner].live.push(arrival).is_ok() {
+            } else if exchange.mailboxes[owner].live.push((arrival, arrived)).is_ok() {
                 counters.packets_handed_over += 1;
             } else {
                 counters.dropped_worker_busy += 1;
@@ -104,17 +122,28 @@ impl Source {
     }
 }
 
-/// Gives back a packet that no stream wants, having counted why.
+enum Class {
+    Stream(Arrival),
+    Ptp(Mbuf),
+    /// The reason has been counted.
+    Unwanted(Mbuf),
+}
+
 #[inline]
 fn classify(
     mbuf: Mbuf,
     port: usize,
+    hears_ptp: bool,
     flows: &FlowTable,
     counters: &mut PortCounters,
-) -> Result<Arrival, Mbuf> {
+) -> Class {
     let reason = match Udp::parse(mbuf.frame()) {
         Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
-            Ok(target) => return Ok(Arrival { mbuf, target, payload, source: *source.ip() }),
+            Ok(target) => return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip() }),
+            Err(_) if hears_ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
+                counters.packets_ptp += 1;
+                return Class::Ptp(mbuf);
+            }
             Err(Miss::UnknownFlow) => &mut counters.dropped_unknown_flow,
             Err(Miss::WrongSource) => &mut counters.dropped_wrong_source,
         },
@@ -126,7 +155,7 @@ fn classify(
         Err(NotUdp::Malformed) => &mut counters.dropped_malformed,
     };
     *reason += 1;
-    Err(mbuf)
+    Class::Unwanted(mbuf)
 }
 
 #[cold]

@@ -3,24 +3,40 @@
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering};
 
 use config::{MAX_OUTPUTS, MAX_STREAMS};
 use crossbeam::queue::ArrayQueue;
 use dpdk::Mbuf;
-use engine::{Status, Stream, StreamId};
+use engine::{Nanos, Status, Stream, StreamId};
 
 use super::{BACKLOG, Destination, Packet};
 use crate::PortCounters;
 use crate::flows::{FlowTable, Target};
+use crate::time::ClockMap;
 
+const PTP_INBOX: usize = 256;
 pub(crate) const INBOX: usize = 2048;
 pub(crate) const SHARED_TX_RING: usize = 2048;
 
 /// From the control thread, which allocates whatever the worker will need.
 pub(crate) enum Command {
-    AddStream { slot: usize, stream: Box<Stream<Packet>>, destinations: Box<[Destination]> },
+    AddStream {
+        slot: usize,
+        stream: Box<Stream<Packet>>,
+        destinations: Box<[Destination]>,
+    },
     SetFlows(Arc<FlowTable>),
+    SetNicClock {
+        port: usize,
+        map: ClockMap,
+    },
+    /// A frame of the control thread's own. If `timed`, it is told when that left.
+    Send {
+        port: usize,
+        packet: Mbuf,
+        timed: bool,
+    },
 }
 
 /// To the control thread. Counts are totals, so a lost update does no harm.
@@ -28,6 +44,7 @@ pub(crate) enum Command {
 pub(crate) enum Update {
     Stream { slot: usize, status: Status, dropped: [u64; MAX_OUTPUTS] },
     Port { port: usize, counters: PortCounters },
+    Sent(Nanos),
 }
 
 /// A received packet whose stream is known.
@@ -42,6 +59,8 @@ pub(crate) struct Arrival {
 #[derive(Clone, Copy)]
 pub(super) struct Receipt {
     pub(super) stream: StreamId,
+    /// 0 for a packet that is not paced.
+    pub(super) departure: Nanos,
     /// The same on all copies of a packet.
     pub(super) ticket: u32,
     pub(super) data_len: u16,
@@ -52,8 +71,8 @@ pub(super) struct Receipt {
 pub(crate) struct Mailbox {
     pub(crate) commands: ArrayQueue<Command>,
     pub(crate) updates: ArrayQueue<Update>,
-    /// Packets that another worker received from a live port.
-    pub(super) live: ArrayQueue<Arrival>,
+    /// Packets that another worker received from a live port, and when.
+    pub(super) live: ArrayQueue<(Arrival, Nanos)>,
     /// The same from a replay port; kept apart because these may be left to wait.
     pub(super) replayed: ArrayQueue<Arrival>,
     /// Packets of this worker that another could not send for it.
@@ -66,6 +85,10 @@ pub(crate) struct Exchange {
     /// By port: packets from workers without a TX queue, for the owner of the first one.
     pub(super) shared_tx: Box<[ArrayQueue<(Mbuf, Receipt)>]>,
     pub(super) has_replay: bool,
+    /// PTP messages for the control thread, and when they arrived.
+    pub(crate) ptp: ArrayQueue<(Mbuf, Nanos)>,
+    /// TAI less the gateway's clock.
+    pub(crate) tai_offset: AtomicI64,
     pub(crate) go: AtomicBool,
     pub(crate) stop: AtomicBool,
     // How many workers have reached each step.
@@ -89,6 +112,8 @@ impl Exchange {
             mailboxes: (0..workers).map(mailbox).collect(),
             shared_tx: (0..ports).map(|_| ArrayQueue::new(SHARED_TX_RING)).collect(),
             has_replay,
+            ptp: ArrayQueue::new(PTP_INBOX),
+            tai_offset: 0.into(),
             go: false.into(),
             stop: false.into(),
             prepared: 0.into(),

@@ -6,9 +6,11 @@ mod egress;
 mod ingress;
 mod messages;
 mod outlet;
+#[cfg(test)]
+mod simulated_nic;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use anyhow::{Context, ensure};
 use config::MAX_STREAMS;
@@ -22,10 +24,17 @@ pub(crate) use self::messages::{Arrival, Command, Exchange, INBOX, SHARED_TX_RIN
 pub(crate) use self::outlet::{BACKLOG, Outlet};
 use crate::PortCounters;
 use crate::flows::FlowTable;
+use crate::time::{HORIZON, LEAD};
 
 const MILLISECOND: Nanos = 1_000_000;
 /// Every stream and port is published once in this time, one after the other, so that no turn is long.
 const PUBLISH_ROUND: Nanos = 200 * MILLISECOND;
+/// Between looks at the control thread's commands.
+const COMMAND_INTERVAL: Nanos = MILLISECOND;
+/// A turn that takes longer than this is counted as a stall.
+const STALL: Nanos = 10_000;
+/// While input waits unread, the packet that a stream is missing may be among it, so waits last this much longer.
+const BACKLOG_GRACE: Nanos = 100 * MILLISECOND;
 /// How long a worker that is told to stop goes on emptying the RX queues of live ports.
 const LAST_INPUT: Nanos = 20 * MILLISECOND;
 /// How long it then keeps to the schedule, which covers the longest `delay`.
@@ -72,7 +81,8 @@ pub(crate) struct Equipment {
 /// What a worker leaves behind.
 pub(crate) struct Remains {
     pub(crate) updates: Vec<Update>,
-    pub(crate) latency: Histogram<u64>,
+    /// Latency, pacing error and stalls.
+    pub(crate) histograms: [Histogram<u64>; 3],
 }
 
 pub(crate) fn run(equipment: Equipment) -> anyhow::Result<Remains> {
@@ -136,14 +146,21 @@ struct Worker {
     has_replay: bool,
     short_of_buffers: bool,
     turns: u32,
+    /// How far from now the departures lie that it hands to its ports.
+    ahead: (Nanos, Nanos),
+    last_turn: Option<Nanos>,
+    stalls: Histogram<u64>,
+    next_commands: Nanos,
     next_chores: Nanos,
     next_published: usize,
 }
 
 impl Worker {
     fn new(equipment: Equipment) -> Self {
-        let Equipment { index, clock, pool, reserve, replay_limit, sources, outlets, exchange, .. } =
+        let Equipment { index, clock, pool, reserve, replay_limit, sources, mut outlets, exchange, .. } =
             equipment;
+        let launch_time = outlets.iter().any(|outlet| outlet.stamper.is_some());
+        outlets.iter_mut().for_each(|outlet| outlet.holds_back = launch_time && outlet.stamper.is_none());
         Self {
             index,
             clock,
@@ -160,6 +177,10 @@ impl Worker {
             has_replay: exchange.has_replay,
             short_of_buffers: false,
             turns: 0,
+            ahead: if launch_time { (LEAD, HORIZON) } else { (0, 0) },
+            last_turn: None,
+            stalls: latency_histogram(),
+            next_commands: 0,
             next_chores: 0,
             next_published: 0,
             exchange,
@@ -169,7 +190,7 @@ impl Worker {
     /// One pass over everything that the worker serves. Returns how many packets its ports gave.
     fn turn(&mut self, intake: Intake) -> usize {
         let take_replay = self.has_replay && !self.replay_must_wait();
-        let mut received = 0;
+        let (mut received, mut backlog) = (0, self.has_replay && !take_replay && intake == Intake::All);
         for source in &mut self.sources {
             let wanted = match intake {
                 Intake::All => take_replay || !source.is_replay(),
@@ -178,26 +199,48 @@ impl Worker {
             };
             if source.hand_over_waiting(&self.exchange) && wanted && source.fetch() > 0 {
                 let now = self.clock.now();
-                received += source.dispatch(self.index, &self.flows, &self.exchange, &mut self.lanes, now);
+                self.lanes.egress.now = now;
+                let count = source.dispatch(self.index, &self.flows, &self.exchange, &mut self.lanes, now);
+                (received, backlog) = (received + count, backlog || count == BURST);
             }
         }
         let now = self.clock.now();
-        let mailbox = &self.exchange.mailboxes[self.index];
-        for inbox in [Some(&mailbox.live), take_replay.then_some(&mailbox.replayed)].into_iter().flatten() {
-            if !inbox.is_empty() {
-                for arrival in std::iter::from_fn(|| inbox.pop()).take(2 * BURST) {
-                    self.lanes.receive(arrival, now);
-                }
-            }
+        self.lanes.egress.now = now;
+        backlog |= self.take_handed_over(take_replay, now);
+        // A stall may have come after the queues were read.
+        let turn = now - self.last_turn.replace(now).unwrap_or(now);
+        if turn > STALL {
+            self.stalls.saturating_record(turn);
+            backlog = true;
         }
         let Lanes { engine, egress, .. } = &mut self.lanes;
-        engine.advance(now, egress);
+        engine.expire(if backlog { now.saturating_sub(BACKLOG_GRACE) } else { now }, egress);
+        engine.depart(now, now + self.ahead.0..=now + self.ahead.1, egress);
         egress.flush(now, &mut self.clock);
         egress.settle_refusals(engine);
+        if now >= self.next_commands {
+            self.obey();
+            self.next_commands = now + COMMAND_INTERVAL;
+        }
         if now >= self.next_chores {
             self.chores(now);
         }
         received
+    }
+
+    /// Returns whether more are waiting.
+    #[inline]
+    fn take_handed_over(&mut self, take_replay: bool, now: Nanos) -> bool {
+        let mailbox = &self.exchange.mailboxes[self.index];
+        if mailbox.live.is_empty() && mailbox.replayed.is_empty() {
+            return false;
+        }
+        let live = std::iter::from_fn(|| mailbox.live.pop()).take(2 * BURST);
+        let replayed = std::iter::from_fn(|| Some((mailbox.replayed.pop()?, now)));
+        for (arrival, arrived) in live.chain(replayed.take(if take_replay { 2 * BURST } else { 0 })) {
+            self.lanes.receive(arrival, arrived);
+        }
+        !mailbox.live.is_empty() || !mailbox.replayed.is_empty()
     }
 
     /// A file is read far faster than a paced or slow output sends, and unlike a wire it can wait.
@@ -212,7 +255,6 @@ impl Worker {
 
     #[cold]
     fn chores(&mut self, now: Nanos) {
-        self.obey();
         let subjects = self.subjects();
         self.next_published = (self.next_published + 1) % subjects;
         let update = self.update(self.next_published);
@@ -221,7 +263,9 @@ impl Worker {
         self.next_chores = now + PUBLISH_ROUND / subjects as Nanos;
     }
 
+    #[cold]
     fn obey(&mut self) {
+        self.lanes.engine.set_tai_offset(self.exchange.tai_offset.load(Relaxed));
         while let Some(command) = self.exchange.mailboxes[self.index].commands.pop() {
             match command {
                 Command::AddStream { slot, stream, destinations } => {
@@ -231,6 +275,17 @@ impl Worker {
                     self.slots.push(slot);
                 }
                 Command::SetFlows(flows) => self.flows = flows,
+                Command::SetNicClock { port, map } => {
+                    self.lanes.egress.outlets[port].stamper.iter_mut().for_each(|stamper| stamper.map = map);
+                    let sources = self.sources.iter_mut().filter(|source| source.port == port);
+                    sources.flat_map(|source| &mut source.arrival_clock).for_each(|clock| clock.map = map);
+                }
+                Command::Send { port, packet, timed } => {
+                    let left = self.lanes.egress.outlets[port].send_control(packet, self.clock.now());
+                    if let Some(time) = left.filter(|_| timed) {
+                        let _ = self.exchange.mailboxes[self.index].updates.push(Update::Sent(time));
+                    }
+                }
             }
         }
     }
@@ -307,6 +362,9 @@ impl Worker {
 
     fn finish(self) -> Remains {
         let updates = (0..self.subjects()).map(|subject| self.update(subject)).collect();
-        Remains { updates, latency: self.lanes.egress.into_latency() }
+        Remains {
+            updates,
+            histograms: [self.lanes.egress.latency, self.lanes.egress.pacing_error, self.stalls],
+        }
     }
 }

@@ -6,16 +6,24 @@ use engine::Nanos;
 
 use super::messages::Receipt;
 use crate::PortCounters;
+use crate::time::Stamper;
 
 /// Packets that may wait for a port. An unpaced picture can leave the engine faster than any wire.
 pub(crate) const BACKLOG: usize = 4096;
 /// A port that takes nothing for this long is dead: its packets are dropped, not sent late.
 const PATIENCE: Nanos = 100_000_000;
 
+/// Packets are stamped anew at each offer, so an offer is kept short.
+const MOST_STAMPED: usize = 512;
+
 type SharedRing = ArrayQueue<(Mbuf, Receipt)>;
 
 pub(crate) struct Outlet {
     queue: Option<TxQueue>,
+    /// If the port has launch time.
+    pub(crate) stamper: Option<Stamper>,
+    /// Whether packets come early for the sake of another port that has, and must wait here.
+    pub(super) holds_back: bool,
     /// Whether this worker sends for those that have no queue.
     serves_others: bool,
     packets: Vec<Mbuf>,
@@ -29,8 +37,10 @@ impl Outlet {
     pub(crate) fn new(queue: Option<TxQueue>, serves_others: bool) -> Self {
         Self {
             queue,
+            stamper: None,
+            holds_back: false,
             serves_others,
-            packets: Vec::with_capacity(BACKLOG),
+            packets: Vec::with_capacity(BACKLOG + 1),
             receipts: Vec::with_capacity(BACKLOG),
             refusing_since: None,
             counters: PortCounters::default(),
@@ -69,23 +79,51 @@ impl Outlet {
 
     /// Passes on as many packets as will go.
     #[inline]
-    pub(super) fn transmit(&mut self, ring: &SharedRing) {
-        let taken = match &mut self.queue {
-            Some(queue) => {
-                let taken = queue.transmit(&mut self.packets);
-                self.counters.packets_sent += taken as u64;
+    pub(super) fn transmit(&mut self, ring: &SharedRing, now: Nanos) {
+        let departures = self.receipts.iter().map(|receipt| receipt.departure);
+        let due = match self.holds_back {
+            true => departures.clone().take_while(|&departure| departure <= now).count(),
+            false => self.packets.len(),
+        };
+        let taken = match (&mut self.queue, &mut self.stamper) {
+            (Some(queue), None) => queue.transmit(&mut self.packets, due),
+            (Some(queue), Some(stamper)) => {
+                stamper.stamp(&mut self.packets, departures.clone().take(MOST_STAMPED), now);
+                let taken = queue.transmit(&mut self.packets, MOST_STAMPED);
+                stamper.taken(departures.take(taken).max().unwrap_or(0), now);
+                let late =
+                    self.receipts[..taken].iter().filter(|receipt| (1..now).contains(&receipt.departure));
+                self.counters.packets_launched_late += late.count() as u64;
                 taken
             }
-            None => self.pass_to_owner(ring),
+            (None, _) => self.pass_to_owner(ring, due),
         };
-        if taken > 0 {
+        if self.queue.is_some() {
+            self.counters.packets_sent += taken as u64;
+        }
+        if taken > 0 || due == 0 {
             self.receipts.drain(..taken);
             self.refusing_since = None;
         }
     }
 
-    fn pass_to_owner(&mut self, ring: &SharedRing) -> usize {
-        let room = (ring.capacity() - ring.len()).min(self.waiting());
+    /// Sends a frame of the control thread's ahead of any that wait. Returns when it leaves.
+    pub(super) fn send_control(&mut self, packet: Mbuf, now: Nanos) -> Option<Nanos> {
+        let queue = self.queue.as_mut()?;
+        self.packets.insert(0, packet);
+        self.stamper.inspect(|stamper| stamper.stamp(&mut self.packets, std::iter::once(now), now));
+        if queue.transmit(&mut self.packets, 1) == 0 {
+            self.packets.remove(0);
+            self.counters.dropped_output_full += 1;
+            return None;
+        }
+        self.counters.packets_sent += 1;
+        self.stamper.iter_mut().for_each(|stamper| stamper.taken(now, now));
+        Some(self.stamper.map_or(now, |stamper| stamper.next_free(now)))
+    }
+
+    fn pass_to_owner(&mut self, ring: &SharedRing, due: usize) -> usize {
+        let room = (ring.capacity() - ring.len()).min(due);
         let mut receipts = self.receipts.iter();
         let mut returned = None;
         // Another worker may fill the ring meanwhile, so stop at the first refusal.

@@ -151,14 +151,8 @@ impl<B: Buffer> Cutter<B> {
             headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker, ..self.rtp }.to_bytes());
             headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());
             let (rtp_len, data_len) = (RTP_HEADER + PAYLOAD_HEADER + self.filled, self.filled);
-            let packet = Outgoing {
-                buffer,
-                rtp_len,
-                data_len,
-                arrived: self.arrived,
-                due: step.now,
-                departure: step.now,
-            };
+            let packet =
+                Outgoing { buffer, rtp_len, data_len, arrived: self.arrived, due: None, departure: step.now };
             self.pacer.push(packet, step);
             self.has_sent = true;
         } else {

@@ -200,7 +200,7 @@ impl<B: Buffer> Pacer<B> {
         let Some(packet) = self.packets.pop_front() else { return };
         let late = departure > self.due + plan.least_spacing.max(PUNCTUAL) && !plan.period_is_guess;
         step.counters.packets_late += u64::from(late);
-        step.send(Outgoing { due: self.due, departure, ..packet });
+        step.send(Outgoing { due: Some(self.due), departure, ..packet });
 
         self.allowed = self.allowed.max(departure) + plan.least_spacing;
         // While the picture has not ended, at least one more packet is coming.

@@ -1,0 +1,92 @@
+//! Tells the workers what time it is in TAI, from the system or from a PTP grandmaster.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use config::{ClockSource, Config};
+use dpdk::{Clock, Pool};
+use engine::Pacing;
+use ptp::{Follower, Phase};
+use tracing::{info, warn};
+use wire::Mac;
+
+use crate::ClockReport;
+use crate::worker::{Command, Exchange};
+
+pub(crate) struct Timekeeper {
+    pub(crate) clock: Clock,
+    ptp: Option<PtpPort>,
+    tai_offset: i64,
+}
+
+struct PtpPort {
+    follower: Follower,
+    port: usize,
+    /// The worker that sends for the port.
+    worker: usize,
+    pool: Pool,
+    logged: (Phase, Option<String>),
+}
+
+impl Timekeeper {
+    /// `locate` gives a port's MAC address, and a worker that has a TX queue on it with that worker's pool.
+    pub(crate) fn new(config: &Config, clock: Clock, locate: impl Fn(usize) -> (Mac, usize, Pool)) -> Self {
+        let ptp = config.ptp_port().and_then(|port| {
+            let (mac, worker, pool) = locate(port);
+            let follower = Follower::new(mac, config.ports[port].address?.host, config.clock.domain());
+            Some(PtpPort { follower, port, worker, pool, logged: (Phase::Listening, None) })
+        });
+        let paces = config.streams.iter().any(|stream| stream.settings().pacing != Pacing::Off);
+        let matters = config.clock.source.map_or(paces, |source| source == ClockSource::System);
+        if matters && dpdk::tai_is_utc() {
+            warn!(
+                "the kernel's TAI offset is unset, so CLOCK_TAI is 37 s slow and senders locked to PTP are \
+                 followed by their arrivals; run phc2sys with -w, or chrony with leapsectz"
+            );
+        }
+        Self { clock, ptp, tai_offset: 0 }
+    }
+
+    pub(crate) fn tick(&mut self, exchange: &Exchange) {
+        let followed = self.ptp.as_mut().and_then(|ptp| ptp.tick(&mut self.clock, exchange));
+        self.tai_offset = followed.unwrap_or_else(|| self.clock.system_tai_offset());
+        exchange.tai_offset.store(self.tai_offset, Relaxed);
+    }
+
+    /// The frame that wanted a timestamp has left.
+    pub(crate) fn sent(&mut self, time: u64) {
+        self.ptp.iter_mut().for_each(|ptp| ptp.follower.sent(time));
+    }
+
+    pub(crate) fn report(&mut self) -> ClockReport {
+        ClockReport {
+            source: if self.ptp.is_some() { "ptp" } else { "system" },
+            system_tai_offset_is_set: !dpdk::tai_is_utc(),
+            ahead_of_system_ns: self.tai_offset - self.clock.system_tai_offset(),
+            ptp: self.ptp.as_ref().map(|ptp| ptp.follower.status()),
+        }
+    }
+}
+
+impl PtpPort {
+    fn tick(&mut self, clock: &mut Clock, exchange: &Exchange) -> Option<i64> {
+        for (packet, arrived) in std::iter::from_fn(|| exchange.ptp.pop()).take(exchange.ptp.capacity()) {
+            self.follower.receive(packet.frame(), arrived);
+        }
+        while let Some(transmit) = self.follower.poll(clock.now()) {
+            if let Some(packet) = self.pool.copy_of(&transmit.frame) {
+                let command = Command::Send { port: self.port, packet, timed: transmit.wants_timestamp };
+                // PTP rides out a lost message.
+                let _ = exchange.mailboxes[self.worker].commands.push(command);
+            }
+        }
+        let status = self.follower.status();
+        let state = (status.state, status.grandmaster);
+        match &state {
+            _ if state == self.logged => {}
+            (Phase::Following, Some(master)) => info!("PTP: following grandmaster {master}"),
+            _ => warn!("PTP: the grandmaster has gone; in holdover"),
+        }
+        self.logged = state;
+        self.follower.tai_offset(clock.now())
+    }
+}

@@ -1,0 +1,31 @@
+use dpdk_sys as sys;
+
+use crate::Eal;
+use crate::error::{Error, check};
+
+/// The dynamic mbuf field that holds a time on a NIC's clock, with the flag that says what it means.
+/// Sending and receiving share the field.
+#[derive(Clone, Copy)]
+pub struct Stamp {
+    pub(crate) offset: usize,
+    pub(crate) flag: u64,
+}
+
+impl Stamp {
+    /// The time at which to send. Drivers look the field up as they start, so call this before.
+    pub fn launch_time(_: Eal) -> Result<Self, Error> {
+        Self::register(true)
+    }
+
+    /// The time of arrival.
+    pub fn receive_time(_: Eal) -> Result<Self, Error> {
+        Self::register(false)
+    }
+
+    fn register(transmit: bool) -> Result<Self, Error> {
+        let (mut offset, mut flag) = (0, 0);
+        // SAFETY: the environment is set up, and both pointers outlive the call.
+        check(unsafe { sys::xs_register_timestamp(transmit, &mut offset, &mut flag) })?;
+        Ok(Self { offset: offset as usize, flag })
+    }
+}
