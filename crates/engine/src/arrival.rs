@@ -16,6 +16,11 @@ pub(crate) struct Arrival<B> {
     pub(crate) header: PayloadHeader,
     pub(crate) source: Ipv4Addr,
     pub(crate) leg: u8,
+    /// Its payload is not JPEG XS, or may not be read as such.
+    opaque: bool,
+    /// In the frame.
+    rtp_start: u16,
+    rtp_len: u16,
     data_start: u32,
     data_len: u16,
 }
@@ -31,14 +36,15 @@ pub(crate) struct PictureKey {
 impl<B: Buffer> Arrival<B> {
     /// Gives the buffer back if it holds no RTP packet. One too short for a payload header counts as empty.
     #[inline]
-    pub(crate) fn parse(datagram: Datagram<B>, leg: u8, now: Nanos) -> Result<Self, B> {
+    pub(crate) fn parse(datagram: Datagram<B>, leg: u8, opaque: bool, now: Nanos) -> Result<Self, B> {
         let Datagram { buffer, payload, source } = datagram;
         let bytes = buffer.frame().get(payload.clone()).filter(|bytes| bytes.len() <= u16::MAX.into());
         let Some((bytes, rtp)) = bytes.and_then(|bytes| Some((bytes, Rtp::parse(bytes).ok()?))) else {
             return Err(buffer);
         };
-        let header = PayloadHeader::parse(&bytes[rtp.payload.clone()]).unwrap_or_default();
-        let start = rtp.payload.end.min(rtp.payload.start + PAYLOAD_HEADER);
+        let header =
+            PayloadHeader::parse(&bytes[rtp.payload.clone()]).filter(|_| !opaque).unwrap_or_default();
+        let start = rtp.payload.end.min(rtp.payload.start + if opaque { 0 } else { PAYLOAD_HEADER });
         Ok(Self {
             buffer,
             arrived: now,
@@ -47,6 +53,9 @@ impl<B: Buffer> Arrival<B> {
             header,
             source,
             leg,
+            opaque,
+            rtp_start: payload.start as u16,
+            rtp_len: payload.len() as u16,
             data_start: (payload.start + start) as u32,
             data_len: (rtp.payload.end - start) as u16,
         })
@@ -55,6 +64,11 @@ impl<B: Buffer> Arrival<B> {
     #[inline]
     pub(crate) fn data(&self) -> &[u8] {
         &self.buffer.frame()[self.data_start as usize..][..self.len()]
+    }
+
+    /// The RTP packet.
+    pub(crate) fn whole(&self) -> &[u8] {
+        &self.buffer.frame()[self.rtp_start.into()..][..self.rtp_len.into()]
     }
 
     #[inline]
@@ -79,8 +93,9 @@ impl<B: Buffer> Arrival<B> {
         packet == 0 && (sep == 0 || slice_mode && sep == HEADER_SEGMENT)
     }
 
+    /// An opaque stream can be taken up at any packet.
     pub(crate) fn starts_picture(&self) -> bool {
-        self.is_counted_first() && looks_like_picture_start(self.data())
+        self.opaque || self.is_counted_first() && looks_like_picture_start(self.data())
     }
 
     /// The index of the slice that starts with its first byte, where counters and data agree on one.

@@ -62,6 +62,8 @@ counters! {
     dropped_stray,
     /// Packets dropped because the input was over max_rate
     dropped_over_rate,
+    /// Passthrough packets dropped because they were longer than payload_size allows
+    dropped_too_long,
     /// Packets dropped while waiting for the first whole picture
     dropped_before_first_picture,
     /// Packets dropped because loss or damage had left them without a known place in their picture

@@ -11,6 +11,7 @@ mod arrival;
 mod assembler;
 mod convert;
 mod counters;
+mod delivery;
 mod engine;
 mod io;
 mod order;
@@ -29,7 +30,7 @@ pub use counters::Counters;
 pub use engine::Engine;
 pub use io::{Buffer, Datagram, Io, Outgoing, StreamId};
 pub use packer::Packer;
-pub use report::{Chain, Format, LegStatus, OneOrTwo, Report, Schedule, Status, StreamReport};
+pub use report::{Chain, Format, LegStatus, OneOrTwo, Report, RtpState, Schedule, Status, StreamReport};
 pub use settings::{MAX_STREAMS, Mode, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
 pub use stream::Stream;
 

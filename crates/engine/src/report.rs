@@ -1,9 +1,11 @@
 //! A stream's state as users see it.
 
+use std::net::Ipv4Addr;
+
 use jpegxs::{Boxes, FrameRate, Header};
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 
-use crate::{Counters, Mode};
+use crate::{Counters, Mode, Nanos};
 
 #[derive(Clone, Debug, Default, serde::Serialize)]
 pub struct Report {
@@ -34,6 +36,20 @@ pub struct Status {
     pub chains: OneOrTwo<Chain>,
     pub format: Option<Format>,
     pub schedule: Option<Schedule>,
+    pub input_ssrc: Option<u32>,
+    /// Of the output.
+    pub rtp: Option<RtpState>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct RtpState {
+    pub ssrc: u32,
+    pub payload_type: u8,
+    /// The latest timestamp, and when it came in.
+    #[serde(skip)]
+    pub timestamp: u32,
+    #[serde(skip)]
+    pub time: Nanos,
 }
 
 /// Written as a list.
@@ -68,6 +84,12 @@ pub struct LegStatus {
     pub packets_in: u64,
     /// Missing from this leg, whether or not the other made up for them.
     pub packets_lost: u64,
+    pub source: Option<Ipv4Addr>,
+    /// Between pictures, as RFC 3550 reckons it, on the 90 kHz clock.
+    pub jitter_ticks: u32,
+    /// With its wraps in the upper half.
+    #[serde(skip)]
+    pub highest_sequence: u32,
 }
 
 /// With TDC, each picture is predicted from the one before it in the same frame buffer.

@@ -51,6 +51,8 @@ words! {
     Mode {
         Slice = "slice",
         Codestream = "codestream",
+        /// Any RTP, merged and delayed but not looked into.
+        Passthrough = "passthrough",
     }
 }
 
@@ -82,6 +84,7 @@ pub struct Settings {
     /// 2 for an ST 2022-7 pair.
     pub legs: usize,
     pub pacing: Pacing,
+    /// With pacing, or in passthrough mode.
     pub delay: Nanos,
     /// Holds until the timestamps show another.
     pub rate: Option<FrameRate>,

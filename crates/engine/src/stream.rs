@@ -1,11 +1,11 @@
 //! One stream: its stages, joined.
 
 use crate::arrival::Arrival;
+use crate::delivery::Delivery;
 use crate::io::Step;
 use crate::order::Order;
 use crate::pace::Pacer;
 use crate::police::Police;
-use crate::unshuffle::Unshuffle;
 use crate::{Buffer, Counters, Datagram, Io, Nanos, OneOrTwo, Settings, Status};
 
 pub struct Stream<B> {
@@ -20,7 +20,7 @@ pub struct Stream<B> {
 pub(crate) struct Stages<B> {
     police: Option<Police>,
     order: Order<B>,
-    unshuffle: Unshuffle<B>,
+    delivery: Delivery<B>,
 }
 
 impl<B: Buffer> Stream<B> {
@@ -29,7 +29,7 @@ impl<B: Buffer> Stream<B> {
             stages: Stages {
                 police: settings.max_rate.map(Police::new),
                 order: Order::new(settings),
-                unshuffle: Unshuffle::new(settings),
+                delivery: Delivery::new(settings),
             },
             counters: Counters::default(),
             holding: false,
@@ -40,8 +40,8 @@ impl<B: Buffer> Stream<B> {
     }
 
     pub fn status(&self) -> Status {
-        let Stages { order, unshuffle, .. } = &self.stages;
-        let converter = &unshuffle.converter;
+        let Stages { order, delivery, .. } = &self.stages;
+        let converter = &delivery.unshuffle.converter;
         let format = converter.format();
         let interlaced = format.is_some_and(|format| format.interlaced);
         Status {
@@ -52,6 +52,8 @@ impl<B: Buffer> Stream<B> {
             skew_ns: order.skew(),
             chains: OneOrTwo::new(converter.chains(), interlaced),
             format,
+            input_ssrc: order.ssrc(),
+            rtp: delivery.rtp_state(),
             schedule: converter.cutter.pacer.schedule(),
         }
     }
@@ -71,8 +73,8 @@ impl<B: Buffer> Stages<B> {
             step.counters.dropped_over_rate += 1;
             return step.io.release(datagram.buffer);
         }
-        match Arrival::parse(datagram, leg as u8, step.now) {
-            Ok(packet) => self.order.receive(packet, &mut self.unshuffle, step),
+        match Arrival::parse(datagram, leg as u8, self.delivery.passes_through(), step.now) {
+            Ok(packet) => self.order.receive(packet, &mut self.delivery, step),
             Err(buffer) => {
                 step.counters.dropped_not_rtp += 1;
                 step.io.release(buffer);
@@ -82,27 +84,27 @@ impl<B: Buffer> Stages<B> {
 
     #[inline]
     pub(crate) fn pacer(&mut self) -> &mut Pacer<B> {
-        &mut self.unshuffle.converter.cutter.pacer
+        &mut self.delivery.unshuffle.converter.cutter.pacer
     }
 
     #[inline]
     pub(crate) fn held(&self) -> usize {
-        self.order.held() + self.unshuffle.held() + self.unshuffle.converter.held()
+        self.order.held() + self.delivery.unshuffle.held() + self.delivery.unshuffle.converter.held()
     }
 
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Nanos> {
-        self.order.deadline().into_iter().chain(self.unshuffle.deadline()).min()
+        self.order.deadline().into_iter().chain(self.delivery.unshuffle.deadline()).min()
     }
 
     pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.order.expire(&mut self.unshuffle, step);
-        self.unshuffle.expire(step);
+        self.order.expire(&mut self.delivery, step);
+        self.delivery.unshuffle.expire(step);
     }
 
     pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.order.end_input(&mut self.unshuffle, step);
-        self.unshuffle.end_input(step);
+        self.order.end_input(&mut self.delivery, step);
+        self.delivery.unshuffle.end_input(step);
     }
 
     /// Lets go of something, harming the video as little as it can.
@@ -112,8 +114,8 @@ impl<B: Buffer> Stages<B> {
             return;
         }
         step.counters.buffer_limit_hits += 1;
-        if !self.order.relieve(&mut self.unshuffle, step) && !self.unshuffle.relieve(step) {
-            self.unshuffle.converter.relieve(step);
+        if !self.order.relieve(&mut self.delivery, step) && !self.delivery.unshuffle.relieve(step) {
+            self.delivery.unshuffle.converter.relieve(step);
         }
     }
 }

@@ -86,7 +86,6 @@ impl<B: Buffer> Unshuffle<B> {
 
     #[inline(always)]
     pub(crate) fn receive(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        step.counters.bytes_in += packet.len() as u64;
         if packet.len() == 0 {
             step.discard(packet, |counters| &mut counters.packets_empty);
         } else if packet.is_shuffled() {

@@ -76,6 +76,10 @@ impl HeaderTemplate {
         }
     }
 
+    pub fn set_destination_mac(&mut self, mac: Mac) {
+        self.bytes[self.frame_start.into()..][..6].copy_from_slice(&mac.0);
+    }
+
     /// The length of the Ethernet header.
     #[inline]
     pub fn ethernet_len(&self) -> usize {

@@ -20,7 +20,7 @@ use search::Search;
 
 use crate::arrival::{Arrival, PictureKey};
 use crate::io::Step;
-use crate::{Buffer, Chain, Format, Io, Mode, Nanos, Settings};
+use crate::{Buffer, Chain, Format, Io, Mode, Nanos, RtpState, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -58,6 +58,7 @@ pub(crate) struct Converter<B> {
     boxes: Boxes,
     input: (Mode, bool),
     first_place: u64,
+    began: Nanos,
     /// Input packets from the start of one picture to that of the next, lately; 0 if unknown.
     input_packets: u64,
     habits: Habits,
@@ -93,6 +94,7 @@ impl<B: Buffer> Converter<B> {
             boxes: Boxes::default(),
             input: (Mode::Codestream, true),
             first_place: 0,
+            began: 0,
             input_packets: 0,
             habits: Habits::default(),
             format: None,
@@ -245,6 +247,11 @@ impl<B: Buffer> Converter<B> {
             picture_packets: self.forecast.packets.max(self.forecast.constant),
             ..format
         })
+    }
+
+    pub(crate) fn rtp_state(&self) -> Option<RtpState> {
+        let wire::RtpHeader { ssrc, payload_type, timestamp, .. } = self.cutter.rtp;
+        self.cutter.has_sent.then_some(RtpState { ssrc, payload_type, timestamp, time: self.began })
     }
 
     pub(crate) fn chains(&self) -> [Chain; 2] {

@@ -48,13 +48,14 @@ impl<B: Buffer> Converter<B> {
         let mode = if packet.header.slice_mode { Mode::Slice } else { Mode::Codestream };
         (self.key, self.first_place, self.input) = (Some(key), packet.place, (mode, !packet.is_shuffled()));
         (self.state, self.walker, self.withheld) = (State::Walking, Walker::default(), false);
+        self.began = packet.arrived.saturating_sub(self.lag[usize::from(packet.leg & 1)]);
         self.counting.begin_picture();
         self.cutter.begin_picture(beat.timestamp, field, beat.frame);
         if self.cutter.pacer.is_on() {
             let rate = self.cadence.rate.or(hint);
             let time = PictureTime {
                 timestamp: beat.instant,
-                arrived: packet.arrived.saturating_sub(self.lag[usize::from(packet.leg & 1)]),
+                arrived: self.began,
                 period: rate.map_or(SECOND / 60, |rate| rate.nanos(1) >> u8::from(field.is_interlaced())),
                 period_is_guess: rate.is_none(),
             };

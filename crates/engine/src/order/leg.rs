@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use super::gaps::Gaps;
 use super::probation::Probation;
 use super::timeline::Point;
-use crate::{Buffer, LegStatus, Nanos, Settings};
+use crate::{Buffer, LegStatus, Nanos, Settings, nanos_to_ticks, ticks_between};
 
 pub(super) struct Leg<B> {
     /// The furthest packet of its own run.
@@ -16,6 +16,9 @@ pub(super) struct Leg<B> {
     pub(super) stale_until: Nanos,
     pub(super) status: LegStatus,
     pub(super) probation: Probation<B>,
+    /// Sixteen times the jitter, and the timestamp and arrival that it was last worked out from.
+    pub(super) jitter: u64,
+    last_picture: Option<(u32, Nanos)>,
     gaps: Gaps,
 }
 
@@ -28,6 +31,8 @@ impl<B: Buffer> Leg<B> {
             stale_until: 0,
             status: LegStatus::default(),
             probation: Probation::new(if used { settings.queue_capacity(usize::MAX) } else { 0 }),
+            jitter: 0,
+            last_picture: None,
             gaps: Gaps::new(),
         }
     }
@@ -50,7 +55,21 @@ impl<B: Buffer> Leg<B> {
         true
     }
 
+    /// Only a picture's first packet counts: the others share its timestamp, but not its time.
+    pub(super) fn time_picture(&mut self, timestamp: u32, arrived: Nanos) {
+        if let Some((before, then)) = self.last_picture {
+            let ticks = ticks_between(before, timestamp);
+            if ticks <= 0 {
+                return;
+            }
+            let deviation = nanos_to_ticks(arrived.saturating_sub(then) as i64).abs_diff(ticks);
+            self.jitter = self.jitter - self.jitter / 16 + deviation.min(u32::MAX.into());
+        }
+        self.last_picture = Some((timestamp, arrived));
+    }
+
     pub(super) fn forget_run(&mut self) {
+        self.last_picture = None;
         (self.position, self.stale_until) = (None, 0);
         self.gaps.clear();
     }

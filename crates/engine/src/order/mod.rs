@@ -19,8 +19,8 @@ use skew::Skew;
 use timeline::{FRAME_TICKS, NEAR_TICKS, Point, Timeline, nearest_place};
 
 use crate::arrival::Arrival;
+use crate::delivery::Delivery;
 use crate::io::Step;
-use crate::unshuffle::Unshuffle;
 use crate::{
     Buffer, Io, LegStatus, MILLISECOND, Nanos, OneOrTwo, SECOND, Settings, nanos_to_ticks, ticks_between,
 };
@@ -80,7 +80,7 @@ impl<B: Buffer> Order<B> {
     pub(crate) fn receive(
         &mut self,
         packet: Arrival<B>,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let leg = &mut self.legs[usize::from(packet.leg & 1)];
@@ -104,7 +104,7 @@ impl<B: Buffer> Order<B> {
         &mut self,
         place: u64,
         mut packet: Arrival<B>,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let point = Point { place, timestamp: packet.rtp.timestamp };
@@ -114,7 +114,7 @@ impl<B: Buffer> Order<B> {
         self.accepted += 1;
         if self.paired {
             self.skew.observe(packet.leg, place, place > self.timeline.head.place, packet.arrived);
-            out.converter.lag[usize::from(packet.leg & 1)] = self.skew.lag_of(packet.leg);
+            out.unshuffle.converter.lag[usize::from(packet.leg & 1)] = self.skew.lag_of(packet.leg);
         }
         self.timeline.extend(point);
         packet.place = place;
@@ -125,7 +125,7 @@ impl<B: Buffer> Order<B> {
     fn examine(
         &mut self,
         mut packet: Arrival<B>,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let leg = usize::from(packet.leg & 1);
@@ -133,6 +133,9 @@ impl<B: Buffer> Order<B> {
         let verdict = if self.ssrc.is_some() { self.judge(&packet) } else { Verdict::Foreign };
         match verdict {
             Verdict::Belongs(place) => {
+                if !out.passes_through() {
+                    self.legs[leg].time_picture(packet.rtp.timestamp, packet.arrived);
+                }
                 if packet.len() > 0 {
                     self.timeline.mingles = packet.is_shuffled();
                 }
@@ -259,7 +262,7 @@ impl<B: Buffer> Order<B> {
             .min()
     }
 
-    pub(crate) fn expire(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(crate) fn expire(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         self.queue.expire(out, step);
         for leg in 0..2 {
             if self.probation_deadline(leg).is_some_and(|deadline| deadline <= step.now) {
@@ -268,7 +271,7 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    pub(crate) fn end_input(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(crate) fn end_input(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while let Some(leg) = self.legs.iter().position(|leg| !leg.probation.is_empty()) {
             self.end_probation(leg, out, step);
         }
@@ -278,7 +281,7 @@ impl<B: Buffer> Order<B> {
     /// Stops waiting for whatever keeps the most packets. Returns whether it held any.
     pub(crate) fn relieve(
         &mut self,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) -> bool {
         let suspects = |leg: usize| self.legs[leg].probation.packets.len();
@@ -296,9 +299,19 @@ impl<B: Buffer> Order<B> {
             let unplugged = leg.stale_until == 0 && self.heard > leg.heard + self.window + SECOND / 2;
             let since =
                 leg.position.filter(|_| unplugged).map_or(0, |own| self.timeline.head.place - own.place);
-            LegStatus { packets_lost: leg.status.packets_lost + since, ..leg.status }
+            LegStatus {
+                packets_lost: leg.status.packets_lost + since,
+                source: Some(leg.source).filter(|source| !source.is_unspecified()),
+                jitter_ticks: (leg.jitter / 16) as u32,
+                highest_sequence: leg.position.map_or(0, |own| own.place as u32),
+                ..leg.status
+            }
         };
         OneOrTwo::new(self.legs.each_ref().map(status), self.paired)
+    }
+
+    pub(crate) fn ssrc(&self) -> Option<u32> {
+        self.ssrc
     }
 
     pub(crate) fn skew(&self) -> Option<i64> {

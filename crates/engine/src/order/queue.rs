@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use super::gaps::Gaps;
 use crate::arrival::Arrival;
+use crate::delivery::Delivery;
 use crate::io::Step;
-use crate::unshuffle::Unshuffle;
 use crate::{Buffer, Io, MILLISECOND, Nanos, Settings};
 
 /// A hole wider than this is not believed on the word of one packet.
@@ -58,7 +58,7 @@ impl<B: Buffer> Queue<B> {
     pub(super) fn offer(
         &mut self,
         packet: Arrival<B>,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         if packet.place == self.next {
@@ -84,7 +84,7 @@ impl<B: Buffer> Queue<B> {
     }
 
     #[inline(never)]
-    fn hold(&mut self, packet: Arrival<B>, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn hold(&mut self, packet: Arrival<B>, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         let Some(slot) = self.slot_for(packet.place) else { return self.discard_unwanted(packet, step) };
         // Nothing before the start of a picture is worth waiting for.
         let opens_stream = self.next == 0 && slot == 0 && packet.starts_picture() && !packet.is_shuffled();
@@ -97,7 +97,7 @@ impl<B: Buffer> Queue<B> {
     }
 
     #[inline(never)]
-    fn deliver_ready(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn deliver_ready(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while self.held.front().is_some_and(|packet| packet.place <= self.next)
             && let Some(packet) = self.held.pop_front()
         {
@@ -136,7 +136,7 @@ impl<B: Buffer> Queue<B> {
         })
     }
 
-    pub(super) fn expire(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn expire(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while self.deadline().is_some_and(|deadline| deadline <= step.now) {
             self.give_up(out, step);
         }
@@ -145,7 +145,7 @@ impl<B: Buffer> Queue<B> {
     /// Stops waiting for the first hole. Returns whether there was one.
     pub(super) fn give_up(
         &mut self,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) -> bool {
         if self.first_is_stray()
@@ -157,12 +157,12 @@ impl<B: Buffer> Queue<B> {
         let Some(first) = self.held.front() else { return false };
         if self.next > 0 {
             let missing = first.place - self.next;
-            if out.converter.follows_directly(first, missing) {
+            if out.unshuffle.converter.follows_directly(first, missing) {
                 step.counters.restarts += 1;
             } else {
                 step.counters.packets_lost += missing;
                 self.given_up.open(self.next..first.place);
-                out.lose(missing);
+                out.unshuffle.lose(missing);
             }
         }
         self.next = first.place;
@@ -171,7 +171,7 @@ impl<B: Buffer> Queue<B> {
     }
 
     /// Delivers all that it holds, and starts afresh.
-    pub(super) fn end_run(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn end_run(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while self.give_up(out, step) {}
         self.next = 0;
         self.given_up.clear();

@@ -5,12 +5,14 @@
 
 use super::{ESTABLISHED, Order};
 use crate::arrival::Arrival;
+use crate::delivery::Delivery;
 use crate::io::Step;
-use crate::unshuffle::Unshuffle;
 use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND};
 
 /// A probation that nothing has joined for this long, beyond the reorder window, is settled.
 const PATIENCE: Nanos = 100 * MILLISECOND;
+/// Audio changes its timestamp with every packet, and may still pause for longer.
+const LEAST_QUIET: Nanos = 20 * MILLISECOND;
 /// With two whole pictures, this many packets are proof in themselves, as they must be when a file is
 /// replayed in no time.
 const LONG_RUN: usize = 256;
@@ -29,7 +31,7 @@ impl<B: Buffer> Order<B> {
         &mut self,
         packet: Arrival<B>,
         could_be_copy: bool,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let (leg, is_close_copy) = (usize::from(packet.leg & 1), self.is_close_copy(&packet));
@@ -66,7 +68,7 @@ impl<B: Buffer> Order<B> {
 
     /// Longer than any pause that a healthy sender makes.
     fn quiet_time(&self) -> Nanos {
-        self.timeline.picture_time() * 3 / 2
+        (self.timeline.picture_time() * 3 / 2).max(LEAST_QUIET)
     }
 
     fn jump(&self, leg: usize) -> Option<Jump> {
@@ -136,7 +138,7 @@ impl<B: Buffer> Order<B> {
     pub(super) fn end_probation(
         &mut self,
         leg: usize,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let probation = &self.legs[leg].probation;
@@ -155,7 +157,7 @@ impl<B: Buffer> Order<B> {
     pub(super) fn cut_probation_short(
         &mut self,
         leg: usize,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let old_run_over = self.legs[leg]
@@ -171,7 +173,7 @@ impl<B: Buffer> Order<B> {
         &mut self,
         leg: usize,
         restarted: bool,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         if restarted {
@@ -186,12 +188,12 @@ impl<B: Buffer> Order<B> {
     pub(super) fn restart(
         &mut self,
         leg: usize,
-        out: &mut Unshuffle<B>,
+        out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         self.last_jump = self.jump(leg);
         self.queue.end_run(out, step);
-        out.restart(step);
+        out.unshuffle.restart(step);
         step.counters.restarts += u64::from(self.accepted >= ESTABLISHED);
         (self.ssrc, self.accepted) = (None, 0);
         self.skew.forget_probe();
@@ -215,7 +217,7 @@ impl<B: Buffer> Order<B> {
         probation.forget_evidence();
     }
 
-    pub(super) fn replay(&mut self, out: &mut Unshuffle<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn replay(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while let Some(packet) = self.replay.pop_front() {
             self.examine(packet, out, step);
         }

@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 use anchor::Anchor;
 
 use crate::io::Step;
-use crate::{Buffer, Io, MICROSECOND, Nanos, Outgoing, Pacing, SECOND, Schedule, Settings};
+use crate::{Buffer, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, SECOND, Schedule, Settings};
 
 /// The bucket drains at 110% of the packet rate. The difference covers an error in the forecast.
 const CATCH_UP_PERCENT: u64 = 107;
@@ -71,7 +71,9 @@ impl Plan {
 
 impl<B: Buffer> Pacer<B> {
     pub(crate) fn new(settings: &Settings) -> Self {
-        let capacity = |limit| if settings.pacing == Pacing::Off { 0 } else { limit };
+        let capacity = |limit| {
+            if settings.pacing == Pacing::Off && settings.mode != Mode::Passthrough { 0 } else { limit }
+        };
         Self {
             pacing: settings.pacing,
             packets: VecDeque::with_capacity(capacity(settings.queue_capacity(usize::MAX))),
@@ -188,16 +190,30 @@ impl<B: Buffer> Pacer<B> {
         step.holding = true;
     }
 
+    /// For a stream with no pictures to plan by: the packet waits until `due`, and for those before it.
+    pub(crate) fn hold(&mut self, packet: Outgoing<B>, due: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.packets.len() > self.cap {
+            self.send_early(step);
+        }
+        self.packets.push_back(Outgoing { due: Some(due), departure: due.max(step.now), ..packet });
+        step.holding = true;
+    }
+
     #[inline]
     pub(crate) fn next_departure(&self) -> Option<Nanos> {
-        let (packet, plan) = (self.packets.front()?, self.plans.front()?);
+        let packet = self.packets.front()?;
+        let Some(plan) = self.plans.front() else { return Some(packet.departure) };
         Some(self.due.max(packet.departure).max(self.allowed.saturating_sub(plan.burst)))
     }
 
     #[inline]
     pub(crate) fn depart(&mut self, departure: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        let Some(plan) = self.plans.front_mut() else { return };
         let Some(packet) = self.packets.pop_front() else { return };
+        let Some(plan) = self.plans.front_mut() else {
+            step.counters.packets_late +=
+                u64::from(packet.due.is_some_and(|due| packet.departure > due + PUNCTUAL));
+            return step.send(Outgoing { departure, ..packet });
+        };
         let late = departure > self.due + plan.least_spacing.max(PUNCTUAL) && !plan.period_is_guess;
         step.counters.packets_late += u64::from(late);
         step.send(Outgoing { due: Some(self.due), departure, ..packet });

@@ -8,6 +8,7 @@ mod judge;
 mod loss;
 mod pacing;
 mod pair;
+mod passthrough;
 mod restart;
 mod sender;
 mod simulation;

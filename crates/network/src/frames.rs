@@ -1,0 +1,71 @@
+//! Builds the frames that are not UDP.
+
+use std::net::Ipv4Addr;
+
+use wire::{Ethernet, Mac, checksum};
+
+use crate::Vlan;
+
+/// Without the FCS. Not every driver pads.
+const SHORTEST_FRAME: usize = 60;
+
+/// Who a frame is from.
+#[derive(Clone, Copy)]
+pub(crate) struct Identity {
+    pub(crate) mac: Mac,
+    /// Unspecified on a port that has none.
+    pub(crate) address: Ipv4Addr,
+}
+
+pub(crate) struct IpHeader<'a> {
+    pub(crate) destination: Ipv4Addr,
+    pub(crate) protocol: u8,
+    pub(crate) tos: u8,
+    pub(crate) ttl: u8,
+    pub(crate) options: &'a [u8],
+}
+
+impl Identity {
+    pub(crate) fn ethernet(&self, to: Mac, vlan: Vlan, ether_type: u16, payload: &[u8]) -> Vec<u8> {
+        let mut frame = [to.0, self.mac.0].concat();
+        frame.extend(
+            vlan.into_iter().flat_map(|id| [0x8100, id]).chain([ether_type]).flat_map(u16::to_be_bytes),
+        );
+        frame.extend(payload);
+        frame.resize(frame.len().max(SHORTEST_FRAME), 0);
+        frame
+    }
+
+    /// `message` has its checksum at bytes 2 and 3, as ICMP and IGMP do; it is filled in here.
+    pub(crate) fn ip(&self, to: Mac, vlan: Vlan, header: &IpHeader, mut message: Vec<u8>) -> Vec<u8> {
+        seal(&mut message, 2);
+        let length = 20 + header.options.len();
+        let [high, low] = ((length + message.len()) as u16).to_be_bytes();
+        let mut packet = vec![
+            0x40 | (length / 4) as u8,
+            header.tos,
+            high,
+            low,
+            0,
+            0,
+            0x40,
+            0,
+            header.ttl,
+            header.protocol,
+            0,
+            0,
+        ];
+        packet.extend(
+            [self.address.octets(), header.destination.octets()].as_flattened().iter().chain(header.options),
+        );
+        seal(&mut packet, 10);
+        packet.extend(message);
+        self.ethernet(to, vlan, Ethernet::IPV4, &packet)
+    }
+}
+
+fn seal(bytes: &mut [u8], at: usize) {
+    bytes[at..at + 2].fill(0);
+    let sum = checksum(&[bytes]);
+    bytes[at..at + 2].copy_from_slice(&sum.to_be_bytes());
+}

@@ -1,0 +1,19 @@
+//! What a kernel would do for a port that DPDK owns: ARP, ping and IGMP; and RTCP. Nothing here does I/O or
+//! reads a clock.
+
+mod arp;
+mod frames;
+mod host;
+mod igmp;
+pub mod rtcp;
+
+pub use arp::{Neighbour, Reach};
+pub use host::{Host, Protocol};
+pub use igmp::Membership;
+
+type Nanos = u64;
+/// Untagged if none.
+pub type Vlan = Option<u16>;
+
+const MILLISECOND: Nanos = 1_000_000;
+const SECOND: Nanos = 1_000_000_000;
