@@ -2,7 +2,10 @@
 # What the scripts need, and how they get it. Source this from the top of the checkout.
 
 build_packages=(build-essential ca-certificates libclang-dev libdpdk-dev pkg-config)
-test_packages=(dpdk-dev git gzip iproute2 linuxptp python3 python3-venv shellcheck)
+test_packages=(
+    dpdk-dev git gstreamer1.0-plugins-good gstreamer1.0-tools gzip iproute2 iputils-ping linuxptp nftables
+    python3 python3-venv shellcheck tshark
+)
 python_packages=(mypy==1.18.2 ruff==0.14.0)
 python_tools=$PWD/target/python-tools
 

@@ -3,6 +3,8 @@
 // Each test file is a crate of its own and uses only some of this.
 #![allow(dead_code)]
 
+pub(crate) mod namespace;
+
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -56,7 +58,7 @@ pub(crate) fn readdressed(records: &[Record], flow: &str) -> Vec<Record> {
 
 pub(crate) fn sent_to(records: &[Record], flow: &str) -> Vec<Record> {
     let flow = flow.parse().unwrap();
-    records.iter().filter(|record| record.destination() == flow).cloned().collect()
+    records.iter().filter(|record| record.is_udp() && record.destination() == flow).cloned().collect()
 }
 
 /// One packet of each flow in turn.
@@ -66,7 +68,8 @@ pub(crate) fn interleaved(flows: &[Vec<Record>]) -> Vec<Record> {
 }
 
 pub(crate) fn markers(records: &[Record]) -> usize {
-    records.iter().filter(|record| record.rtp()[1] >> 7 == 1).count()
+    // RTCP has the same bit set.
+    records.iter().filter(|record| record.is_udp() && matches!(record.rtp()[1], 128..200 | 208..)).count()
 }
 
 /// The cores that this process may use.

@@ -43,6 +43,38 @@ pub(crate) fn check(config: &Config) -> Result<(), Fault> {
         }
         flows.inputs(config, index, stream)?;
         flows.outputs(config, index, stream)?;
+        rtcp(config, index, stream)?;
+    }
+    Ok(())
+}
+
+fn rtcp(config: &Config, index: usize, stream: &Stream) -> Result<(), Fault> {
+    for (number, output) in stream.outputs.iter().enumerate().filter(|(_, output)| output.circuit_breaker) {
+        if !stream.rtcp {
+            refuse!(
+                "stream.{index}.output.{number}.circuit_breaker",
+                "a circuit breaker acts on RTCP reports; add rtcp = true to the stream"
+            );
+        }
+        if output.address.0.ip().is_multicast() {
+            refuse!(
+                "stream.{index}.output.{number}.circuit_breaker",
+                "circuit breakers are for unicast outputs; remove this one"
+            );
+        }
+    }
+    let inputs = stream.inputs.iter().map(|input| (&input.port, input.address.0.port()));
+    let outputs = stream
+        .outputs
+        .iter()
+        .map(|output| (&output.port, output.address.0.port().max(output.source_port.unwrap_or(0))));
+    for (name, udp_port) in inputs.chain(outputs).filter(|_| stream.rtcp) {
+        if udp_port == u16::MAX {
+            refuse!("stream.{index}.rtcp", "RTCP needs the UDP port after {udp_port}; use a lower one");
+        }
+        if config.port_index(name).is_some_and(|port| config.ports[port].address.is_none()) {
+            refuse!("stream.{index}.rtcp", "RTCP on port `{name}` needs an `address` there; add one");
+        }
     }
     Ok(())
 }

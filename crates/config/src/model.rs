@@ -99,6 +99,11 @@ pub struct Port {
 }
 
 impl Port {
+    /// Whether the gateway speaks ARP and IGMP on it. A virtual device with no address only replays or records.
+    pub fn is_host(&self) -> bool {
+        self.address.is_some() || !matches!(self.device, Device::Virtual(_))
+    }
+
     /// The MTU, where it is known without touching the device.
     pub fn known_mtu(&self) -> Option<usize> {
         self.mtu.or(matches!(self.device, Device::Pci { .. }).then_some(STANDARD_MTU))

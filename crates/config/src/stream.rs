@@ -5,8 +5,8 @@ use jpegxs::FrameRate;
 use serde::Deserialize;
 use wire::Mac;
 
-use crate::PACKET_OVERHEAD;
 use crate::values::{Flow, bit_rate, duration, frame_rate, name, within};
+use crate::{PACKET_OVERHEAD, STANDARD_MTU};
 
 const LEAST_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
 const MOST_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
@@ -36,6 +36,8 @@ pub struct Stream {
     #[serde(default)]
     constant_packets: bool,
     timestamps: Option<Timestamps>,
+    #[serde(default)]
+    pub rtcp: bool,
     // Of the stream, not of an output, because all outputs carry identical RTP packets.
     #[serde(default, deserialize_with = "within::<_, _, 0, 0xFFFF_FFFF>")]
     ssrc: Option<u32>,
@@ -56,6 +58,9 @@ pub struct Input {
     pub address: Flow,
     /// Absent: any sender.
     pub source: Option<Ipv4Addr>,
+    /// Where IGMP and RTCP are sent. The stream itself is accepted with any tag.
+    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
+    pub vlan: Option<u16>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -72,6 +77,24 @@ pub struct Output {
     pub ttl: Option<u8>,
     #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
     pub source_port: Option<u16>,
+    #[serde(default)]
+    pub circuit_breaker: bool,
+}
+
+impl Output {
+    /// With every other key at its default.
+    pub fn to(port: &str, address: Flow, vlan: Option<u16>) -> Self {
+        Self {
+            port: port.to_owned(),
+            address,
+            mac: None,
+            vlan,
+            dscp: None,
+            ttl: None,
+            source_port: None,
+            circuit_breaker: false,
+        }
+    }
 }
 
 impl Stream {
@@ -79,10 +102,18 @@ impl Stream {
     pub fn settings(&self) -> Settings {
         let defaults = Settings::new(self.mode, self.inputs.len());
         let reorder_window = self.reorder_window.unwrap_or(defaults.reorder_window);
+        let pacing = self.pacing.unwrap_or(Pacing::Narrow);
+        let usual_delay = Settings::default_delay(defaults.legs, reorder_window);
+        // A passthrough stream cannot choose the size of its packets, so it takes any that fit.
+        let usual_size = if self.mode == Mode::Passthrough {
+            STANDARD_MTU - PACKET_OVERHEAD
+        } else {
+            defaults.payload_size
+        };
         Settings {
-            payload_size: self.payload_size.unwrap_or(defaults.payload_size),
-            pacing: self.pacing.unwrap_or(Pacing::Narrow),
-            delay: self.delay.unwrap_or(Settings::default_delay(defaults.legs, reorder_window)),
+            payload_size: self.payload_size.unwrap_or(usual_size),
+            pacing,
+            delay: self.delay.unwrap_or(if pacing == Pacing::Off { 0 } else { usual_delay }),
             rate: self.rate,
             reorder_window,
             max_rate: self.max_rate,

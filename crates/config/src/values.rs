@@ -38,6 +38,11 @@ impl Subnet {
         (self.host.to_bits() ^ other.to_bits()).leading_zeros() >= self.prefix.into()
     }
 
+    pub fn is_broadcast(self, other: Ipv4Addr) -> bool {
+        other.is_broadcast()
+            || self.prefix < 31 && other.to_bits() == self.host.to_bits() | u32::MAX >> self.prefix
+    }
+
     fn parse(text: &str) -> Option<Self> {
         let (host, prefix) = text.split_once('/')?;
         let subnet = Self { host: host.parse().ok()?, prefix: prefix.parse().ok()? };

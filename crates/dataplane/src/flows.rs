@@ -11,6 +11,11 @@ pub(crate) struct Target {
     pub(crate) leg: u8,
 }
 
+impl Target {
+    /// For the control thread.
+    pub(crate) const RTCP: Self = Self { worker: u16::MAX, slot: 0, leg: 0 };
+}
+
 pub(crate) struct Rule {
     pub(crate) port: usize,
     pub(crate) destination: SocketAddrV4,

@@ -1,6 +1,5 @@
 //! The control thread's side of a running gateway.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::{self, JoinHandle};
@@ -10,20 +9,26 @@ use anyhow::{Context, anyhow};
 use config::Config;
 use dpdk::Pool;
 
+use crate::plant::{Plant, Post};
 use crate::setup::{OpenPort, Setup, set_up};
 use crate::time::{PACING_XSTATS, Timekeeper};
 use crate::warnings::{Warnings, warn_of_silence};
-use crate::worker::{self, Command, Exchange, Remains, Update, latency_histogram};
+use crate::worker::{self, Command, Outlet, Remains, Update, latency_histogram};
 use crate::{PortCounters, Report};
 
 const TICK: Duration = Duration::from_millis(10);
-/// Between readings of the NICs' clocks.
-const NIC_CLOCK_INTERVAL: Duration = Duration::from_millis(100);
+/// Between turns of the control thread, when a port is a host and has questions to answer.
+const QUICK_TICK: Duration = Duration::from_millis(1);
+/// How long a file waits for its outputs' neighbours to answer.
+const RESOLVING: Duration = Duration::from_millis(400);
+/// Between readings of the NICs' clocks and counters.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
 /// At most one in a process, because DPDK starts only once.
 pub struct Gateway {
     workers: Vec<JoinHandle<anyhow::Result<Remains>>>,
-    exchange: Arc<Exchange>,
+    post: Post,
+    plant: Plant,
     pub(crate) ports: Vec<OpenPort>,
     pub(crate) pools: Vec<Pool>,
     /// By port, then by worker.
@@ -31,38 +36,53 @@ pub struct Gateway {
     report: Report,
     warnings: Warnings,
     timekeeper: Timekeeper,
-    nic_clocks_read: Instant,
+    last_review: Instant,
     started: Instant,
 }
 
 impl Gateway {
     /// Returns once every worker forwards. The calling thread becomes the control thread.
     pub fn start(config: &Config, eal_arguments: &[String]) -> anyhow::Result<Self> {
-        let Setup { ports, pools, workers, exchange, timekeeper, report } = set_up(config, eal_arguments)?;
+        let Setup { ports, pools, workers, post, plant, timekeeper, report } = set_up(config, eal_arguments)?;
         let mut gateway = Self {
             workers: Vec::new(),
-            exchange,
+            post,
+            plant,
             port_counters: vec![vec![PortCounters::default(); workers.len()]; ports.len()],
             ports,
             pools,
             report,
             warnings: Warnings::default(),
             timekeeper,
-            nic_clocks_read: Instant::now(),
+            last_review: Instant::now(),
             started: Instant::now(),
         };
         for equipment in workers {
             let thread = thread::Builder::new().name(format!("worker{}", equipment.core));
             gateway.workers.push(thread.spawn(|| worker::run(equipment)).context("cannot start a worker")?);
         }
-        while !gateway.exchange.all(&gateway.exchange.prepared) {
+        while !gateway.post.exchange.all(&gateway.post.exchange.prepared) {
             if gateway.has_failed() {
                 return Err(gateway.stop().err().unwrap_or_else(|| anyhow!("a worker ended at once")));
             }
             thread::sleep(Duration::from_millis(1));
         }
         gateway.started = Instant::now();
-        gateway.exchange.go.store(true, Release);
+        gateway.post.exchange.go.store(true, Release);
+        gateway.attend();
+        if gateway.post.exchange.has_replay && gateway.plant.is_resolving() {
+            // One tick more, in which the workers learn the answers.
+            let mut resolved = Instant::now();
+            while resolved.elapsed() < 2 * TICK && gateway.started.elapsed() < RESOLVING {
+                thread::sleep(QUICK_TICK);
+                gateway.attend();
+                if gateway.plant.is_resolving() {
+                    resolved = Instant::now();
+                }
+            }
+            gateway.started = Instant::now();
+        }
+        gateway.post.exchange.replay_may_start.store(true, Release);
         Ok(gateway)
     }
 
@@ -74,25 +94,30 @@ impl Gateway {
             if left.is_zero() {
                 return;
             }
-            thread::sleep(left.min(TICK));
+            thread::sleep(left.min(if self.plant.is_listening() { QUICK_TICK } else { TICK }));
+            self.attend();
+        }
+    }
+
+    /// One turn of the control thread.
+    fn attend(&mut self) {
+        self.take_updates();
+        self.timekeeper.tick(&self.post);
+        self.plant.tick(&self.ports, &self.post, &mut self.report, self.timekeeper.clock.now());
+        if self.last_review.elapsed() >= REVIEW_INTERVAL {
+            self.last_review = Instant::now();
             self.refresh();
-            self.timekeeper.tick(&self.exchange);
-            if self.nic_clocks_read.elapsed() >= NIC_CLOCK_INTERVAL {
-                self.read_nic_clocks();
-            }
+            self.read_nic_clocks();
             self.warnings.review(&self.report);
         }
     }
 
     fn read_nic_clocks(&mut self) {
-        self.nic_clocks_read = Instant::now();
         for (port, (open, report)) in self.ports.iter_mut().zip(&mut self.report.ports).enumerate() {
             let Some(nic_clock) = &mut open.nic_clock else { continue };
             if let Some(map) = nic_clock.refresh(&open.port, &mut self.timekeeper.clock) {
-                for mailbox in &self.exchange.mailboxes {
-                    // The next map will do as well.
-                    let _ = mailbox.commands.push(Command::SetNicClock { port, map });
-                }
+                // If there is no room for it, the next map will do as well.
+                self.post.command_all(|| Command::SetNicClock { port, map });
             }
             if nic_clock.stamper().is_some() {
                 let read = |name| Some((name, open.port.xstat(name)?));
@@ -111,12 +136,16 @@ impl Gateway {
         self.workers.iter().any(JoinHandle::is_finished)
     }
 
-    fn refresh(&mut self) {
-        for worker in 0..self.exchange.mailboxes.len() {
-            while let Some(update) = self.exchange.mailboxes[worker].updates.pop() {
+    fn take_updates(&mut self) {
+        for worker in 0..self.post.exchange.mailboxes.len() {
+            while let Some(update) = self.post.exchange.mailboxes[worker].updates.pop() {
                 self.apply(worker, update);
             }
         }
+    }
+
+    fn refresh(&mut self) {
+        self.take_updates();
         for (open, report) in self.ports.iter().zip(&mut self.report.ports) {
             if let Ok(stats) = open.port.stats() {
                 (report.device_missed, report.device_no_mbuf) = (stats.missed, stats.no_mbuf);
@@ -146,19 +175,36 @@ impl Gateway {
         }
     }
 
+    /// `outlets` are those that the workers have left, by worker and port.
+    fn say_farewell(&mut self, mut outlets: Vec<Box<[Outlet]>>) {
+        let letters = self.plant.farewells(&self.report, self.timekeeper.clock.now());
+        for some in letters.chunks(256) {
+            for letter in some {
+                if let Some((worker, packet)) = self.post.wrap(letter) {
+                    outlets[worker][letter.port].send_control(packet, self.timekeeper.clock.now());
+                }
+            }
+            // A NIC needs a moment to send them, also before it is closed.
+            thread::sleep(QUICK_TICK);
+        }
+    }
+
     /// Sends what is under way, closes the ports, and gives the final figures.
     pub fn stop(mut self) -> anyhow::Result<Report> {
-        self.exchange.stop.store(true, Release);
+        self.post.exchange.stop.store(true, Release);
         let ended: Vec<_> = self.workers.drain(..).map(JoinHandle::join).collect();
         self.refresh();
+        let mut outlets = Vec::new();
         let mut histograms = [(); 3].map(|()| latency_histogram());
         for (worker, outcome) in ended.into_iter().enumerate() {
             let remains = outcome.map_err(|_| anyhow!("worker {worker} crashed"))??;
             remains.updates.into_iter().for_each(|update| self.apply(worker, update));
+            outlets.push(remains.outlets);
             for (all, own) in histograms.iter_mut().zip(remains.histograms) {
                 all.add(own).context("the workers' histograms differ")?;
             }
         }
+        self.say_farewell(outlets);
         self.warnings.flush(&self.report);
         warn_of_silence(&self.report);
 
@@ -174,7 +220,7 @@ impl Gateway {
 
 impl Drop for Gateway {
     fn drop(&mut self) {
-        self.exchange.stop.store(true, Release);
+        self.post.exchange.stop.store(true, Release);
         self.workers.drain(..).for_each(|worker| drop(worker.join()));
         // A loop-back device does not free what is left in it.
         let mut left = Vec::with_capacity(worker::BURST);

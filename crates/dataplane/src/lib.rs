@@ -3,6 +3,7 @@
 mod demo;
 mod flows;
 mod gateway;
+mod plant;
 mod report;
 mod setup;
 mod time;
@@ -12,5 +13,5 @@ mod worker;
 pub use demo::{DemoOutcome, demo};
 pub use gateway::Gateway;
 pub use report::{
-    ClockReport, Latency, OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport,
+    Alarm, ClockReport, Latency, OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport,
 };

@@ -1,12 +1,15 @@
 //! What the gateway has done, as `--report` writes it.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::iter::Sum;
 use std::net::SocketAddrV4;
 
 use engine::Status;
 use hdrhistogram::Histogram;
+use network::rtcp::{FarEnd, Trip};
 use serde::Serialize;
+use wire::Mac;
 
 #[derive(Clone, Serialize)]
 pub struct Report {
@@ -51,12 +54,53 @@ pub struct OutputReport {
     pub address: SocketAddrV4,
     /// Packets that the port did not take.
     pub packets_dropped: u64,
+    /// Where it sends; none while it may not.
+    pub mac: Option<Mac>,
+    pub alarm: Option<Alarm>,
+    /// With RTCP.
+    pub far_end: Option<FarEnd>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Alarm {
+    NoArpReply,
+    RtcpTimeout,
+    MediaTimeout,
+    Congestion,
+}
+
+impl From<Trip> for Alarm {
+    fn from(trip: Trip) -> Self {
+        match trip {
+            Trip::RtcpTimeout => Self::RtcpTimeout,
+            Trip::MediaTimeout => Self::MediaTimeout,
+            Trip::Congestion => Self::Congestion,
+        }
+    }
+}
+
+impl fmt::Display for Alarm {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::NoArpReply => {
+                "its next hop does not answer ARP; check the address and `gateway`, or set `mac`"
+            }
+            Self::RtcpTimeout => "stopped by its circuit breaker: no RTCP report has come for 15 s",
+            Self::MediaTimeout => "stopped by its circuit breaker: the receiver reports that nothing arrives",
+            Self::Congestion => "stopped by its circuit breaker: the path is congested",
+        })
+    }
 }
 
 #[derive(Clone, Serialize)]
 pub struct PortReport {
     pub name: String,
     pub driver: String,
+    pub link_up: bool,
+    pub link_losses: u64,
+    /// How the NIC was told which groups to receive.
+    pub multicast_filter: Option<&'static str>,
     pub rx_queues: usize,
     pub tx_queues: usize,
     pub checksum_offload: bool,
@@ -102,7 +146,11 @@ port_counters! {
     packets_handed_over,
 /// Handed to a NIC with launch time after they should have left.
 packets_launched_late,
-packets_ptp,
+/// ARP, ping, IGMP, RTCP and PTP for the control thread, and those of them that it had no room for.
+    packets_control,
+    dropped_control_flood,
+    /// For an output that is unresolved or stopped, or on a link that is down.
+    dropped_no_route,
     dropped_not_ip,
     dropped_ipv6,
     dropped_not_udp,

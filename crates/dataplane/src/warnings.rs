@@ -72,7 +72,7 @@ fn of_stream(stream: &StreamReport) -> [(u64, &'static str); FAULTS] {
         (stream.status.counters.dropped_over_rate, "packets over `max_rate`"),
         (
             stream.outputs.iter().map(|output| output.packets_dropped).sum(),
-            "packets dropped at a full or dead output",
+            "packets dropped at an output that is full, dead or unresolved",
         ),
     ]
 }

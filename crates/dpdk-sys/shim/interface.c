@@ -6,6 +6,7 @@
 #include <linux/if_packet.h>
 #include <net/if.h>
 #include <stdio.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
@@ -44,4 +45,16 @@ bool xs_can_lock_memory(size_t bytes)
 	void *map = mmap(NULL, bytes, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_LOCKED, -1, 0);
 
 	return map != MAP_FAILED && munmap(map, bytes) == 0;
+}
+
+bool xs_interface_is_running(const char *name)
+{
+	/* Kept open, since this is asked many times a second, and closing a socket can take milliseconds. */
+	static _Thread_local int probe = -1;
+	struct ifreq request = {0};
+
+	if (probe < 0)
+		probe = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+	strncpy(request.ifr_name, name, IFNAMSIZ - 1);
+	return ioctl(probe, SIOCGIFFLAGS, &request) == 0 && (request.ifr_flags & IFF_RUNNING);
 }

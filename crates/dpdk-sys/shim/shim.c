@@ -1,6 +1,7 @@
 #include "shim.h"
 
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include <rte_cycles.h>
@@ -128,6 +129,35 @@ int xs_port_stats(uint16_t port, struct xs_port_stats *stats)
 	stats->rx_errors = device.ierrors;
 	stats->tx_errors = device.oerrors;
 	return 0;
+}
+
+bool xs_port_link_is_up(uint16_t port)
+{
+	struct rte_eth_link link;
+
+	return rte_eth_link_get_nowait(port, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
+}
+
+int xs_port_set_groups(uint16_t port, const uint8_t *macs, uint32_t count)
+{
+	/* A copy, because DPDK's addresses are aligned and its parameter is not const. */
+	struct rte_ether_addr *list = calloc(count + 1, sizeof(*list));
+	int error = -ENOMEM;
+
+	if (list != NULL) {
+		memcpy(list, macs, count * sizeof(*list));
+		error = rte_eth_dev_set_mc_addr_list(port, list, count);
+	}
+	free(list);
+	return error;
+}
+
+int xs_port_add_address(uint16_t port, const uint8_t *mac)
+{
+	struct rte_ether_addr address;
+
+	memcpy(address.addr_bytes, mac, sizeof(address.addr_bytes));
+	return rte_eth_dev_mac_addr_add(port, &address, 0);
 }
 
 int xs_port_xstat(uint16_t port, const char *name, uint64_t *value)

@@ -77,6 +77,10 @@ int xs_port_info(uint16_t port, struct xs_port_info *info);
 /* `rx_pools` has one pool for each RX queue. */
 int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_mempool *const *rx_pools);
 int xs_port_stats(uint16_t port, struct xs_port_stats *stats);
+bool xs_port_link_is_up(uint16_t port);
+/* `macs` holds `count` addresses of six bytes each. */
+int xs_port_set_groups(uint16_t port, const uint8_t *macs, uint32_t count);
+int xs_port_add_address(uint16_t port, const uint8_t *mac);
 int xs_port_xstat(uint16_t port, const char *name, uint64_t *value);
 int xs_register_timestamp(bool transmit, int *offset, uint64_t *flag);
 int xs_port_clock(uint16_t port, uint64_t *time);
@@ -88,4 +92,5 @@ uint16_t xs_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uin
  * receiving every multicast group until it is closed. */
 int xs_interface_mtu(const char *name);
 int xs_interface_all_multicast(const char *name);
+bool xs_interface_is_running(const char *name);
 bool xs_can_lock_memory(size_t bytes);

@@ -24,3 +24,9 @@ pub fn can_lock_memory(bytes: usize) -> bool {
     // SAFETY: maps and unmaps fresh anonymous memory.
     unsafe { dpdk_sys::xs_can_lock_memory(bytes) }
 }
+
+/// Whether the interface is up and has a carrier, which the driver does not tell.
+pub fn is_running(name: &str) -> bool {
+    // SAFETY: the name is terminated and outlives the call.
+    c_string(name).is_ok_and(|name| unsafe { dpdk_sys::xs_interface_is_running(name.as_ptr()) })
+}

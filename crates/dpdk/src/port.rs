@@ -141,14 +141,25 @@ impl Drop for Device {
 pub struct Port(Arc<Device>);
 
 impl Port {
-    /// Receives every multicast group, or failing that every frame.
-    pub fn receive_all_multicast(&self) -> Result<(), Error> {
-        // SAFETY: the port is open.
+    /// Receives these multicast addresses by the narrowest filter that the driver has, and says which that is.
+    pub fn receive_groups(&self, macs: &[[u8; 6]]) -> Result<&'static str, Error> {
+        let (id, count) = (self.0.id, macs.len() as u32);
+        // SAFETY: the port is open, and the addresses outlive the calls, which copy them.
         control(|_| unsafe {
-            check(sys::rte_eth_allmulticast_enable(self.0.id))
-                .or_else(|_| check(sys::rte_eth_promiscuous_enable(self.0.id)))
+            let add_each = |_| {
+                macs.iter().try_for_each(|mac| check(sys::xs_port_add_address(id, mac.as_ptr())).map(drop))
+            };
+            check(sys::xs_port_set_groups(id, macs.as_ptr().cast(), count))
+                .map(|_| "list")
+                .or_else(|error| add_each(error).map(|()| "addresses"))
+                .or_else(|_| check(sys::rte_eth_allmulticast_enable(id)).map(|_| "all-multicast"))
+                .or_else(|_| check(sys::rte_eth_promiscuous_enable(id)).map(|_| "promiscuous"))
         })
-        .map(drop)
+    }
+
+    pub fn link_is_up(&self) -> bool {
+        // SAFETY: the port is open.
+        control(|_| unsafe { sys::xs_port_link_is_up(self.0.id) })
     }
 
     /// The NIC's clock, in its own unit.

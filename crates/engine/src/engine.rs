@@ -12,6 +12,8 @@ pub struct Engine<B> {
     /// Buffers that streams may hold beyond their shares, and how many of them they do.
     reserve: usize,
     borrowed: usize,
+    /// A stream that has very many pictures waiting.
+    crowded: Option<StreamId>,
     last_departure: Nanos,
     tai_offset: i64,
 }
@@ -24,6 +26,7 @@ impl<B: Buffer> Engine<B> {
             departures: Timers::new(),
             reserve,
             borrowed: 0,
+            crowded: None,
             last_departure: 0,
             tai_offset: 0,
         }
@@ -45,6 +48,7 @@ impl<B: Buffer> Engine<B> {
     pub fn remove(&mut self, id: StreamId) -> Option<Box<Stream<B>>> {
         let stream = self.streams.get_mut(id.index())?.take()?;
         self.borrowed -= stream.borrowed;
+        self.crowded.take_if(|crowded| *crowded == id);
         self.timeouts.set(id, None);
         self.departures.set(id, None);
         Some(stream)
@@ -109,6 +113,12 @@ impl<B: Buffer> Engine<B> {
             .min()
     }
 
+    /// Whether input that can wait should, lest paced packets have to leave early.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.crowded.is_some()
+    }
+
     /// Stops waiting for input. Paced packets still leave in their time.
     pub fn end_input(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
         for index in 0..self.streams.len() {
@@ -170,6 +180,8 @@ impl<B: Buffer> Engine<B> {
             self.borrowed += *borrowed;
         }
         *holding = held > 0;
+        self.crowded =
+            stages.pacer().is_crowded().then_some(id).or(self.crowded.filter(|&other| other != id));
         self.timeouts.set(id, stages.deadline());
         self.departures.set(id, stages.pacer().next_departure());
     }

@@ -37,6 +37,10 @@ pub(super) struct Attachment {
     /// Whether longer frames than that can arrive, as chains.
     pub(super) may_chain: bool,
     pub(super) filters_multicast: bool,
+    /// Whether nothing real can come in on it.
+    pub(super) deaf: bool,
+    /// The Linux interface under it.
+    pub(super) interface: Option<String>,
     /// Whether it reads a file, which can wait.
     pub(super) replay: bool,
     /// By RX queue: the buffers that the driver keeps a looped file in.
@@ -56,6 +60,8 @@ impl Attachment {
             rx_room: room_for(port.mtu.unwrap_or(STANDARD_MTU)),
             may_chain: false,
             filters_multicast: false,
+            deaf: false,
+            interface: None,
             replay: false,
             preloaded: Vec::new(),
             held_open: Vec::new(),
@@ -81,6 +87,11 @@ impl Attachment {
                 arguments: vec![("iface".into(), interface.clone())],
             },
         };
+        let has = |key| device.values(key).next().is_some();
+        attachment.deaf = device.is("net_null")
+            || device.is("net_pcap") && !["rx_pcap", "rx_iface", "rx_iface_in", "iface"].into_iter().any(has);
+        attachment.interface =
+            device.values("iface").next().filter(|_| device.is("net_af_")).map(str::to_owned);
         if device.is("net_af_packet") {
             attachment.attach_interface(&mut device, config, index)?;
         } else if device.is("net_pcap") {

@@ -2,7 +2,7 @@
 
 use config::{Config, Stream};
 use dpdk::{Pool, Stash};
-use engine::{Nanos, Pacing, Settings};
+use engine::{Mode, Nanos, Pacing, Settings};
 
 use super::attachment::{Attachment, JUMBO_ROOM, STANDARD_ROOM, room_for};
 use super::placement::Placement;
@@ -29,8 +29,8 @@ const MOST_GUARANTEED: usize = 1 << 15;
 const MOST_HELD: usize = 1 << 21;
 const MOST_READ_AHEAD: usize = 1 << 15;
 const LEAST_RESERVE: usize = 2048;
-/// What the pool must always have for bursts under way.
-const WORKING_STOCK: usize = 2048;
+/// What the pool must always have for bursts under way, and for the control thread's frames.
+const WORKING_STOCK: usize = 4096;
 /// DPDK's own tables and rings.
 const EAL_BYTES: usize = 16 << 20;
 
@@ -149,7 +149,8 @@ impl PoolPlan {
 
 /// How long a stream may keep a packet.
 fn holding_time(stream: &Settings) -> Nanos {
-    stream.reorder_window + if stream.pacing == Pacing::Off { 0 } else { stream.delay }
+    stream.reorder_window
+        + if stream.pacing == Pacing::Off && stream.mode != Mode::Passthrough { 0 } else { stream.delay }
 }
 
 fn buffers(stream: &Settings, bytes: usize) -> usize {
@@ -205,7 +206,7 @@ mod tests {
         Budget::new(
             &config,
             &ports,
-            &Placement::new(&config, workers, ports.iter().map(|port| port.queues).collect()),
+            &Placement::new(&config, workers, ports.iter().map(|port| port.queues).collect(), &ports),
         )
     }
 

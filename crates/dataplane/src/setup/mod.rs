@@ -6,20 +6,24 @@ mod environment;
 mod placement;
 mod routes;
 
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
 use config::Config;
 use dpdk::{Calibration, Clock, Device, DeviceInfo, Eal, Pool, Port, PortSetup, RxQueue, TxQueue};
 use tracing::{info, warn};
-use wire::Mac;
+use wire::{Checksums, Mac};
 
 use self::attachment::{Attachment, JUMBO_ROOM};
 use self::budget::{Budget, DESCRIPTORS, JUMBO_BUFFERS};
 use self::placement::{Placement, Queues};
+pub(crate) use self::routes::{NextHop, control_flow, hop_towards, memberships, next_hop, output_route};
 use crate::flows::{FlowTable, Rule, Target};
+use crate::plant::{Plant, PortFacts, Post};
 use crate::time::{NicClock, Timekeeper, TimingPlan};
-use crate::worker::{Command, Equipment, Exchange, Outlet, Source};
+use crate::worker::{Command, Equipment, Exchange, Interest, Outlet, Source};
 use crate::{OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport};
 
 /// A started port.
@@ -29,7 +33,18 @@ pub(crate) struct OpenPort {
     /// The queues that no worker needs: RX of a port with no input, TX of one with no output.
     pub(crate) idle_rx: Vec<RxQueue>,
     pub(crate) idle_tx: Vec<TxQueue>,
-    _attachment: Attachment,
+    attachment: Attachment,
+    multicast_filter: Option<&'static str>,
+}
+
+impl OpenPort {
+    /// A virtual device has no link to lose, whatever its driver says.
+    pub(crate) fn link_is_up(&self) -> bool {
+        match &self.attachment.interface {
+            Some(name) => dpdk::interface::is_running(name),
+            None => !self.attachment.is_pci || self.port.link_is_up(),
+        }
+    }
 }
 
 pub(crate) struct Setup {
@@ -37,7 +52,8 @@ pub(crate) struct Setup {
     /// Each worker's, then any others.
     pub(crate) pools: Vec<Pool>,
     pub(crate) workers: Vec<Equipment>,
-    pub(crate) exchange: Arc<Exchange>,
+    pub(crate) post: Post,
+    pub(crate) plant: Plant,
     pub(crate) timekeeper: Timekeeper,
     pub(crate) report: Report,
 }
@@ -52,7 +68,12 @@ pub(crate) fn set_up(config: &Config, eal_arguments: &[String]) -> anyhow::Resul
     let attachments = config.ports.iter().enumerate().map(attach).collect::<anyhow::Result<Vec<_>>>()?;
 
     // DPDK must be told about memory before it can say how many queues each device has.
-    let hoped = Placement::new(config, cores.len(), attachments.iter().map(|port| port.queues).collect());
+    let hoped = Placement::new(
+        config,
+        cores.len(),
+        attachments.iter().map(|port| port.queues).collect(),
+        &attachments,
+    );
     let estimate = Budget::new(config, &attachments, &hoped);
     let (eal, hugepages) =
         environment::start(config, &attachments, &estimate, &allowed, &cores, eal_arguments)?;
@@ -67,7 +88,14 @@ pub(crate) fn set_up(config: &Config, eal_arguments: &[String]) -> anyhow::Resul
     let claimed = config.ports.iter().zip(&attachments).map(claim).collect::<anyhow::Result<Vec<_>>>()?;
     let (infos, devices): (Vec<DeviceInfo>, Vec<Device>) = claimed.into_iter().unzip();
     let queues = attachments.iter().zip(&infos).map(|(port, info)| port.queues.limited_to(info)).collect();
-    let placement = Placement::new(config, cores.len(), queues);
+    let placement = Placement::new(config, cores.len(), queues, &attachments);
+    let describe = |((port, attachment), info): ((&config::Port, &Attachment), &DeviceInfo)| PortFacts {
+        mac: Mac(info.mac),
+        is_host: port.is_host(),
+        deaf: attachment.deaf,
+        replay: attachment.replay,
+    };
+    let facts: Vec<_> = config.ports.iter().zip(&attachments).zip(&infos).map(describe).collect();
     let mut budget = Budget::new(config, &attachments, &placement);
     let pools =
         create_pools(eal, &mut budget, hugepages, |worker| placement.numa_node(config, &infos, worker))?;
@@ -97,12 +125,12 @@ pub(crate) fn set_up(config: &Config, eal_arguments: &[String]) -> anyhow::Resul
         ports.push(port.with_context(|| format!("port `{}`", config.ports[index].name))?);
     }
 
-    let streams = assign_streams(config, &infos, &placement, &budget, &cores, &exchange)?;
-    let mut timekeeper = Timekeeper::new(config, clock, |port| {
-        let worker = placement.owner(port, 0);
-        (Mac(infos[port].mac), worker, pools[worker])
-    });
-    timekeeper.tick(&exchange);
+    let streams = assign_streams(config, &infos, &facts, &placement, &budget, &cores, &exchange)?;
+    let senders = (0..ports.len()).map(|port| placement.owner(port, 0)).map(|worker| (worker, pools[worker]));
+    let post = Post { exchange, senders: senders.collect(), carriers: placement.workers.clone() };
+    let mut timekeeper = Timekeeper::new(config, clock, &facts);
+    timekeeper.tick(&post);
+    let plant = Plant::new(config, facts, timekeeper.clock.now());
     let report = Report {
         seconds: 0.0,
         hugepages,
@@ -122,7 +150,7 @@ pub(crate) fn set_up(config: &Config, eal_arguments: &[String]) -> anyhow::Resul
     for (port, _) in report.ports.iter().zip(&placement.sends).filter(|(_, sends)| **sends) {
         info!("port {}: launch time in {}", port.name, port.launch_time);
     }
-    Ok(Setup { ports, pools, workers, exchange, timekeeper, report })
+    Ok(Setup { ports, pools, workers, post, plant, timekeeper, report })
 }
 
 /// One pool for each worker, then one for jumbo frames if any port may deliver them as chains.
@@ -208,23 +236,25 @@ true => "the device did not start with launch time, which an E810 offers but lac
 false => "the device did not start",
 })?;
         let nic_clock = timing.start(&port, &mut clock.clone())?;
-        let hears_ptp = config.ptp_port() == Some(index);
-        let name = &config.ports[index].name;
-        let inputs = config.streams.iter().flat_map(|stream| &stream.inputs);
-        let has_groups =
-            inputs.filter(|input| input.port == *name).any(|input| input.address.0.ip().is_multicast());
-        if (has_groups || hears_ptp)
-            && attachment.filters_multicast
-            && let Err(error) = port.receive_all_multicast()
-        {
-            warn!("port {name} may not receive multicast: {error}");
-        }
+        let own = &config.ports[index];
+        let address = own.address.map_or(Ipv4Addr::UNSPECIFIED, |subnet| subnet.host);
+        let interest =
+            Interest { host: own.is_host().then_some(address), ptp: config.ptp_port() == Some(index) };
+        let groups = memberships(config, index).into_iter().map(|membership| membership.group);
+        let macs: BTreeSet<_> =
+            groups.chain([network::Host::ALL_HOSTS]).map(|group| Mac::of_group(group).0).collect();
+        let multicast_filter = attachment
+            .filters_multicast
+            .then(|| port.receive_groups(&Vec::from_iter(macs)))
+            .and_then(|filter| {
+                filter.inspect_err(|error| warn!("port {} may not receive multicast: {error}", own.name)).ok()
+            });
 
         if placement.receives[index] {
             for (number, queue) in rx.drain(..).enumerate() {
                 let mut source = Source::new(index, queue, attachment.replay, jumbo);
                 source.arrival_clock = nic_clock.as_ref().and_then(NicClock::arrival_clock);
-                source.hears_ptp = hears_ptp;
+                source.interest = interest;
                 workers[placement.owner(index, number)].sources.push(source);
             }
         }
@@ -237,7 +267,7 @@ false => "the device did not start",
                 nic_clock.as_ref().and_then(NicClock::stamper).filter(|_| placement.sends[index]);
             workers[placement.owner(index, number)].outlets.push(outlet);
         }
-        Ok(OpenPort { port, nic_clock, idle_rx: rx, idle_tx: tx, _attachment: attachment })
+        Ok(OpenPort { port, nic_clock, idle_rx: rx, idle_tx: tx, attachment, multicast_filter })
     }
 }
 
@@ -245,6 +275,7 @@ false => "the device did not start",
 fn assign_streams(
     config: &Config,
     infos: &[DeviceInfo],
+    facts: &[PortFacts],
     placement: &Placement,
     budget: &Budget,
     cores: &[usize],
@@ -256,7 +287,9 @@ fn assign_streams(
             .push(command)
             .map_err(|_| anyhow!("worker {worker} takes no commands"))
     };
-    routes::warn_of_guesses(config, infos);
+    routes::warn_of_guesses(config, facts);
+    let checksums =
+        |port: usize| if infos[port].checksum_offload { Checksums::Offloaded } else { Checksums::Software };
     let (mut rules, mut reports) = (Vec::new(), Vec::new());
     for (slot, (stream, &worker)) in config.streams.iter().zip(&placement.workers).enumerate() {
         rules.extend(stream.inputs.iter().zip(0..).map(|(input, leg)| Rule {
@@ -265,22 +298,33 @@ fn assign_streams(
             source: input.source,
             target: Target { worker: worker as u16, slot: slot as u16, leg },
         }));
-        let destinations =
-            stream.outputs.iter().map(|output| routes::destination(config, infos, output)).collect();
+        let (destinations, macs): (Vec<_>, Vec<_>) =
+            stream.outputs.iter().map(|output| routes::destination(config, output, facts, checksums)).unzip();
         let state = engine::Stream::new(&budget.workers[worker].settings(stream));
-        post(worker, Command::AddStream { slot, stream: state, destinations })?;
-        let output = |output: &config::Output| OutputReport {
+        post(worker, Command::AddStream { slot, stream: state, destinations: destinations.into() })?;
+        let output = |(output, mac): (&config::Output, _)| OutputReport {
             port: output.port.clone(),
             address: output.address.0,
             packets_dropped: 0,
+            mac,
+            alarm: None,
+            far_end: None,
         };
         reports.push(StreamReport {
             name: stream.name.clone(),
             core: cores[worker],
             status: engine::Status::default(),
-            outputs: stream.outputs.iter().map(output).collect(),
+            outputs: stream.outputs.iter().zip(macs).map(output).collect(),
         });
     }
+    // After the streams' own, which come first where an address is both.
+    let control_flows = routes::control_flows(config, facts).into_iter();
+    rules.extend(control_flows.map(|(port, destination)| Rule {
+        port,
+        destination,
+        source: None,
+        target: Target::RTCP,
+    }));
     let flows = Arc::new(FlowTable::new(&rules));
     (0..cores.len()).try_for_each(|worker| post(worker, Command::SetFlows(flows.clone())))?;
     Ok(reports)
@@ -297,6 +341,9 @@ fn port_report(
     PortReport {
         name: config.ports[port].name.clone(),
         driver: info.driver.clone(),
+        link_up: true,
+        link_losses: 0,
+        multicast_filter: open.multicast_filter,
         rx_queues: queues.rx,
         tx_queues: queues.tx,
         checksum_offload: info.checksum_offload,

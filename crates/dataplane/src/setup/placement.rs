@@ -3,6 +3,8 @@
 use config::Config;
 use dpdk::DeviceInfo;
 
+use super::attachment::Attachment;
+
 #[derive(Clone, Copy)]
 pub(super) struct Queues {
     pub(super) rx: usize,
@@ -35,15 +37,18 @@ pub(super) fn port(config: &Config, name: &str) -> usize {
 }
 
 impl Placement {
-    pub(super) fn new(config: &Config, worker_count: usize, queues: Vec<Queues>) -> Self {
+    pub(super) fn new(
+        config: &Config,
+        worker_count: usize,
+        queues: Vec<Queues>,
+        ports: &[Attachment],
+    ) -> Self {
         let (mut receives, mut sends) = (vec![false; queues.len()], vec![false; queues.len()]);
         for stream in &config.streams {
             stream.inputs.iter().for_each(|input| receives[port(config, &input.port)] = true);
             stream.outputs.iter().for_each(|output| sends[port(config, &output.port)] = true);
         }
-        if let Some(port) = config.ptp_port() {
-            (receives[port], sends[port]) = (true, true);
-        }
+
         let mut first_owner = vec![0; queues.len()];
         for (turn, port) in (0..queues.len()).filter(|&port| receives[port]).enumerate() {
             first_owner[port] = turn % worker_count;
@@ -66,6 +71,9 @@ impl Placement {
         for (stream, &worker) in config.streams.iter().zip(&workers).rev() {
             let outputs = stream.outputs.iter().map(|output| port(config, &output.port));
             outputs.filter(|&port| !receives[port]).for_each(|port| first_owner[port] = worker);
+        }
+        for port in (0..queues.len()).filter(|&port| config.ports[port].is_host()) {
+            (receives[port], sends[port]) = (receives[port] || !ports[port].deaf, true);
         }
         Self { worker_count, queues, receives, sends, first_owner, workers }
     }

@@ -1,57 +1,140 @@
-//! The headers of each output.
+//! The addresses that follow from a configuration: each output's headers and next hop, and each port's groups.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use config::{Config, Device, Output};
-use dpdk::DeviceInfo;
+use config::{Config, Device, Output, Port};
+use network::{Membership, Neighbour, Vlan};
 use tracing::warn;
 use wire::{Checksums, HeaderTemplate, Mac, Route};
 
 use super::placement;
+use crate::plant::PortFacts;
 use crate::worker::Destination;
 
 /// AF41, which AES67 and most ST 2110 plants give to media.
 const DEFAULT_DSCP: u8 = 34;
 const DEFAULT_TTL: u8 = 64;
 
-pub(super) fn destination(config: &Config, infos: &[DeviceInfo], output: &Output) -> Destination {
-    let port = placement::port(config, &output.port);
-    let (info, destination) = (&infos[port], output.address.0);
-    let host = config.ports[port].address.map_or_else(|| link_local(info), |subnet| subnet.host);
-    let group_mac = destination.ip().is_multicast().then(|| Mac::of_group(*destination.ip()));
+#[derive(Clone, Copy)]
+pub(crate) enum NextHop {
+    Known(Mac),
+    Neighbour(Neighbour),
+}
+
+pub(crate) fn hop_towards(port: &Port, destination: Ipv4Addr, vlan: Vlan) -> NextHop {
+    match port.address {
+        _ if destination.is_multicast() => NextHop::Known(Mac::of_group(destination)),
+        Some(subnet) if !subnet.is_broadcast(destination) => {
+            let address = port.gateway.filter(|_| !subnet.contains(destination)).unwrap_or(destination);
+            NextHop::Neighbour(Neighbour { vlan, address })
+        }
+        // Without an address of its own, a port cannot ask.
+        _ => NextHop::Known(Mac::BROADCAST),
+    }
+}
+
+/// With the output's port.
+pub(crate) fn next_hop(config: &Config, output: &Output) -> (usize, NextHop) {
+    let (port, vlan) = (placement::port(config, &output.port), output.vlan.filter(|&id| id != 0));
+    (port, output.mac.map_or(hop_towards(&config.ports[port], *output.address.0.ip(), vlan), NextHop::Known))
+}
+
+/// With the output's port. A destination that is still to be resolved has the broadcast address.
+pub(crate) fn output_route(config: &Config, output: &Output, ports: &[PortFacts]) -> (usize, Route) {
+    let ((port, hop), destination) = (next_hop(config, output), output.address.0);
+    let host = config.ports[port].address.map_or_else(|| link_local(ports[port].mac), |subnet| subnet.host);
     let route = Route {
-        source_mac: Mac(info.mac),
-        destination_mac: output.mac.or(group_mac).unwrap_or(Mac::BROADCAST),
+        source_mac: ports[port].mac,
+        destination_mac: if let NextHop::Known(mac) = hop { mac } else { Mac::BROADCAST },
         source: SocketAddrV4::new(host, output.source_port.unwrap_or(destination.port())),
         destination,
         vlan: output.vlan,
         dscp: output.dscp.unwrap_or(DEFAULT_DSCP),
         ttl: output.ttl.unwrap_or(DEFAULT_TTL),
     };
-    let checksums = if info.checksum_offload { Checksums::Offloaded } else { Checksums::Software };
-    Destination::new(port, HeaderTemplate::new(&route), checksums)
+    (port, route)
+}
+
+/// With the MAC address that it sends to at first, if it sends.
+pub(super) fn destination(
+    config: &Config,
+    output: &Output,
+    ports: &[PortFacts],
+    checksums: impl Fn(usize) -> Checksums,
+) -> (Destination, Option<Mac>) {
+    let (port, route) = output_route(config, output, ports);
+    let open = ports[port].deaf || matches!(next_hop(config, output).1, NextHop::Known(_));
+    (
+        Destination::new(port, HeaderTemplate::new(&route), checksums(port), open),
+        open.then_some(route.destination_mac),
+    )
+}
+
+/// RTCP goes to the UDP port after RTP's.
+pub(crate) fn control_flow(media: SocketAddrV4) -> SocketAddrV4 {
+    SocketAddrV4::new(*media.ip(), media.port().saturating_add(1))
+}
+
+/// The flows on which RTCP can come, each with its port.
+pub(super) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize, SocketAddrV4)> {
+    let mut flows = Vec::new();
+    for stream in config.streams.iter().filter(|stream| stream.rtcp) {
+        flows.extend(
+            stream.inputs.iter().map(|input| (placement::port(config, &input.port), input.address.0)),
+        );
+        for (port, route) in stream.outputs.iter().map(|output| output_route(config, output, ports)) {
+            flows.push((port, route.source));
+            flows.extend(route.destination.ip().is_multicast().then_some((port, route.destination)));
+        }
+    }
+    flows.sort();
+    flows.dedup();
+    flows.into_iter().map(|(port, media)| (port, control_flow(media))).collect()
+}
+
+pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
+    let name = &config.ports[port].name;
+    let member = |flow: config::Flow, vlan: Vlan, source| Membership {
+        vlan: vlan.filter(|&id| id != 0),
+        group: *flow.0.ip(),
+        source,
+    };
+    let mut all = Vec::new();
+    for stream in &config.streams {
+        let inputs = stream.inputs.iter().filter(|input| input.port == *name);
+        all.extend(inputs.map(|input| member(input.address, input.vlan, input.source)));
+        // Receivers send their reports to the group.
+        let outputs = stream.outputs.iter().filter(|output| stream.rtcp && output.port == *name);
+        all.extend(outputs.map(|output| member(output.address, output.vlan, None)));
+    }
+    all.extend((config.ptp_port() == Some(port)).then_some(Membership {
+        vlan: None,
+        group: ptp::GROUP,
+        source: None,
+    }));
+    all.retain(|membership| membership.group.is_multicast());
+    all
 }
 
 /// For a port with no address: receivers discard packets from 0.0.0.0.
-fn link_local(info: &DeviceInfo) -> Ipv4Addr {
-    Ipv4Addr::new(169, 254, info.mac[4].clamp(1, 254), info.mac[5])
+fn link_local(mac: Mac) -> Ipv4Addr {
+    Ipv4Addr::new(169, 254, mac.0[4].clamp(1, 254), mac.0[5])
 }
 
 /// One line a port for each thing that the configuration left the gateway to guess.
-pub(super) fn warn_of_guesses(config: &Config, infos: &[DeviceInfo]) {
-    for (port, info) in config.ports.iter().zip(infos) {
+pub(super) fn warn_of_guesses(config: &Config, ports: &[PortFacts]) {
+    for (port, facts) in config.ports.iter().zip(ports).filter(|(port, _)| port.address.is_none()) {
         let outputs = || {
             config.streams.iter().flat_map(|stream| &stream.outputs).filter(|output| output.port == port.name)
         };
-        let on_a_wire = !matches!(port.device, Device::Virtual(_));
-        if on_a_wire && port.address.is_none() && outputs().next().is_some() {
-            warn!("port {} has no `address`, so it sends from {}", port.name, link_local(info));
+        if !matches!(port.device, Device::Virtual(_)) && outputs().next().is_some() {
+            warn!("port {} has no `address`, so it sends from {}", port.name, link_local(facts.mac));
         }
         if let Some(output) =
             outputs().find(|output| output.mac.is_none() && !output.address.0.ip().is_multicast())
         {
             warn!(
-                "port {}: unicast outputs without a `mac`, such as {}, go to the broadcast MAC address",
+                "port {} has no `address` to ask from, so unicast outputs without a `mac`, such as {}, go to the broadcast MAC address",
                 port.name, output.address.0
             );
         }

@@ -3,14 +3,14 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use config::{ClockSource, Config};
-use dpdk::{Clock, Pool};
+use dpdk::Clock;
 use engine::Pacing;
 use ptp::{Follower, Phase};
 use tracing::{info, warn};
-use wire::Mac;
 
 use crate::ClockReport;
-use crate::worker::{Command, Exchange};
+use crate::plant::{Letter, PortFacts, Post};
+use crate::worker::Channel;
 
 pub(crate) struct Timekeeper {
     pub(crate) clock: Clock,
@@ -21,19 +21,16 @@ pub(crate) struct Timekeeper {
 struct PtpPort {
     follower: Follower,
     port: usize,
-    /// The worker that sends for the port.
-    worker: usize,
-    pool: Pool,
+
     logged: (Phase, Option<String>),
 }
 
 impl Timekeeper {
-    /// `locate` gives a port's MAC address, and a worker that has a TX queue on it with that worker's pool.
-    pub(crate) fn new(config: &Config, clock: Clock, locate: impl Fn(usize) -> (Mac, usize, Pool)) -> Self {
+    pub(crate) fn new(config: &Config, clock: Clock, ports: &[PortFacts]) -> Self {
         let ptp = config.ptp_port().and_then(|port| {
-            let (mac, worker, pool) = locate(port);
-            let follower = Follower::new(mac, config.ports[port].address?.host, config.clock.domain());
-            Some(PtpPort { follower, port, worker, pool, logged: (Phase::Listening, None) })
+            let follower =
+                Follower::new(ports[port].mac, config.ports[port].address?.host, config.clock.domain());
+            Some(PtpPort { follower, port, logged: (Phase::Listening, None) })
         });
         let paces = config.streams.iter().any(|stream| stream.settings().pacing != Pacing::Off);
         let matters = config.clock.source.map_or(paces, |source| source == ClockSource::System);
@@ -46,10 +43,10 @@ impl Timekeeper {
         Self { clock, ptp, tai_offset: 0 }
     }
 
-    pub(crate) fn tick(&mut self, exchange: &Exchange) {
-        let followed = self.ptp.as_mut().and_then(|ptp| ptp.tick(&mut self.clock, exchange));
+    pub(crate) fn tick(&mut self, post: &Post) {
+        let followed = self.ptp.as_mut().and_then(|ptp| ptp.tick(&mut self.clock, post));
         self.tai_offset = followed.unwrap_or_else(|| self.clock.system_tai_offset());
-        exchange.tai_offset.store(self.tai_offset, Relaxed);
+        post.exchange.tai_offset.store(self.tai_offset, Relaxed);
     }
 
     /// The frame that wanted a timestamp has left.
@@ -68,16 +65,11 @@ impl Timekeeper {
 }
 
 impl PtpPort {
-    fn tick(&mut self, clock: &mut Clock, exchange: &Exchange) -> Option<i64> {
-        for (packet, arrived) in std::iter::from_fn(|| exchange.ptp.pop()).take(exchange.ptp.capacity()) {
-            self.follower.receive(packet.frame(), arrived);
-        }
+    fn tick(&mut self, clock: &mut Clock, post: &Post) -> Option<i64> {
+        post.collect(Channel::Ptp)
+            .for_each(|heard| self.follower.receive(heard.packet.frame(), heard.arrived));
         while let Some(transmit) = self.follower.poll(clock.now()) {
-            if let Some(packet) = self.pool.copy_of(&transmit.frame) {
-                let command = Command::Send { port: self.port, packet, timed: transmit.wants_timestamp };
-                // PTP rides out a lost message.
-                let _ = exchange.mailboxes[self.worker].commands.push(command);
-            }
+            post.send(Letter { port: self.port, frame: transmit.frame }, transmit.wants_timestamp);
         }
         let status = self.follower.status();
         let state = (status.state, status.grandmaster);

@@ -6,7 +6,7 @@ use config::{MAX_OUTPUTS, MAX_STREAMS};
 use dpdk::{Clock, Mbuf, Pool, Stash};
 use engine::{Engine, Io, Nanos, Outgoing, StreamId};
 use hdrhistogram::Histogram;
-use wire::{Checksums, HeaderTemplate, RTP_OFFSET};
+use wire::{Checksums, HeaderTemplate, Mac, RTP_OFFSET};
 
 use super::messages::Receipt;
 use super::{BACKLOG, BURST, Exchange, Outlet, Packet};
@@ -26,12 +26,13 @@ pub(crate) struct Destination {
     headers: HeaderTemplate,
     checksums: Checksums,
     port: usize,
+    open: bool,
     dropped: u64,
 }
 
 impl Destination {
-    pub(crate) fn new(port: usize, headers: HeaderTemplate, checksums: Checksums) -> Self {
-        Self { headers, checksums, port, dropped: 0 }
+    pub(crate) fn new(port: usize, headers: HeaderTemplate, checksums: Checksums, open: bool) -> Self {
+        Self { headers, checksums, port, open, dropped: 0 }
     }
 
     #[inline]
@@ -114,6 +115,11 @@ impl Egress {
 
     pub(super) fn connect(&mut self, stream: StreamId, destinations: Box<[Destination]>) {
         self.ledger.destinations[stream.index()] = destinations;
+    }
+
+    pub(super) fn set_output(&mut self, stream: StreamId, output: usize, mac: Option<Mac>) {
+        let destination = &mut self.ledger.destinations[stream.index()][output];
+        destination.open = mac.inspect(|&mac| destination.headers.set_destination_mac(mac)).is_some();
     }
 
     /// Sends what has gathered in this turn.
@@ -205,10 +211,15 @@ impl Egress {
         if outlet.waiting() > BURST && outlet.waiting().is_multiple_of(2 * BURST) {
             outlet.transmit(&self.exchange.shared_tx[destination.port], self.now);
         }
-        if outlet.waiting() < BACKLOG {
+        let routed = destination.open && outlet.link_up;
+        if routed && outlet.waiting() < BACKLOG {
             outlet.push(mbuf, receipt);
         } else {
-            outlet.counters.dropped_output_full += 1;
+            *if routed {
+                &mut outlet.counters.dropped_output_full
+            } else {
+                &mut outlet.counters.dropped_no_route
+            } += 1;
             self.stash.put(mbuf);
             self.ledger.refuse(receipt, &self.exchange);
         }

@@ -1,22 +1,32 @@
 //! From an RX queue to the stream that each packet belongs to, on this worker or another.
 
 use std::collections::VecDeque;
+use std::net::Ipv4Addr;
 
 use dpdk::{Mbuf, Pool, RxQueue};
 use engine::{Io, Nanos};
+use network::Protocol;
 use wire::{NotUdp, Udp};
 
-use super::{Arrival, Exchange, Lanes, Packet};
+use super::{Arrival, Channel, Exchange, Heard, Lanes, Packet};
 use crate::PortCounters;
-use crate::flows::{FlowTable, Miss};
+use crate::flows::{FlowTable, Miss, Target};
 use crate::time::ArrivalClock;
 
 pub(crate) const BURST: usize = 32;
 
+/// What the control thread wants to hear of a port.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Interest {
+    /// The port's address, if it is a host; unspecified if it only joins groups.
+    pub(crate) host: Option<Ipv4Addr>,
+    pub(crate) ptp: bool,
+}
+
 pub(crate) struct Source {
     pub(super) port: usize,
     pub(crate) arrival_clock: Option<ArrivalClock>,
-    pub(crate) hears_ptp: bool,
+    pub(crate) interest: Interest,
     queue: RxQueue,
     /// A file, which must lose nothing and can wait.
     replay: bool,
@@ -34,7 +44,7 @@ impl Source {
         Self {
             port,
             arrival_clock: None,
-            hears_ptp: false,
+            interest: Interest::default(),
             queue,
             replay,
             jumbo,
@@ -95,10 +105,16 @@ impl Source {
                 let Some(whole) = gather(&mbuf, self.jumbo, counters) else { continue };
                 mbuf = whole;
             }
-            let arrival = match classify(mbuf, self.port, self.hears_ptp, flows, counters) {
+            let arrival = match classify(mbuf, self.port, self.interest, flows, counters) {
                 Class::Stream(arrival) => arrival,
-                Class::Ptp(mbuf) => {
-                    counters.dropped_worker_busy += u64::from(exchange.ptp.push((mbuf, arrived)).is_err());
+                Class::Control(channel, packet) => {
+                    counters.packets_control += 1;
+                    if let Err(refused) =
+                        exchange.heard[channel as usize].push(Heard { port: self.port, packet, arrived })
+                    {
+                        counters.dropped_control_flood += 1;
+                        lanes.egress.release(Packet(refused.packet));
+                    }
                     continue;
                 }
                 Class::Unwanted(mbuf) => {
@@ -124,7 +140,7 @@ impl Source {
 
 enum Class {
     Stream(Arrival),
-    Ptp(Mbuf),
+    Control(Channel, Mbuf),
     /// The reason has been counted.
     Unwanted(Mbuf),
 }
@@ -133,23 +149,31 @@ enum Class {
 fn classify(
     mbuf: Mbuf,
     port: usize,
-    hears_ptp: bool,
+    interest: Interest,
     flows: &FlowTable,
     counters: &mut PortCounters,
 ) -> Class {
     let reason = match Udp::parse(mbuf.frame()) {
         Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
+            Ok(Target::RTCP) => return Class::Control(Channel::Rtcp, mbuf),
             Ok(target) => return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip() }),
-            Err(_) if hears_ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
-                counters.packets_ptp += 1;
-                return Class::Ptp(mbuf);
+            Err(_) if interest.ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
+                return Class::Control(Channel::Ptp, mbuf);
             }
             Err(Miss::UnknownFlow) => &mut counters.dropped_unknown_flow,
             Err(Miss::WrongSource) => &mut counters.dropped_wrong_source,
         },
-        Err(NotUdp::NotIp) => &mut counters.dropped_not_ip,
+        Err(fault @ (NotUdp::NotIp | NotUdp::OtherProtocol)) => {
+            match interest.host.and_then(|address| Protocol::of(mbuf.frame(), address)) {
+                Some(Protocol::Arp) => return Class::Control(Channel::Arp, mbuf),
+                Some(Protocol::Ping) => return Class::Control(Channel::Ping, mbuf),
+                Some(Protocol::Igmp) => return Class::Control(Channel::Igmp, mbuf),
+                None if fault == NotUdp::NotIp => &mut counters.dropped_not_ip,
+                None => &mut counters.dropped_not_udp,
+            }
+        }
         Err(NotUdp::Ipv6) => &mut counters.dropped_ipv6,
-        Err(NotUdp::OtherProtocol) => &mut counters.dropped_not_udp,
+
         Err(NotUdp::Fragment) => &mut counters.dropped_fragment,
         Err(NotUdp::Truncated) => &mut counters.dropped_truncated,
         Err(NotUdp::Malformed) => &mut counters.dropped_malformed,

@@ -10,12 +10,14 @@ use crossbeam::queue::ArrayQueue;
 use dpdk::Mbuf;
 use engine::{Nanos, Status, Stream, StreamId};
 
+use wire::Mac;
+
 use super::{BACKLOG, Destination, Packet};
 use crate::PortCounters;
 use crate::flows::{FlowTable, Target};
 use crate::time::ClockMap;
 
-const PTP_INBOX: usize = 256;
+const CONTROL_INBOX: usize = 128;
 pub(crate) const INBOX: usize = 2048;
 pub(crate) const SHARED_TX_RING: usize = 2048;
 
@@ -27,6 +29,16 @@ pub(crate) enum Command {
         destinations: Box<[Destination]>,
     },
     SetFlows(Arc<FlowTable>),
+    /// None stops the output.
+    SetOutput {
+        slot: usize,
+        output: usize,
+        mac: Option<Mac>,
+    },
+    SetLink {
+        port: usize,
+        up: bool,
+    },
     SetNicClock {
         port: usize,
         map: ClockMap,
@@ -45,6 +57,22 @@ pub(crate) enum Update {
     Stream { slot: usize, status: Status, dropped: [u64; MAX_OUTPUTS] },
     Port { port: usize, counters: PortCounters },
     Sent(Nanos),
+}
+
+/// Each has a queue of its own to the control thread, so that a flood of one cannot crowd out another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Channel {
+    Arp,
+    Ping,
+    Igmp,
+    Rtcp,
+    Ptp,
+}
+
+pub(crate) struct Heard {
+    pub(crate) port: usize,
+    pub(crate) packet: Mbuf,
+    pub(crate) arrived: Nanos,
 }
 
 /// A received packet whose stream is known.
@@ -84,9 +112,11 @@ pub(crate) struct Exchange {
     pub(crate) mailboxes: Box<[Mailbox]>,
     /// By port: packets from workers without a TX queue, for the owner of the first one.
     pub(super) shared_tx: Box<[ArrayQueue<(Mbuf, Receipt)>]>,
-    pub(super) has_replay: bool,
-    /// PTP messages for the control thread, and when they arrived.
-    pub(crate) ptp: ArrayQueue<(Mbuf, Nanos)>,
+    pub(crate) has_replay: bool,
+    /// By channel.
+    pub(crate) heard: [ArrayQueue<Heard>; Channel::Ptp as usize + 1],
+    /// Files wait until their outputs have had a moment to resolve.
+    pub(crate) replay_may_start: AtomicBool,
     /// TAI less the gateway's clock.
     pub(crate) tai_offset: AtomicI64,
     pub(crate) go: AtomicBool,
@@ -112,7 +142,8 @@ impl Exchange {
             mailboxes: (0..workers).map(mailbox).collect(),
             shared_tx: (0..ports).map(|_| ArrayQueue::new(SHARED_TX_RING)).collect(),
             has_replay,
-            ptp: ArrayQueue::new(PTP_INBOX),
+            heard: std::array::from_fn(|_| ArrayQueue::new(CONTROL_INBOX)),
+            replay_may_start: false.into(),
             tai_offset: 0.into(),
             go: false.into(),
             stop: false.into(),

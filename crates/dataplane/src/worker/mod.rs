@@ -19,8 +19,8 @@ use engine::{Datagram, Engine, Nanos, StreamId};
 use hdrhistogram::Histogram;
 
 pub(crate) use self::egress::{Destination, Egress, latency_histogram};
-pub(crate) use self::ingress::{BURST, Source};
-pub(crate) use self::messages::{Arrival, Command, Exchange, INBOX, SHARED_TX_RING, Update};
+pub(crate) use self::ingress::{BURST, Interest, Source};
+pub(crate) use self::messages::{Arrival, Channel, Command, Exchange, Heard, INBOX, SHARED_TX_RING, Update};
 pub(crate) use self::outlet::{BACKLOG, Outlet};
 use crate::PortCounters;
 use crate::flows::FlowTable;
@@ -81,6 +81,8 @@ pub(crate) struct Equipment {
 /// What a worker leaves behind.
 pub(crate) struct Remains {
     pub(crate) updates: Vec<Update>,
+    /// By port, for the last words of the control thread.
+    pub(crate) outlets: Box<[Outlet]>,
     /// Latency, pacing error and stalls.
     pub(crate) histograms: [Histogram<u64>; 3],
 }
@@ -144,6 +146,7 @@ struct Worker {
     pool: Pool,
     replay_limit: usize,
     has_replay: bool,
+    replay_may_start: bool,
     short_of_buffers: bool,
     turns: u32,
     /// How far from now the departures lie that it hands to its ports.
@@ -175,6 +178,7 @@ impl Worker {
             pool,
             replay_limit,
             has_replay: exchange.has_replay,
+            replay_may_start: false,
             short_of_buffers: false,
             turns: 0,
             ahead: if launch_time { (LEAD, HORIZON) } else { (0, 0) },
@@ -189,7 +193,7 @@ impl Worker {
 
     /// One pass over everything that the worker serves. Returns how many packets its ports gave.
     fn turn(&mut self, intake: Intake) -> usize {
-        let take_replay = self.has_replay && !self.replay_must_wait();
+        let take_replay = self.has_replay && self.replay_may_start && !self.replay_must_wait();
         let (mut received, mut backlog) = (0, self.has_replay && !take_replay && intake == Intake::All);
         for source in &mut self.sources {
             let wanted = match intake {
@@ -250,7 +254,7 @@ impl Worker {
             self.short_of_buffers = self.pool.available() < LOW_POOL
                 || self.lanes.engine.next_event().is_some() && self.pool.in_use() > self.replay_limit;
         }
-        self.short_of_buffers || self.lanes.egress.is_congested()
+        self.short_of_buffers || self.lanes.engine.is_crowded() || self.lanes.egress.is_congested()
     }
 
     #[cold]
@@ -265,6 +269,8 @@ impl Worker {
 
     #[cold]
     fn obey(&mut self) {
+        // Read first, so that the commands given before it was set are all obeyed below.
+        self.replay_may_start = self.exchange.replay_may_start.load(Acquire);
         self.lanes.engine.set_tai_offset(self.exchange.tai_offset.load(Relaxed));
         while let Some(command) = self.exchange.mailboxes[self.index].commands.pop() {
             match command {
@@ -275,6 +281,12 @@ impl Worker {
                     self.slots.push(slot);
                 }
                 Command::SetFlows(flows) => self.flows = flows,
+                Command::SetOutput { slot, output, mac } => {
+                    self.lanes.ids[slot]
+                        .into_iter()
+                        .for_each(|id| self.lanes.egress.set_output(id, output, mac));
+                }
+                Command::SetLink { port, up } => self.lanes.egress.outlets[port].link_up = up,
                 Command::SetNicClock { port, map } => {
                     self.lanes.egress.outlets[port].stamper.iter_mut().for_each(|stamper| stamper.map = map);
                     let sources = self.sources.iter_mut().filter(|source| source.port == port);
@@ -364,6 +376,7 @@ impl Worker {
         let updates = (0..self.subjects()).map(|subject| self.update(subject)).collect();
         Remains {
             updates,
+            outlets: self.lanes.egress.outlets,
             histograms: [self.lanes.egress.latency, self.lanes.egress.pacing_error, self.stalls],
         }
     }

@@ -24,6 +24,8 @@ pub(crate) struct Outlet {
     pub(crate) stamper: Option<Stamper>,
     /// Whether packets come early for the sake of another port that has, and must wait here.
     pub(super) holds_back: bool,
+    /// While it is down nothing is queued, or it would leave stale when the link returns.
+    pub(super) link_up: bool,
     /// Whether this worker sends for those that have no queue.
     serves_others: bool,
     packets: Vec<Mbuf>,
@@ -39,6 +41,7 @@ impl Outlet {
             queue,
             stamper: None,
             holds_back: false,
+            link_up: true,
             serves_others,
             packets: Vec::with_capacity(BACKLOG + 1),
             receipts: Vec::with_capacity(BACKLOG),
@@ -108,8 +111,8 @@ impl Outlet {
     }
 
     /// Sends a frame of the control thread's ahead of any that wait. Returns when it leaves.
-    pub(super) fn send_control(&mut self, packet: Mbuf, now: Nanos) -> Option<Nanos> {
-        let queue = self.queue.as_mut()?;
+    pub(crate) fn send_control(&mut self, packet: Mbuf, now: Nanos) -> Option<Nanos> {
+        let queue = self.queue.as_mut().filter(|_| self.link_up)?;
         self.packets.insert(0, packet);
         self.stamper.inspect(|stamper| stamper.stamp(&mut self.packets, std::iter::once(now), now));
         if queue.transmit(&mut self.packets, 1) == 0 {

@@ -166,7 +166,7 @@ fn sixty_four_streams_keep_their_schedules_on_one_queue() {
         if (now - START) % (100 * MS) == MS {
             mapper.update(read(now));
             let command = Command::SetNicClock { port: 1, map: mapper.map };
-            assert!(setup.exchange.mailboxes[0].commands.push(command).is_ok());
+            assert!(setup.post.exchange.mailboxes[0].commands.push(command).is_ok());
         }
         worker.clock = Clock::stopped_at(now);
         loop {

@@ -146,12 +146,7 @@ impl<B: Buffer> Order<B> {
                 }
                 self.accept(place, packet, out, step);
             }
-            _ if self.ssrc.is_none()
-                || silent && self.legs[leg].probation.is_empty() && packet.starts_picture() =>
-            {
-                if self.ssrc.is_some() {
-                    self.restart(leg, out, step);
-                }
+            _ if self.ssrc.is_none() => {
                 self.ssrc = Some(packet.rtp.ssrc);
                 self.timeline =
                     Timeline::starting(packet.rtp.sequence, packet.rtp.timestamp, packet.starts_picture());

@@ -3,7 +3,7 @@
 //! It takes a whole picture, while the old run stays silent. Nothing is lost by waiting: the packets are
 //! received again, in a new run.
 
-use super::{ESTABLISHED, Order};
+use super::{ESTABLISHED, Order, SILENCE};
 use crate::arrival::Arrival;
 use crate::delivery::Delivery;
 use crate::io::Step;
@@ -57,7 +57,9 @@ impl<B: Buffer> Order<B> {
 
         let probation = &self.legs[leg].probation;
         let old_run_quiet = now.saturating_sub(self.legs[leg].heard) >= self.quiet_time();
-        let proven = probation.picture_starts >= 2 && old_run_quiet
+        let silent = now.saturating_sub(self.heard) >= SILENCE;
+        let proven = silent && probation.picture_starts >= 1 && probation.run >= ESTABLISHED as usize
+            || probation.picture_starts >= 2 && old_run_quiet
             || probation.picture_starts >= 3 && probation.run >= LONG_RUN;
         // A looped playout makes the same jump again and again, and need not prove it each time.
         let known_loop = probation.run == 1 && self.queue.len() == 0 && self.jump(leg) == self.last_jump;

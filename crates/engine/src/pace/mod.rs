@@ -97,6 +97,11 @@ impl<B: Buffer> Pacer<B> {
         self.packets.len()
     }
 
+    #[inline]
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.plans.len() > MOST_PICTURES / 2
+    }
+
     pub(crate) fn schedule(&self) -> Option<Schedule> {
         self.anchor.as_ref().map(Anchor::schedule)
     }

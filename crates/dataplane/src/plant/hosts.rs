@@ -1,0 +1,139 @@
+//! Each port as a host: its groups, its neighbours and its link.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+
+use config::Config;
+use engine::Nanos;
+use network::{Host, Neighbour};
+use tracing::{info, warn};
+use wire::Mac;
+
+use super::{Letter, Post};
+use crate::Report;
+use crate::setup::{NextHop, OpenPort, memberships, next_hop};
+use crate::worker::Command;
+
+pub(crate) struct PortFacts {
+    pub(crate) mac: Mac,
+    /// Whether the gateway speaks ARP and IGMP on it.
+    pub(crate) is_host: bool,
+    /// Nothing can be received on it, so no neighbour will ever answer.
+    pub(crate) deaf: bool,
+    pub(crate) replay: bool,
+}
+
+pub(super) struct Hosts {
+    facts: Vec<PortFacts>,
+    /// By port.
+    hosts: Vec<Option<Host>>,
+    /// By stream, then by output: its port and next hop.
+    outputs: Vec<Vec<(usize, NextHop)>>,
+    also_wanted: BTreeSet<(usize, Neighbour)>,
+}
+
+impl Hosts {
+    pub(super) fn new(config: &Config, facts: Vec<PortFacts>, now: Nanos) -> Self {
+        let host = |(port, facts): (usize, &PortFacts)| {
+            let address = config.ports[port].address.map_or(Ipv4Addr::UNSPECIFIED, |subnet| subnet.host);
+            let mut host = facts.is_host.then(|| Host::new(facts.mac, address))?;
+            host.link_up(now);
+            host.want_groups(&memberships(config, port), now);
+            Some(host)
+        };
+        let of_stream =
+            |stream: &config::Stream| stream.outputs.iter().map(|output| next_hop(config, output)).collect();
+        let mut hosts = Self {
+            hosts: facts.iter().enumerate().map(host).collect(),
+            facts,
+            outputs: config.streams.iter().map(of_stream).collect(),
+            also_wanted: BTreeSet::new(),
+        };
+        hosts.ask_for_neighbours();
+        hosts
+    }
+
+    pub(super) fn any(&self) -> bool {
+        self.hosts.iter().any(Option::is_some)
+    }
+
+    fn neighbours_of_outputs(&self) -> impl Iterator<Item = (usize, Neighbour)> {
+        self.outputs.iter().flatten().filter_map(|&(port, hop)| match hop {
+            NextHop::Neighbour(neighbour) => Some((port, neighbour)),
+            NextHop::Known(_) => None,
+        })
+    }
+
+    /// Keeps track of these too, each with its port.
+    pub(super) fn want_also(&mut self, neighbours: BTreeSet<(usize, Neighbour)>) {
+        if neighbours != self.also_wanted {
+            self.also_wanted = neighbours;
+            self.ask_for_neighbours();
+        }
+    }
+
+    fn ask_for_neighbours(&mut self) {
+        let all: Vec<_> = self.neighbours_of_outputs().chain(self.also_wanted.iter().copied()).collect();
+        for (port, host) in self.hosts.iter_mut().enumerate() {
+            let wanted = all.iter().filter(|wanted| wanted.0 == port).map(|wanted| wanted.1).collect();
+            host.iter_mut().for_each(|host| host.want_neighbours(&wanted));
+        }
+    }
+
+    pub(super) fn is_resolving(&self) -> bool {
+        let mut live = self.neighbours_of_outputs().filter(|&(port, _)| !self.facts[port].replay);
+        live.any(|(port, neighbour)| self.resolve(port, NextHop::Neighbour(neighbour)).0.is_none())
+    }
+
+    /// The address to send to, if there is one, and whether the neighbour has failed to answer.
+    pub(super) fn resolve(&self, port: usize, hop: NextHop) -> (Option<Mac>, bool) {
+        match hop {
+            NextHop::Known(mac) => (Some(mac), false),
+            NextHop::Neighbour(neighbour) => {
+                let reach = self.hosts[port].as_ref().map(|host| host.reach(neighbour)).unwrap_or_default();
+                (reach.mac.or(self.facts[port].deaf.then_some(Mac::BROADCAST)), reach.silent)
+            }
+        }
+    }
+
+    pub(super) fn next_hop_of(&self, slot: usize, output: usize) -> (Option<Mac>, bool) {
+        let (port, hop) = self.outputs[slot][output];
+        self.resolve(port, hop)
+    }
+
+    pub(super) fn receive(&mut self, port: usize, frame: &[u8], now: Nanos) {
+        self.hosts[port].iter_mut().for_each(|host| host.receive(frame, now));
+    }
+
+    pub(super) fn watch_links(&mut self, ports: &[OpenPort], post: &Post, report: &mut Report, now: Nanos) {
+        for (port, (open, report)) in ports.iter().zip(&mut report.ports).enumerate() {
+            let up = open.link_is_up();
+            if up == report.link_up || !post.command_all(|| Command::SetLink { port, up }) {
+                continue;
+            }
+            report.link_up = up;
+            if up {
+                info!("port {}: the link is up", report.name);
+                self.hosts[port].iter_mut().for_each(|host| host.link_up(now));
+            } else {
+                warn!("port {}: the link is down", report.name);
+                report.link_losses += 1;
+            }
+        }
+    }
+
+    pub(super) fn poll(&mut self, now: Nanos) -> Vec<Letter> {
+        letters(self.hosts.iter_mut().map(|host| Some(host.as_mut()?.poll(now))))
+    }
+
+    pub(super) fn leave(&mut self, now: Nanos) -> Vec<Letter> {
+        letters(self.hosts.iter_mut().map(|host| Some(host.take()?.leave(now))))
+    }
+}
+
+fn letters(by_port: impl Iterator<Item = Option<Vec<Vec<u8>>>>) -> Vec<Letter> {
+    let of_port = |(port, frames): (usize, Option<Vec<_>>)| {
+        frames.into_iter().flatten().map(move |frame| Letter { port, frame })
+    };
+    by_port.enumerate().flat_map(of_port).collect()
+}

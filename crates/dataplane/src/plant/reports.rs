@@ -1,0 +1,192 @@
+//! An RTCP session for each input and each output of the streams that ask for it.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::SystemTime;
+
+use config::{Config, Port};
+use engine::{Mode, Nanos};
+use network::Neighbour;
+use network::rtcp::{FarEnd, Received, Receiver, Sender, Sent, Trip};
+use wire::{Mac, PAYLOAD_HEADER, Route, Udp};
+
+use super::hosts::Hosts;
+use super::{Letter, PortFacts};
+use crate::Report;
+use crate::setup::{NextHop, control_flow, hop_towards, output_route};
+use crate::worker::Heard;
+
+pub(super) struct Reports {
+    ports: Vec<Port>,
+    /// By stream.
+    streams: Vec<Sessions>,
+}
+
+#[derive(Default)]
+struct Sessions {
+    inputs: Vec<Input>,
+    outputs: Vec<Output>,
+    /// What RTCP counts as payload, and the stream's counters do not.
+    payload_header: u64,
+}
+
+struct Input {
+    port: usize,
+    flow: SocketAddrV4,
+    /// Its destination is filled in for each report.
+    route: Route,
+    /// Where a unicast sender's reports come from.
+    peer: Option<SocketAddrV4>,
+    receiver: Receiver,
+}
+
+struct Output {
+    port: usize,
+    route: Route,
+    sender: Sender,
+}
+
+impl Input {
+    /// To the group, or else back to the sender.
+    fn destination(&self, source: Option<Ipv4Addr>) -> Option<SocketAddrV4> {
+        let source = source?;
+        let usual = SocketAddrV4::new(source, self.flow.port());
+        Some(if self.flow.ip().is_multicast() {
+            self.flow
+        } else {
+            self.peer.filter(|peer| *peer.ip() == source).unwrap_or(usual)
+        })
+    }
+}
+
+impl Reports {
+    pub(super) fn new(config: &Config, facts: &[PortFacts], now: Nanos) -> Self {
+        let sessions = |stream: &config::Stream| {
+            // One name for all, so that a receiver can keep the streams in sync.
+            let name = |route: &Route| format!("xsgate@{}", route.source.ip());
+            let input = |input: &config::Input| {
+                let (port, route) =
+                    output_route(config, &config::Output::to(&input.port, input.address, input.vlan), facts);
+                let flow = control_flow(input.address.0);
+                let route = Route { source: control_flow(route.source), ..route };
+                Input { port, flow, route, peer: None, receiver: Receiver::new(name(&route), now) }
+            };
+            let output = |output: &config::Output| {
+                let (port, route) = output_route(config, output, facts);
+                let route = Route {
+                    source: control_flow(route.source),
+                    destination: control_flow(route.destination),
+                    ..route
+                };
+                Output { port, route, sender: Sender::new(name(&route), output.circuit_breaker, now) }
+            };
+            Sessions {
+                inputs: stream.inputs.iter().map(input).collect(),
+                outputs: stream.outputs.iter().map(output).collect(),
+                payload_header: if stream.mode == Mode::Passthrough { 0 } else { PAYLOAD_HEADER as u64 },
+            }
+        };
+        let streams = config
+            .streams
+            .iter()
+            .map(|stream| if stream.rtcp { sessions(stream) } else { Sessions::default() });
+        Self { ports: config.ports.clone(), streams: streams.collect() }
+    }
+
+    pub(super) fn of_output(&self, slot: usize, output: usize) -> (Option<FarEnd>, Option<Trip>) {
+        self.streams[slot]
+            .outputs
+            .get(output)
+            .map_or((None, None), |output| (output.sender.far_end(), output.sender.trip()))
+    }
+
+    /// The neighbours through which the senders of unicast inputs are reached, each with its port.
+    pub(super) fn peers(&self, report: &Report) -> impl Iterator<Item = (usize, Neighbour)> {
+        let legs = self.streams.iter().zip(&report.streams);
+        legs.flat_map(|(sessions, stream)| sessions.inputs.iter().zip(stream.status.legs.iter())).filter_map(
+            |(input, leg)| match hop_towards(
+                &self.ports[input.port],
+                *input.destination(leg.source)?.ip(),
+                input.route.vlan,
+            ) {
+                NextHop::Neighbour(neighbour) => Some((input.port, neighbour)),
+                NextHop::Known(_) => None,
+            },
+        )
+    }
+
+    pub(super) fn receive(&mut self, heard: &Heard, report: &Report) {
+        let Ok(udp) = Udp::parse(heard.packet.frame()) else { return };
+        let datagram = &heard.packet.frame()[udp.payload];
+        for (sessions, stream) in self.streams.iter_mut().zip(&report.streams) {
+            for (input, leg) in sessions.inputs.iter_mut().zip(stream.status.legs.iter()) {
+                let is_its = (input.port, input.flow, leg.source)
+                    == (heard.port, udp.destination, Some(*udp.source.ip()));
+                if is_its
+                    && stream
+                        .status
+                        .input_ssrc
+                        .is_some_and(|ssrc| input.receiver.receive(datagram, ssrc, heard.arrived))
+                {
+                    input.peer = Some(udp.source);
+                }
+            }
+            // Many senders use SSRC 0, so the addresses must tell outputs apart.
+            for Output { route, sender, .. } in
+                sessions.outputs.iter_mut().filter(|output| output.port == heard.port)
+            {
+                let is_multicast = route.destination.ip().is_multicast();
+                let to_us = udp.destination == route.source
+                    && (is_multicast || udp.source.ip() == route.destination.ip());
+                if to_us || is_multicast && udp.destination == route.destination {
+                    sender.receive(datagram, heard.arrived);
+                }
+            }
+        }
+    }
+
+    pub(super) fn poll(&mut self, hosts: &Hosts, report: &Report, now: Nanos, leaving: bool) -> Vec<Letter> {
+        let wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+        let mut letters = Vec::new();
+        let mut send = |port: usize, route: Route, mac: Option<Mac>, datagram: Option<Vec<u8>>| {
+            let frame = mac
+                .zip(datagram)
+                .map(|(destination_mac, datagram)| Route { destination_mac, ..route }.frame(&datagram));
+            letters.extend(frame.map(|frame| Letter { port, frame }));
+        };
+        for (slot, (sessions, stream)) in self.streams.iter_mut().zip(&report.streams).enumerate() {
+            let status = &stream.status;
+            for (input, leg) in sessions.inputs.iter_mut().zip(status.legs.iter()) {
+                let Some((ssrc, destination)) = status.input_ssrc.zip(input.destination(leg.source)) else {
+                    continue;
+                };
+                let (highest_sequence, jitter_ticks) = (leg.highest_sequence, leg.jitter_ticks);
+                let received = Received {
+                    ssrc,
+                    packets: leg.packets_in,
+                    lost: leg.packets_lost,
+                    highest_sequence,
+                    jitter_ticks,
+                };
+                let (mac, _) = hosts.resolve(
+                    input.port,
+                    hop_towards(&self.ports[input.port], *destination.ip(), input.route.vlan),
+                );
+                let datagram = mac.and_then(|_| input.receiver.poll(&received, now, leaving));
+                send(input.port, Route { destination, ..input.route }, mac, datagram);
+            }
+            let Some(rtp) = status.rtp else { continue };
+            let packets = status.counters.packets_out;
+            let payload_bytes = status.counters.bytes_out + packets * sessions.payload_header;
+            let sent = Sent { ssrc: rtp.ssrc, packets, payload_bytes, timestamp: (rtp.timestamp, rtp.time) };
+            for (number, Output { port, route, sender }) in sessions.outputs.iter_mut().enumerate() {
+                send(
+                    *port,
+                    *route,
+                    hosts.next_hop_of(slot, number).0,
+                    sender.poll(&sent, now, wall_clock, leaving),
+                );
+            }
+        }
+        letters
+    }
+}
