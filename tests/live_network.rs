@@ -152,7 +152,7 @@ fn gstreamer_and_tshark_accept_our_rtcp() {
     namespace.cable("ours", "theirs");
     namespace.run("ip address add 192.0.2.9/24 dev theirs");
     let pipeline = "gst-launch-1.0 -q rtpbin name=bin udpsrc address=192.0.2.9 port=6000 \
-        caps=application/x-rtp,media=video,clock-rate=90000,encoding-name=JXSV ! bin.recv_rtp_sink_0 bin. ! fakesink \
+        caps=application/x-rtp,media=video,clock-rate=90000,encoding-name=JXSV ! bin.recv_rtp_sink_0 bin.recv_rtp_src_0_1234_112 ! fakesink async=false \
         udpsrc address=192.0.2.9 port=6001 ! bin.recv_rtcp_sink_0 \
         bin.send_rtcp_src_0 ! udpsink host=192.0.2.1 port=6001 sync=false async=false";
     namespace.spawn(&pipeline.split_whitespace().collect::<Vec<_>>());
@@ -165,7 +165,7 @@ fn gstreamer_and_tshark_accept_our_rtcp() {
             "cam",
             &[("in", FLOW_IN)],
             &[("lan", "192.0.2.9:6000"), ("out", "239.2.0.1:6000")],
-            "mode = 'slice'\nrtcp = true",
+            "mode = 'slice'\nrtcp = true\nssrc = 1234",
         ),
     ];
     let mut gateway = namespace.gateway(&scratch, &config.concat());
@@ -308,4 +308,99 @@ fn a_passthrough_pair_is_merged_delayed_duplicated_and_readdressed() {
         );
     }
     assert!(report["latency_ns"]["p50"].as_u64() > Some(145_000_000), "{}", report["latency_ns"]);
+}
+
+#[test]
+fn two_gateways_joined_by_sdp_deliver_every_picture_while_each_lossy_path_is_cut() {
+    let Some(namespace) = Namespace::new() else { return };
+    // Each path loses one packet in sixteen, by the low bits of its sequence number.
+    let lose = |path: &str, number: u8| {
+        format!("nft add rule netdev faults {path} meta l4proto udp @th,92,4 {number} drop")
+    };
+    namespace.run("nft add table netdev faults");
+    for (path, number) in [("red", 1), ("blue", 9)] {
+        namespace.cable(&format!("{path}-a"), &format!("{path}-in"));
+        namespace.cable(&format!("{path}-b"), &format!("{path}-out"));
+        namespace.run(&format!(
+            "ip link add {path} type bridge mcast_snooping 0; ip link set {path} up
+             ip link set {path}-in master {path}; ip link set {path}-out master {path}
+             nft add chain netdev faults {path} '{{ type filter hook ingress device {path}-in priority 0; }}'
+             {}",
+            lose(path, number)
+        ));
+    }
+    let (near, far) = (Scratch::new(), Scratch::new());
+    let link = near.path("link.sdp");
+    let ports = |end: &str, number: u8| {
+        host("red", &format!("red-{end}"), &format!("192.0.2.{number}"))
+            + &host("blue", &format!("blue-{end}"), &format!("198.51.100.{number}"))
+    };
+    let outputs = [("red", "239.5.0.1:5004"), ("blue", "239.6.0.1:5004")];
+    let sending = stream("send", &[("in", FLOW_IN)], &outputs, "mode = 'slice'\nconstant_packets = true")
+        .replace("5.0.1:5004'", "5.0.1:5004', sdp = 'link.sdp'")
+        .replace("6.0.1:5004'", "6.0.1:5004', sdp = 'link.sdp'");
+    let mut sender = namespace.gateway(&near, &(endless_card(&near) + &ports("a", 1) + &sending));
+    sender.wait_until("it has described its output", |_| link.exists());
+    let described = std::fs::read_to_string(&link).unwrap();
+    for words in [
+        "a=group:DUP",
+        "packetmode=1",
+        "width=320",
+        "exactframerate=50;",
+        "TP=2110TPNL; SSN=ST2110-22",
+        "incl IN IP4 239.6.0.1 198.51.100.1",
+    ] {
+        assert!(described.contains(words), "{words} in {described}");
+    }
+    // 21,660 bytes in 16 + 12 packets, fifty times a second.
+    assert!(
+        described.contains(&format!("b=AS:{}\r", ((21_660 + 28 * 44) * 8 * 50usize).div_ceil(1000))),
+        "{described}"
+    );
+
+    let receiving = format!(
+        "[[stream]]\nname = 'receive'\nmode = 'codestream'\npacing = 'off'\nreorder_window = '900ms'
+         input = [{{ port = 'red', sdp = {link:?} }}, {{ port = 'blue', sdp = {link:?} }}]
+         output = [{{ port = 'out', address = '{FLOW_OUT}' }}]"
+    );
+    let config = [NO_HUGEPAGES.into(), port("out", "net_pcap0,tx_pcap=out.pcap"), ports("b", 2), receiving];
+    let mut receiver = namespace.gateway(&far, &config.concat());
+    let mut go_on = |pictures: usize| {
+        let so_far = std::fs::read(far.path("out.pcap")).ok().filter(|file| file.len() > 24);
+        receiver.wait_for_pictures(
+            "out.pcap",
+            so_far.map_or(0, |file| gateway::markers(&pcap::parse(&file))) + pictures,
+        );
+    };
+    go_on(30);
+    for (cut, other, number) in [("red", "blue", 9), ("blue", "red", 1)] {
+        // A packet that both paths lose is lost, so the other path is spared meanwhile.
+        namespace.run(&format!("nft flush chain netdev faults {other}; ip link set {cut}-in down"));
+        go_on(30);
+        namespace.run(&format!("ip link set {cut}-in up"));
+        sender.wait_until("the link is back", |sender| {
+            sender.log().contains(&format!("port {cut}: the link is up"))
+        });
+        go_on(60);
+        namespace.run(&lose(other, number));
+        go_on(30);
+    }
+    let output = pcap::read(&far.path("out.pcap"));
+    let report = receiver.stop("TERM");
+    sender.stop("TERM");
+
+    let source: Vec<_> = pcap::pictures(&card(&near, 1));
+    let bytes = |picture: &Vec<pcap::Packet>| {
+        picture.iter().flat_map(|packet| packet.data.clone()).collect::<Vec<u8>>()
+    };
+    let delivered = pcap::pictures(&output);
+    let first = source.iter().position(|picture| bytes(picture) == bytes(&delivered[0])).unwrap();
+    assert!(
+        delivered.iter().zip(source.iter().cycle().skip(first)).all(|(got, sent)| bytes(got) == bytes(sent))
+    );
+    let legs = &report["streams"][0]["legs"];
+    assert!(
+        legs[0]["packets_lost"].as_u64() > Some(100) && legs[1]["packets_lost"].as_u64() > Some(100),
+        "{legs}"
+    );
 }

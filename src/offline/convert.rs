@@ -17,7 +17,7 @@ pub(crate) struct Arguments {
     #[arg(value_name = "OUT")]
     output: PathBuf,
     /// The packetization mode of the output
-    #[arg(long, alias = "mode", value_name = "MODE", value_parser = flags::word::<Mode>(Mode::WORDS))]
+    #[arg(long, alias = "mode", value_name = "MODE", value_parser = flags::packetization())]
     to: Mode,
     /// Convert only the flow to this destination; may be repeated
     #[arg(long, value_name = "ADDR:PORT", value_delimiter = ',', value_parser = flags::address)]

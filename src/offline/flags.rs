@@ -5,7 +5,7 @@ use std::net::SocketAddrV4;
 use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use engine::{Nanos, PAYLOAD_SIZES, units};
+use engine::{Mode, Nanos, PAYLOAD_SIZES, units};
 
 const LONGEST_WAIT: Nanos = 10_000_000_000;
 
@@ -15,6 +15,11 @@ where
     T: FromStr<Err = String> + Clone + Debug + Send + Sync + 'static,
 {
     PossibleValuesParser::new(words).try_map(|word| word.parse())
+}
+
+/// The modes that say how JPEG XS is cut.
+pub(super) fn packetization() -> impl TypedValueParser<Value = Mode> {
+    word(&["slice", "codestream"])
 }
 
 pub(super) fn payload_size(text: &str) -> Result<usize, String> {

@@ -9,7 +9,7 @@ use super::{console, flags};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// A capture (pcap or pcapng, plain or gzipped) or JPEG XS codestreams
+    /// A capture (pcap or pcapng, plain or gzipped), JPEG XS codestreams, or an SDP file
     file: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -22,8 +22,22 @@ pub(crate) struct Arguments {
     flow: Vec<SocketAddrV4>,
 }
 
+/// As a capture's inspection is.
+#[derive(serde::Serialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+enum Tagged<'a> {
+    Sdp(&'a sdp::Description),
+}
+
 impl Arguments {
     pub(super) fn run(self) -> anyhow::Result<()> {
+        if self.plot.is_none() && sdp::Description::is_in(&self.file) {
+            let description = super::sdp::load(&self.file)?;
+            return match self.json {
+                true => console::print(serde_json::to_string_pretty(&Tagged::Sdp(&description))? + "\n"),
+                false => console::print(description.summary()),
+            };
+        }
         let inspection = capture::inspect::inspect(&console::open(&self.file)?, &self.flow)?;
         if let Some(path) = &self.plot {
             let plot = inspection.plot().context(

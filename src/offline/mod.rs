@@ -6,6 +6,7 @@ mod flags;
 mod inspect;
 mod interrupt;
 mod pack;
+mod sdp;
 mod unpack;
 
 #[derive(clap::Subcommand)]
@@ -16,8 +17,11 @@ pub(crate) enum Command {
     Pack(pack::Arguments),
     /// Write a capture's whole pictures as bare codestreams
     Unpack(unpack::Arguments),
-    /// Show what a capture or .jxs file holds, and each way it departs from the standards
+    /// Show what a capture, .jxs or SDP file holds, and each way it departs from the standards
     Inspect(inspect::Arguments),
+    /// Write, convert or answer a session description
+    #[command(subcommand)]
+    Sdp(sdp::Command),
 }
 
 impl Command {
@@ -27,6 +31,7 @@ impl Command {
             Self::Pack(arguments) => arguments.run(),
             Self::Unpack(arguments) => arguments.run(),
             Self::Inspect(arguments) => arguments.run(),
+            Self::Sdp(command) => command.run(),
         };
         // Misuse that the parser could not see has the same status as misuse that it could.
         outcome

@@ -22,7 +22,7 @@ pub(crate) struct Arguments {
     #[arg(value_name = "OUT")]
     output: PathBuf,
     /// The packetization mode
-    #[arg(long, value_parser = flags::word::<Mode>(Mode::WORDS))]
+    #[arg(long, value_parser = flags::packetization())]
     mode: Mode,
     /// Frames a second, also for interlaced video: 50, 60000/1001, 29.97
     #[arg(long)]

@@ -1,6 +1,7 @@
 //! Capture files in and out, and the commands that work on them.
 
 mod convert;
+mod describe;
 mod destination;
 mod error;
 mod input;
@@ -17,6 +18,7 @@ mod unpack;
 mod write;
 
 pub use convert::convert;
+pub use describe::describe;
 pub use error::Error;
 pub use input::Input;
 pub use output::Output;

@@ -29,6 +29,7 @@ pub(crate) fn check(config: &Config) -> Result<(), Fault> {
     }
     ports(&config.ports)?;
     capture_files(&config.ports)?;
+    description_files(config)?;
     clock(config)?;
     if config.streams.len() > MAX_STREAMS {
         refuse!(
@@ -170,6 +171,45 @@ fn capture_files(ports: &[Port]) -> Result<(), Fault> {
             );
         }
         used.push(file);
+    }
+    Ok(())
+}
+
+/// An output's file is written over, so it must be that of one output or of one pair.
+fn description_files(config: &Config) -> Result<(), Fault> {
+    let identify = |file: &PathBuf| identity(&file.to_string_lossy());
+    let read: Vec<_> = config
+        .streams
+        .iter()
+        .flat_map(|stream| &stream.inputs)
+        .flat_map(|input| &input.sdp)
+        .map(identify)
+        .collect();
+    let mut written = HashMap::new();
+    for (index, stream) in config.streams.iter().enumerate() {
+        for (number, file) in stream
+            .outputs
+            .iter()
+            .enumerate()
+            .filter_map(|(number, output)| Some((number, output.sdp.as_ref()?)))
+        {
+            let (owner, legs) = written.entry(identify(file)).or_insert((index, 0));
+            *legs += 1;
+            if *owner != index || *legs > 2 || read.contains(&identify(file)) {
+                refuse!(
+                    "stream.{index}.output.{number}.sdp",
+                    "{} is in use; only the two outputs of a pair can share a file",
+                    file.display()
+                );
+            }
+            if file.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
+                refuse!(
+                    "stream.{index}.output.{number}.sdp",
+                    "the folder of {} does not exist; create it",
+                    file.display()
+                );
+            }
+        }
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! The gateway's configuration: its keys, how a file is read, and the checks between keys.
 
 mod check;
+mod descriptions;
 mod device;
 mod error;
 mod load;

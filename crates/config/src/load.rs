@@ -5,7 +5,6 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use toml::de::{DeTable, DeValue};
 
 use crate::check::check;
@@ -23,7 +22,7 @@ impl Config {
                 "a configuration may be at most 1 MiB; is this the right file?",
             ));
         }
-        Self::parse(&decode(&bytes), file)
+        Self::parse(&sdp::decode(&bytes), file)
     }
 
     /// `file` names the text in errors, and paths are relative to it.
@@ -32,27 +31,22 @@ impl Config {
             return Err(Error::whole_file(file, "this is not a text file; a configuration is TOML"));
         }
         let mut config: Self = toml::from_str(text).map_err(|error| Error::of_toml(file, text, &error))?;
+        let folder = file.parent().unwrap_or(Path::new(""));
         for port in &mut config.ports {
             if let Device::Virtual(device) = &mut port.device {
-                device.resolve_paths(file.parent().unwrap_or(Path::new("")));
+                device.resolve_paths(folder);
             }
         }
-        check(&config).map_err(|fault| Error::at(file, text, locate(text, &fault.key), fault.message))?;
+        let resolved = config
+            .streams
+            .iter_mut()
+            .enumerate()
+            .try_for_each(|(index, stream)| stream.resolve_descriptions(index, folder));
+        resolved
+            .and_then(|()| check(&config))
+            .map_err(|fault| Error::at(file, text, locate(text, &fault.key), fault.message))?;
         Ok(config)
     }
-}
-
-/// Reads text as editors save it: with a byte-order mark, in UTF-16, in Latin-1, with any line ends.
-fn decode(bytes: &[u8]) -> String {
-    let encoding: &Encoding = match bytes {
-        [0, 1..=127, ..] => UTF_16BE,
-        [1..=127, 0, ..] => UTF_16LE,
-        _ if str::from_utf8(bytes).is_ok() => UTF_8,
-        _ => WINDOWS_1252,
-    };
-    // A byte-order mark overrides the guess.
-    let (text, ..) = encoding.decode(bytes);
-    text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Where a key such as `stream.2.input.0.port` is written, or else the table that lacks it.

@@ -1,4 +1,5 @@
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 
 use engine::{Mode, Nanos, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
 use jpegxs::FrameRate;
@@ -38,6 +39,9 @@ pub struct Stream {
     timestamps: Option<Timestamps>,
     #[serde(default)]
     pub rtcp: bool,
+    /// From its input's SDP file.
+    #[serde(skip)]
+    pub description: Option<sdp::Description>,
     // Of the stream, not of an output, because all outputs carry identical RTP packets.
     #[serde(default, deserialize_with = "within::<_, _, 0, 0xFFFF_FFFF>")]
     ssrc: Option<u32>,
@@ -55,7 +59,9 @@ enum InputFormat {
 #[serde(deny_unknown_fields, expecting = r#"a table like { port = "studio", address = "239.1.1.1:5004" }"#)]
 pub struct Input {
     pub port: String,
+    #[serde(default = "Flow::unset")]
     pub address: Flow,
+    pub(crate) sdp: Option<PathBuf>,
     /// Absent: any sender.
     pub source: Option<Ipv4Addr>,
     /// Where IGMP and RTCP are sent. The stream itself is accepted with any tag.
@@ -79,6 +85,8 @@ pub struct Output {
     pub source_port: Option<u16>,
     #[serde(default)]
     pub circuit_breaker: bool,
+    /// The file to describe it in. Two outputs that name one file are a pair.
+    pub sdp: Option<PathBuf>,
 }
 
 impl Output {
@@ -93,6 +101,7 @@ impl Output {
             ttl: None,
             source_port: None,
             circuit_breaker: false,
+            sdp: None,
         }
     }
 }
@@ -114,7 +123,7 @@ impl Stream {
             payload_size: self.payload_size.unwrap_or(usual_size),
             pacing,
             delay: self.delay.unwrap_or(if pacing == Pacing::Off { 0 } else { usual_delay }),
-            rate: self.rate,
+            rate: self.rate.or_else(|| self.description.as_ref()?.rate()),
             reorder_window,
             max_rate: self.max_rate,
             constant_packets: self.constant_packets,

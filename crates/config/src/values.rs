@@ -14,11 +14,24 @@ const MAX_DURATION: Nanos = 1_000_000_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow(pub SocketAddrV4);
 
+impl Flow {
+    /// Of an input whose SDP file has not been read yet.
+    pub(crate) const UNSET: Self = Self(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
+
+    pub(crate) fn unset() -> Self {
+        Self::UNSET
+    }
+
+    pub(crate) fn is_usable(self) -> bool {
+        self.0.port() != 0 && !self.0.ip().is_unspecified()
+    }
+}
+
 impl<'de> Deserialize<'de> for Flow {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let text = text(from)?;
         match text.trim().parse::<SocketAddrV4>() {
-            Ok(flow) if flow.port() != 0 && !flow.ip().is_unspecified() => Ok(Self(flow)),
+            Ok(flow) if Self(flow).is_usable() => Ok(Self(flow)),
             _ => Err(de::Error::custom(format!(
                 r#"{text:?} is not an IPv4 address and UDP port; write it like "239.1.1.1:5004""#
             ))),

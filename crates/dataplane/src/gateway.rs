@@ -108,6 +108,7 @@ impl Gateway {
             self.last_review = Instant::now();
             self.refresh();
             self.read_nic_clocks();
+            self.plant.publisher.review(&self.report);
             self.warnings.review(&self.report);
         }
     }
@@ -205,6 +206,7 @@ impl Gateway {
             }
         }
         self.say_farewell(outlets);
+        self.plant.publisher.review(&self.report);
         self.warnings.flush(&self.report);
         warn_of_silence(&self.report);
 

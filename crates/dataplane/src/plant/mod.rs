@@ -2,6 +2,7 @@
 
 mod hosts;
 mod post;
+mod publisher;
 mod reports;
 
 use std::collections::BTreeSet;
@@ -12,6 +13,7 @@ use hosts::Hosts;
 pub(crate) use hosts::PortFacts;
 use network::rtcp::FarEnd;
 pub(crate) use post::{Letter, Post};
+use publisher::Publisher;
 use reports::Reports;
 use tracing::{info, warn};
 
@@ -25,12 +27,14 @@ const REVIEW_INTERVAL: Nanos = 10_000_000;
 pub(crate) struct Plant {
     hosts: Hosts,
     reports: Reports,
+    pub(crate) publisher: Publisher,
     next_review: Nanos,
 }
 
 impl Plant {
     pub(crate) fn new(config: &Config, facts: Vec<PortFacts>, now: Nanos) -> Self {
         Self {
+            publisher: Publisher::new(config, &facts),
             reports: Reports::new(config, &facts, now),
             hosts: Hosts::new(config, facts, now),
             next_review: 0,

@@ -1,0 +1,77 @@
+//! Fills in inputs from their SDP files, and finds the outputs'.
+
+use std::path::Path;
+
+use sdp::Description;
+
+use crate::check::Fault;
+use crate::{Flow, Input, Stream};
+
+impl Stream {
+    /// `index` is its place in the configuration, and `folder` is where its paths start.
+    pub(crate) fn resolve_descriptions(&mut self, index: usize, folder: &Path) -> Result<(), Fault> {
+        let files = self
+            .inputs
+            .iter_mut()
+            .map(|input| &mut input.sdp)
+            .chain(self.outputs.iter_mut().map(|output| &mut output.sdp));
+        files.flatten().for_each(|file| *file = folder.join(&file));
+
+        for number in 0..self.inputs.len().min(2) {
+            let fault = |key: &str, message: String| Fault {
+                key: format!("stream.{index}.input.{number}.{key}"),
+                message,
+            };
+            let Some(file) = self.inputs[number].sdp.clone() else {
+                if self.inputs[number].address == Flow::UNSET {
+                    return Err(fault(
+                        "address",
+                        "this table needs the key `address`, or `sdp`; add one".into(),
+                    ));
+                }
+                continue;
+            };
+            let description = Description::load(&file).and_then(|description| {
+                if self.mode != engine::Mode::Passthrough {
+                    description.check_convertible()?;
+                }
+                Ok(description)
+            });
+            let description =
+                description.map_err(|error| fault("sdp", format!("{}: {error}", file.display())))?;
+            // Two inputs that name one file take a leg each; one input takes both.
+            let is_second_leg = number == 1 && self.inputs[0].sdp == self.inputs[1].sdp;
+            if self.inputs.len() == 1 && self.inputs[0].address == Flow::UNSET && description.legs.len() == 2
+            {
+                let second = self.inputs[0].clone().filled_from(&description.legs[1]);
+                self.inputs.push(second);
+            }
+            let leg = &description.legs[usize::from(is_second_leg).min(description.legs.len() - 1)];
+            self.inputs[number] = self.inputs[number].clone().filled_from(leg);
+            if !self.inputs[number].address.is_usable()
+                || !description.legs.iter().skip(1).all(|leg| Flow(leg.destination).is_usable())
+            {
+                return Err(fault(
+                    "sdp",
+                    format!("{} gives no address or port to receive on; set `address`", file.display()),
+                ));
+            }
+            self.description.get_or_insert(description);
+        }
+        let Some(first) = self.outputs.iter().position(|output| output.sdp.is_some()) else { return Ok(()) };
+        if self.mode == engine::Mode::Passthrough && self.description.is_none() {
+            let message =
+                "only its input's SDP can tell what a passthrough stream carries; give the input `sdp` too";
+            return Err(Fault { key: format!("stream.{index}.output.{first}.sdp"), message: message.into() });
+        }
+        Ok(())
+    }
+}
+
+impl Input {
+    /// Keys that are given come before the file.
+    fn filled_from(self, leg: &sdp::Leg) -> Self {
+        let address = if self.address == Flow::UNSET { Flow(leg.destination) } else { self.address };
+        Self { address, source: self.source.or(leg.source), ..self }
+    }
+}

@@ -1,0 +1,13 @@
+//! Any text is a configuration, or an error that can be shown.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    let text = sdp::decode(file);
+    // That key makes the reader open whatever file it names.
+    if !text.contains("sdp") && !text.contains('\\') {
+        match config::Config::parse(&text, std::path::Path::new("fuzz.toml")) {
+            Ok(config) => config.streams.iter().for_each(|stream| assert!(stream.needed_mtu() <= 9000)),
+            Err(error) => assert!(error.to_string().starts_with("fuzz.toml")),
+        }
+    }
+});
