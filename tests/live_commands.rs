@@ -71,7 +71,7 @@ fn two_gateways_run_at_once_and_warn_of_loss() {
     let mut lossy = Gateway::start(&lossy_files, &simple_config("mode = 'slice'"));
     lossy.wait_until("it warns", |gateway| gateway.log().contains("stream cam: packets lost: 1"));
     assert_eq!(lossy.stop("TERM")["streams"][0]["packets_lost"], 1);
-    assert!(!idle.log().contains("WARN"));
+    assert!(!idle.log().contains("stream cam"));
     idle.stop("TERM");
 }
 

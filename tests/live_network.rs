@@ -318,15 +318,13 @@ fn two_gateways_joined_by_sdp_deliver_every_picture_while_each_lossy_path_is_cut
         format!("nft add rule netdev faults {path} meta l4proto udp @th,92,4 {number} drop")
     };
     namespace.run("nft add table netdev faults");
-    for (path, number) in [("red", 1), ("blue", 9)] {
+    for path in ["red", "blue"] {
         namespace.cable(&format!("{path}-a"), &format!("{path}-in"));
         namespace.cable(&format!("{path}-b"), &format!("{path}-out"));
         namespace.run(&format!(
             "ip link add {path} type bridge mcast_snooping 0; ip link set {path} up
              ip link set {path}-in master {path}; ip link set {path}-out master {path}
-             nft add chain netdev faults {path} '{{ type filter hook ingress device {path}-in priority 0; }}'
-             {}",
-            lose(path, number)
+             nft add chain netdev faults {path} '{{ type filter hook ingress device {path}-in priority 0; }}'"
         ));
     }
     let (near, far) = (Scratch::new(), Scratch::new());
@@ -372,6 +370,9 @@ fn two_gateways_joined_by_sdp_deliver_every_picture_while_each_lossy_path_is_cut
             so_far.map_or(0, |file| gateway::markers(&pcap::parse(&file))) + pictures,
         );
     };
+    // Only now, since its two ports did not open at the same instant.
+    go_on(1);
+    namespace.run(&[lose("red", 1), lose("blue", 9)].join("\n"));
     go_on(30);
     for (cut, other, number) in [("red", "blue", 9), ("blue", "red", 1)] {
         // A packet that both paths lose is lost, so the other path is spared meanwhile.

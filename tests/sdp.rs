@@ -84,6 +84,7 @@ fn an_invalid_value_or_encryption_is_an_error_that_names_it() {
     ] {
         converted(&scratch, OFFER.replace(good, bad)).exits(1, words);
     }
+    converted(&scratch, OFFER.replace("c=IN IP4 239.1.0.1/32", "")).ok();
     converted(&scratch, OFFER.repeat(3000)).exits(1, "1 MiB");
 }
 

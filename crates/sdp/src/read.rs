@@ -105,11 +105,10 @@ impl<'a> Section<'a> {
         let media = &self.own[0];
         let port = media.word(1).split('/').next().and_then(|port| port.parse().ok());
         let port = port.ok_or_else(|| media.fault(format!("`{}` is not a UDP port", media.word(1))))?;
-        let connection = self
-            .first("c")
-            .ok_or_else(|| media.fault("it has no address; add a line like c=IN IP4 239.1.1.1/64"))?;
-        let mut parts = connection.word(2).split('/');
-        let address = connection.address(parts.next().unwrap_or_default())?;
+        // The RFC's own example has no address.
+        let connection = self.first("c");
+        let mut parts = connection.map_or("0.0.0.0", |line| line.word(2)).split('/');
+        let address = connection.unwrap_or(media).address(parts.next().unwrap_or_default())?;
         let is_its = |line: &&Line| {
             line.word(0).eq_ignore_ascii_case("incl") && ["*", &address.to_string()].contains(&line.word(3))
         };
@@ -258,6 +257,10 @@ impl Description {
             parameters.get("SSN").is_some_and(|name| name.starts_with("ST2110-22")),
         );
         let found = [
+            (
+                self.legs.iter().any(|leg| leg.destination.ip().is_unspecified()),
+                "it gives no address in a c= line",
+            ),
             (is_jpeg_xs && !parameters.has("packetmode"), "packetmode is missing, which RFC 9134 requires"),
             (
                 is_jpeg_xs && exact.is_some() && exact != self.rate().map(|rate| rate.to_string()).as_deref(),

@@ -37,7 +37,9 @@ impl Hosts {
         let host = |(port, facts): (usize, &PortFacts)| {
             let address = config.ports[port].address.map_or(Ipv4Addr::UNSPECIFIED, |subnet| subnet.host);
             let mut host = facts.is_host.then(|| Host::new(facts.mac, address))?;
-            host.link_up(now);
+            if !facts.deaf {
+                host.link_up(now);
+            }
             host.want_groups(&memberships(config, port), now);
             Some(host)
         };
