@@ -3,9 +3,8 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::card::Format;
 use super::summary;
-
-const TEST_CARD: &[u8] = include_bytes!("../../testcard/1080p.jxs");
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -19,7 +18,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     eprintln!("Sending the 1080p test card through a DPDK worker: codestream → slice → codestream");
     let bar = ProgressBar::new(duration.as_millis() as u64)
         .with_style(ProgressStyle::with_template("{bar:30} {msg}")?);
-    let outcome = dataplane::demo(TEST_CARD, duration, |elapsed, pictures| {
+    let outcome = dataplane::demo(&Format::Progressive.card()?, duration, |elapsed, pictures| {
         bar.set_position(elapsed.as_millis() as u64);
         bar.set_message(format!("{pictures} pictures verified"));
     });

@@ -1,9 +1,17 @@
 //! The subcommands that concern a live gateway.
 
+mod bench;
+mod card;
 mod check;
 mod demo;
 mod run;
+mod signal;
 mod summary;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use signal_hook::consts::{SIGINT, SIGTERM};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -13,6 +21,12 @@ pub(crate) enum Command {
     Run(run::Arguments),
     /// Validate a configuration without touching a device
     Check(check::Arguments),
+    /// Measure what one core converts, by format, direction and number of streams
+    Bench(bench::Arguments),
+    /// Send the test card on a DPDK port
+    Generate(signal::Generate),
+    /// Check that the test card arrives on a DPDK port, whole and exact
+    Verify(signal::Verify),
 }
 
 impl Command {
@@ -21,6 +35,18 @@ impl Command {
             Self::Demo(arguments) => demo::run(&arguments),
             Self::Run(arguments) => run::run(&arguments),
             Self::Check(arguments) => check::run(&arguments),
+            Self::Bench(arguments) => bench::run(&arguments),
+            Self::Generate(arguments) => signal::generate(&arguments),
+            Self::Verify(arguments) => signal::verify(&arguments),
         }
     }
+}
+
+/// A flag that SIGINT and SIGTERM set.
+fn interrupted() -> std::io::Result<Arc<AtomicBool>> {
+    let flag = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, flag.clone())?;
+    }
+    Ok(flag)
 }

@@ -1,13 +1,11 @@
 use std::io::{Write, stdout};
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+
 use std::time::Duration;
 
 use capture::Output;
 use config::Config;
 use dataplane::Gateway;
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::summary::{self, counted};
 
@@ -28,10 +26,7 @@ pub(crate) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let config = Config::load(&arguments.config)?;
-    let interrupted = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register(signal, interrupted.clone())?;
-    }
+    let interrupted = super::interrupted()?;
     // Now, so that a wrong path is not found out after months on air.
     let file =
         arguments.report.as_ref().map(|path| Output::create(path, &[&arguments.config])).transpose()?;

@@ -18,7 +18,7 @@ where
 }
 
 /// The modes that say how JPEG XS is cut.
-pub(super) fn packetization() -> impl TypedValueParser<Value = Mode> {
+pub(crate) fn packetization() -> impl TypedValueParser<Value = Mode> {
     word(&["slice", "codestream"])
 }
 

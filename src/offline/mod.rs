@@ -9,6 +9,8 @@ mod pack;
 mod sdp;
 mod unpack;
 
+pub(crate) use flags::packetization;
+
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Convert the JPEG XS flows of a capture, with the gateway's engine on the capture's clock

@@ -12,7 +12,7 @@ mod values;
 pub use device::{Device, VirtualDevice};
 pub use engine::MAX_STREAMS;
 pub use error::Error;
-pub use model::{Clock, ClockSource, Config, Dpdk, Hugepages, LaunchTime, Port};
+pub use model::{Clock, ClockSource, Config, Dpdk, Hugepages, LaunchTime, Port, UdpChecksum};
 pub use stream::{Input, Output, Stream};
 pub use values::{Flow, Subnet};
 

@@ -96,6 +96,17 @@ pub struct Port {
     pub mtu: Option<usize>,
     #[serde(default)]
     pub launch_time: LaunchTime,
+    #[serde(default)]
+    pub udp_checksum: UdpChecksum,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum UdpChecksum {
+    /// If the port computes it; otherwise zero.
+    #[default]
+    Auto,
+    Always,
 }
 
 impl Port {

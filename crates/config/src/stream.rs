@@ -134,6 +134,11 @@ impl Stream {
         }
     }
 
+    /// In bits a second, where the configuration or its SDP tells.
+    pub fn expected_rate(&self) -> Option<u64> {
+        self.max_rate.or_else(|| Some(self.description.as_ref()?.kilobits_per_second?.saturating_mul(1000)))
+    }
+
     /// The length of the longest IP packet that the stream sends.
     pub fn needed_mtu(&self) -> usize {
         self.settings().payload_size + PACKET_OVERHEAD

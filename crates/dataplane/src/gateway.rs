@@ -21,6 +21,7 @@ const TICK: Duration = Duration::from_millis(10);
 const QUICK_TICK: Duration = Duration::from_millis(1);
 /// How long a file waits for its outputs' neighbours to answer.
 const RESOLVING: Duration = Duration::from_millis(400);
+const NEGOTIATING: Duration = Duration::from_secs(10);
 /// Between readings of the NICs' clocks and counters.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -66,6 +67,14 @@ impl Gateway {
                 return Err(gateway.stop().err().unwrap_or_else(|| anyhow!("a worker ended at once")));
             }
             thread::sleep(Duration::from_millis(1));
+        }
+        gateway.started = Instant::now();
+        // A NIC's link takes seconds to come up, and a file would be over by then.
+        while gateway.post.exchange.has_replay
+            && gateway.ports.iter().any(OpenPort::is_negotiating)
+            && gateway.started.elapsed() < NEGOTIATING
+        {
+            thread::sleep(TICK);
         }
         gateway.started = Instant::now();
         gateway.post.exchange.go.store(true, Release);

@@ -101,6 +101,8 @@ pub struct PortReport {
     pub link_losses: u64,
     /// How the NIC was told which groups to receive.
     pub multicast_filter: Option<&'static str>,
+    /// Inputs that the NIC delivers straight to their workers' queues.
+    pub steered_flows: usize,
     pub rx_queues: usize,
     pub tx_queues: usize,
     pub checksum_offload: bool,
@@ -165,7 +167,7 @@ packets_launched_late,
     dropped_output_full,
 }
 
-#[derive(Clone, Copy, Serialize)]
+#[derive(Clone, Copy, Serialize, serde::Deserialize)]
 pub struct Latency {
     pub count: u64,
     pub p50: u64,

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include <rte_cycles.h>
+#include <rte_flow.h>
 #include <rte_log.h>
 #include <rte_mbuf_dyn.h>
 
@@ -158,6 +159,34 @@ int xs_port_add_address(uint16_t port, const uint8_t *mac)
 
 	memcpy(address.addr_bytes, mac, sizeof(address.addr_bytes));
 	return rte_eth_dev_mac_addr_add(port, &address, 0);
+}
+
+int xs_port_steer(uint16_t port, uint32_t source, uint32_t destination, uint16_t udp_port, uint16_t queue)
+{
+	const struct rte_flow_attr attributes = {.ingress = 1};
+	const struct rte_flow_item_ipv4 ip = {
+		.hdr = {.src_addr = rte_cpu_to_be_32(source), .dst_addr = rte_cpu_to_be_32(destination)}};
+	const struct rte_flow_item_ipv4 ip_mask = {
+		.hdr = {.src_addr = source != 0 ? UINT32_MAX : 0, .dst_addr = UINT32_MAX}};
+	const struct rte_flow_item_udp udp = {.hdr.dst_port = rte_cpu_to_be_16(udp_port)};
+	const struct rte_flow_item_udp udp_mask = {.hdr.dst_port = UINT16_MAX};
+	const struct rte_flow_item pattern[] = {
+		{.type = RTE_FLOW_ITEM_TYPE_ETH},
+		{.type = RTE_FLOW_ITEM_TYPE_IPV4, .spec = &ip, .mask = &ip_mask},
+		{.type = RTE_FLOW_ITEM_TYPE_UDP, .spec = &udp, .mask = &udp_mask},
+		{.type = RTE_FLOW_ITEM_TYPE_END},
+	};
+	const struct rte_flow_action_queue target = {.index = queue};
+	const struct rte_flow_action actions[] = {
+		{.type = RTE_FLOW_ACTION_TYPE_QUEUE, .conf = &target},
+		{.type = RTE_FLOW_ACTION_TYPE_END},
+	};
+	struct rte_flow_error reason;
+	int error = rte_flow_validate(port, &attributes, pattern, actions, &reason);
+
+	if (error == 0 && rte_flow_create(port, &attributes, pattern, actions, &reason) == NULL)
+		error = -EINVAL;
+	return error;
 }
 
 int xs_port_xstat(uint16_t port, const char *name, uint64_t *value)

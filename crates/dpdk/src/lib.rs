@@ -1,6 +1,7 @@
 //! Safe owners over DPDK: the environment, pools, packets, ports and their queues.
 
 mod clock;
+mod copy;
 mod eal;
 mod error;
 pub mod interface;
@@ -11,6 +12,7 @@ mod stamp;
 mod stash;
 
 pub use clock::{Calibration, Clock, tai_is_utc};
+pub use copy::copy_and_sum;
 pub use eal::{Eal, Lcore, allowed_cores, confine_thread};
 pub use error::Error;
 pub use mbuf::Mbuf;

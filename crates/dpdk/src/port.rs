@@ -1,4 +1,5 @@
 use std::ffi::CStr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use dpdk_sys as sys;
@@ -155,6 +156,19 @@ impl Port {
                 .or_else(|_| check(sys::rte_eth_allmulticast_enable(id)).map(|_| "all-multicast"))
                 .or_else(|_| check(sys::rte_eth_promiscuous_enable(id)).map(|_| "promiscuous"))
         })
+    }
+
+    /// Has the NIC deliver a flow to one RX queue, until the port is closed.
+    pub fn steer(
+        &self,
+        source: Option<Ipv4Addr>,
+        destination: SocketAddrV4,
+        queue: u16,
+    ) -> Result<(), Error> {
+        let (source, address) = (source.map_or(0, Ipv4Addr::to_bits), destination.ip().to_bits());
+        let (id, udp_port) = (self.0.id, destination.port());
+        // SAFETY: the port is open.
+        control(|_| check(unsafe { sys::xs_port_steer(id, source, address, udp_port, queue) })).map(drop)
     }
 
     pub fn link_is_up(&self) -> bool {

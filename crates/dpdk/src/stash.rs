@@ -34,7 +34,7 @@ impl Stash {
         self.spare.pop().or_else(|| self.pool.allocate())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn put(&mut self, mbuf: Mbuf) {
         let list = if mbuf.is_reusable_as(self.pool) { &mut self.spare } else { &mut self.foreign };
         if list.len() == list.capacity() {

@@ -69,7 +69,8 @@ impl<B: Buffer> Delivery<B> {
         let time = arrived.saturating_sub(converter.lag[usize::from(packet.leg & 1)]);
         relay.state = Some(RtpState { ssrc, payload_type, timestamp: packet.rtp.timestamp, time });
         step.io.release(packet.buffer);
-        let packet = Outgoing { buffer, rtp_len, data_len, arrived, due: None, departure: step.now };
+        let packet =
+            Outgoing { buffer, rtp_len, data_len, data_sum: None, arrived, due: None, departure: step.now };
         match relay.delay {
             0 => step.send(packet),
             delay => converter.cutter.pacer.hold(packet, time + delay, step),

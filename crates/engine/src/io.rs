@@ -36,6 +36,11 @@ pub trait Io {
 
     fn send(&mut self, stream: StreamId, packet: Outgoing<Self::Buffer>);
 
+    /// As [`wire::copy_and_sum`], which may be done faster.
+    fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
+        wire::copy_and_sum(to, from)
+    }
+
     /// Takes back a buffer that the engine has finished with.
     fn release(&mut self, buffer: Self::Buffer) {
         drop(buffer);
@@ -66,6 +71,8 @@ pub struct Outgoing<B> {
     pub rtp_len: usize,
     /// The JPEG XS bytes among them.
     pub data_len: usize,
+    /// The sum of their 16-bit words, if the settings ask for it.
+    pub data_sum: Option<u32>,
     /// When its last byte came in.
     pub arrived: Nanos,
     /// When the schedule, if there is one, wants it sent.
@@ -92,6 +99,11 @@ pub(crate) struct Step<'a, I> {
 }
 
 impl<I: Io> Step<'_, I> {
+    #[inline]
+    pub(crate) fn copy_and_sum(&self, to: &mut [u8], from: &[u8]) -> u16 {
+        I::copy_and_sum(to, from)
+    }
+
     #[inline]
     pub(crate) fn send(&mut self, packet: Outgoing<I::Buffer>) {
         self.counters.packets_out += 1;

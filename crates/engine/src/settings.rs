@@ -97,6 +97,8 @@ pub struct Settings {
     pub ssrc: Option<u32>,
     /// By default, that of the first input.
     pub payload_type: Option<u8>,
+    /// Whether an output computes UDP checksums, so that the data is to be summed as it is copied.
+    pub sums_data: bool,
     /// Buffers that the stream can always hold.
     pub share: usize,
     /// Buffers that it may hold at most, borrowing from the engine's reserve.
@@ -122,6 +124,7 @@ impl Settings {
             timestamps: Timestamps::Keep,
             ssrc: None,
             payload_type: None,
+            sums_data: false,
             share: 2048,
             cap: 65_536,
             preallocate: true,

@@ -17,3 +17,23 @@ pub(crate) fn fold(mut sum: u64) -> u16 {
     }
     sum as u16
 }
+
+/// Copies `from` to the start of `to`, and returns the ones' complement sum of its 16-bit words. Each byte is
+/// read once, in a loop that compilers turn into vector code.
+#[inline(always)]
+pub fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
+    // The sum does not depend on byte order, and a datagram is too short to overflow a lane.
+    let mut lanes = [0u32; 16];
+    let (blocks, tail) = from.as_chunks::<64>();
+    let (to_blocks, to_tail) = to[..from.len()].as_chunks_mut::<64>();
+    for (to, block) in to_blocks.iter_mut().zip(blocks) {
+        *to = *block;
+        for (lane, word) in lanes.iter_mut().zip(block.as_chunks::<4>().0) {
+            let word = u32::from_le_bytes(*word);
+            *lane += (word & 0xFFFF) + (word >> 16);
+        }
+    }
+    to_tail.copy_from_slice(tail);
+    let blocks = fold(lanes.into_iter().map(u64::from).sum()).swap_bytes();
+    fold(u64::from(blocks) + sum(tail))
+}

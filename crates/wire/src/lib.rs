@@ -8,7 +8,7 @@ mod route;
 mod rtp;
 mod udp;
 
-pub use checksum::checksum;
+pub use checksum::{checksum, copy_and_sum};
 pub use ethernet::{BadMac, Ethernet, Mac};
 pub use ipv4::Ipv4;
 pub use payload::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader};

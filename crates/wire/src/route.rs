@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::checksum::{fold, sum};
 use crate::ethernet::VLAN_TAG;
-use crate::{Ethernet, Ipv4, Mac};
+use crate::{Ethernet, Ipv4, Mac, PAYLOAD_HEADER, RTP_HEADER};
 
 /// Where an outgoing RTP packet lies in its buffer. It leaves room for a tagged Ethernet header, IPv4 and
 /// UDP, and puts the JPEG XS data on a cache line.
@@ -78,6 +78,19 @@ impl HeaderTemplate {
 
     pub fn set_destination_mac(&mut self, mac: Mac) {
         self.bytes[self.frame_start.into()..][..6].copy_from_slice(&mac.0);
+    }
+
+    /// Adds the UDP checksum to headers that [`write`](Self::write) has made with [`Checksums::Software`].
+    /// `data_sum` is the sum of what follows the RTP and payload headers, if that is known.
+    #[inline]
+    pub fn add_udp_checksum(&self, room: &mut [u8], rtp_len: usize, data_sum: Option<u32>) {
+        let unsummed = if data_sum.is_some() { RTP_HEADER + PAYLOAD_HEADER } else { rtp_len };
+        let pseudo_header = u64::from(self.pseudo_header_sum) + rtp_len as u64 + 8;
+        let checksum =
+            !fold(pseudo_header + sum(&room[UDP..RTP_OFFSET + unsummed]) + u64::from(data_sum.unwrap_or(0)));
+        // Zero would mean none.
+        room[UDP + 6..UDP + 8]
+            .copy_from_slice(&if checksum == 0 { u16::MAX } else { checksum }.to_be_bytes());
     }
 
     /// The length of the Ethernet header.

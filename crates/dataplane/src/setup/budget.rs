@@ -15,7 +15,7 @@ pub(super) const JUMBO_BUFFERS: usize = 4096;
 const PICTURE_8K: usize = 7680 * 4320 * 6 / 8;
 /// Bits a second that a stream with no `max_rate` is taken to have: one may be 8K, the rest HD.
 const RATE_8K: u64 = 6_000_000_000;
-const RATE_HD: u64 = 400_000_000;
+pub(super) const RATE_HD: u64 = 400_000_000;
 /// The payload of a sender that leaves room for tunnels; held input takes a buffer a packet.
 const SMALL_PAYLOAD: usize = 1200;
 /// Keeps very small payloads from asking for gigabytes.

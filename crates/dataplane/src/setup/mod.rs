@@ -8,6 +8,7 @@ mod routes;
 
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
@@ -33,11 +34,17 @@ pub(crate) struct OpenPort {
     /// The queues that no worker needs: RX of a port with no input, TX of one with no output.
     pub(crate) idle_rx: Vec<RxQueue>,
     pub(crate) idle_tx: Vec<TxQueue>,
+    pub(crate) mac: Mac,
+    steered_flows: usize,
     attachment: Attachment,
     multicast_filter: Option<&'static str>,
 }
 
 impl OpenPort {
+    pub(crate) fn is_negotiating(&self) -> bool {
+        self.attachment.is_pci && !self.link_is_up()
+    }
+
     /// A virtual device has no link to lose, whatever its driver says.
     pub(crate) fn link_is_up(&self) -> bool {
         match &self.attachment.interface {
@@ -96,6 +103,16 @@ pub(crate) fn set_up(config: &Config, eal_arguments: &[String]) -> anyhow::Resul
         replay: attachment.replay,
     };
     let facts: Vec<_> = config.ports.iter().zip(&attachments).zip(&infos).map(describe).collect();
+    for (worker, core) in cores.iter().enumerate() {
+        let node = placement.numa_node(config, &infos, worker);
+        if let Some(node) =
+            node.filter(|node| !Path::new(&format!("/sys/devices/system/cpu/cpu{core}/node{node}")).exists())
+        {
+            warn!(
+                "core {core} is not on its NIC's NUMA node; choose `workers` from /sys/devices/system/node/node{node}/cpulist"
+            );
+        }
+    }
     let mut budget = Budget::new(config, &attachments, &placement);
     let pools =
         create_pools(eal, &mut budget, hugepages, |worker| placement.numa_node(config, &infos, worker))?;
@@ -207,6 +224,37 @@ struct Opening<'a> {
 }
 
 impl Opening<'_> {
+    /// Asks the NIC to deliver each input to its own worker, and returns how many it will. The others are handed
+    /// over by whichever worker gets them.
+    fn steer(&self, port: &Port) -> usize {
+        let Self { config, index, placement, .. } = *self;
+        let (mut steered, mut refused) = (0, 0);
+        for (stream, &worker) in
+            config.streams.iter().zip(&placement.workers).filter(|_| placement.queues[index].rx > 1)
+        {
+            let queue = placement.rx_queues_of(worker, index).next();
+            for (input, queue) in stream
+                .inputs
+                .iter()
+                .filter(|input| input.port == config.ports[index].name)
+                .zip(queue.into_iter().cycle())
+            {
+                *if port.steer(input.source, input.address.0, queue as u16).is_ok() {
+                    &mut steered
+                } else {
+                    &mut refused
+                } += 1;
+            }
+        }
+        if refused > 0 {
+            info!(
+                "port {}: its driver does not steer {refused} inputs, so workers hand their packets over",
+                config.ports[index].name
+            );
+        }
+        steered
+    }
+
     /// Starts a device, and deals its queues out to the workers.
     fn open(
         &self,
@@ -267,7 +315,17 @@ false => "the device did not start",
                 nic_clock.as_ref().and_then(NicClock::stamper).filter(|_| placement.sends[index]);
             workers[placement.owner(index, number)].outlets.push(outlet);
         }
-        Ok(OpenPort { port, nic_clock, idle_rx: rx, idle_tx: tx, attachment, multicast_filter })
+        let steered_flows = self.steer(&port);
+        Ok(OpenPort {
+            port,
+            mac: Mac(info.mac),
+            steered_flows,
+            nic_clock,
+            idle_rx: rx,
+            idle_tx: tx,
+            attachment,
+            multicast_filter,
+        })
     }
 }
 
@@ -300,7 +358,10 @@ fn assign_streams(
         }));
         let (destinations, macs): (Vec<_>, Vec<_>) =
             stream.outputs.iter().map(|output| routes::destination(config, output, facts, checksums)).unzip();
-        let state = engine::Stream::new(&budget.workers[worker].settings(stream));
+        let state = engine::Stream::new(&engine::Settings {
+            sums_data: destinations.iter().any(|destination| destination.sums),
+            ..budget.workers[worker].settings(stream)
+        });
         post(worker, Command::AddStream { slot, stream: state, destinations: destinations.into() })?;
         let output = |(output, mac): (&config::Output, _)| OutputReport {
             port: output.port.clone(),
@@ -341,6 +402,7 @@ fn port_report(
     PortReport {
         name: config.ports[port].name.clone(),
         driver: info.driver.clone(),
+        steered_flows: open.steered_flows,
         link_up: true,
         link_losses: 0,
         multicast_filter: open.multicast_filter,

@@ -2,8 +2,13 @@
 
 use config::Config;
 use dpdk::DeviceInfo;
+use engine::Mode;
 
 use super::attachment::Attachment;
+use super::budget::RATE_HD;
+
+/// In bits a second, for a passthrough stream that says nothing of its own.
+const RATE_AUDIO: u64 = 10_000_000;
 
 #[derive(Clone, Copy)]
 pub(super) struct Queues {
@@ -54,18 +59,19 @@ impl Placement {
             first_owner[port] = turn % worker_count;
         }
 
-        // A stream stays with the worker that polls its input, until that has its fair share.
-        let fair_share = config.streams.len().div_ceil(worker_count);
-        let mut loads = vec![0; worker_count];
-        let mut workers = Vec::new();
-        for stream in &config.streams {
-            let input = port(config, &stream.inputs[0].port);
-            let home =
-                Some(first_owner[input]).filter(|&home| queues[input].rx == 1 && loads[home] < fair_share);
-            let worker = home.or_else(|| (0..worker_count).min_by_key(|&worker| loads[worker])).unwrap_or(0);
-            loads[worker] += 1;
-            workers.push(worker);
-        }
+        let rate = |stream: &config::Stream| match stream.mode {
+            Mode::Passthrough => stream.expected_rate().unwrap_or(RATE_AUDIO),
+            _ => stream.expected_rate().unwrap_or(RATE_HD),
+        };
+        let home = |stream: &config::Stream| {
+            Some(port(config, &stream.inputs[0].port))
+                .filter(|&input| queues[input].rx == 1)
+                .map(|input| first_owner[input])
+        };
+        let workers = balance(
+            &config.streams.iter().map(|stream| (rate(stream), home(stream))).collect::<Vec<_>>(),
+            worker_count,
+        );
 
         // Likewise a port that only sends belongs first to a worker that has something to send on it.
         for (stream, &worker) in config.streams.iter().zip(&workers).rev() {
@@ -100,5 +106,35 @@ impl Placement {
         });
         let is_nic = |&port: &usize| matches!(config.ports[port].device, config::Device::Pci { .. });
         names.map(|name| port(config, name)).filter(is_nic).find_map(|port| infos[port].numa_node)
+    }
+}
+
+/// A worker for each stream, given its rate and the worker that polls its input, if only one does. The fastest
+/// are placed first, and a stream stays with that worker until it has its fair share.
+fn balance(streams: &[(u64, Option<usize>)], workers: usize) -> Vec<usize> {
+    let fair_share = streams.iter().map(|stream| u128::from(stream.0)).sum::<u128>() / workers as u128;
+    let (mut loads, mut placed) = (vec![0; workers], vec![0; streams.len()]);
+    let mut order: Vec<_> = (0..streams.len()).collect();
+    order.sort_by_key(|&stream| std::cmp::Reverse(streams[stream].0));
+    for stream in order {
+        let (rate, home) = (u128::from(streams[stream].0), streams[stream].1);
+        let home = home.filter(|&home| loads[home] == 0 || loads[home] + rate / 2 <= fair_share);
+        placed[stream] = home.or_else(|| (0..workers).min_by_key(|&worker| loads[worker])).unwrap_or(0);
+        loads[placed[stream]] += rate;
+    }
+    placed
+}
+
+#[cfg(test)]
+mod tests {
+    use super::balance;
+
+    #[test]
+    fn one_fast_stream_weighs_as_much_as_many_slow_ones() {
+        assert_eq!(
+            balance(&[(400, None), (400, None), (1600, None), (400, None), (400, None)], 2),
+            [1, 1, 0, 1, 1]
+        );
+        assert_eq!(balance(&[(400, Some(1)); 4], 2), [1, 1, 0, 0]);
     }
 }

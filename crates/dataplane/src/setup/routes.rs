@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use config::{Config, Device, Output, Port};
+use config::{Config, Device, Output, Port, UdpChecksum};
 use network::{Membership, Neighbour, Vlan};
 use tracing::warn;
 use wire::{Checksums, HeaderTemplate, Mac, Route};
@@ -64,10 +64,10 @@ pub(super) fn destination(
 ) -> (Destination, Option<Mac>) {
     let (port, route) = output_route(config, output, ports);
     let open = ports[port].deaf || matches!(next_hop(config, output).1, NextHop::Known(_));
-    (
-        Destination::new(port, HeaderTemplate::new(&route), checksums(port), open),
-        open.then_some(route.destination_mac),
-    )
+    let mut destination = Destination::new(port, HeaderTemplate::new(&route), checksums(port), open);
+    destination.sums =
+        checksums(port) == Checksums::Software && config.ports[port].udp_checksum == UdpChecksum::Always;
+    (destination, open.then_some(route.destination_mac))
 }
 
 /// RTCP goes to the UDP port after RTP's.

@@ -27,17 +27,22 @@ pub(crate) struct Destination {
     checksums: Checksums,
     port: usize,
     open: bool,
+    /// Whether the UDP checksum is computed here.
+    pub(crate) sums: bool,
     dropped: u64,
 }
 
 impl Destination {
     pub(crate) fn new(port: usize, headers: HeaderTemplate, checksums: Checksums, open: bool) -> Self {
-        Self { headers, checksums, port, open, dropped: 0 }
+        Self { headers, checksums, port, open, sums: false, dropped: 0 }
     }
 
     #[inline]
-    fn address(&self, mbuf: &mut Mbuf, rtp_len: usize) {
+    fn address(&self, mbuf: &mut Mbuf, rtp_len: usize, data_sum: Option<u32>) {
         let frame = self.headers.write(mbuf.room(), rtp_len, self.checksums);
+        if self.sums {
+            self.headers.add_udp_checksum(mbuf.room(), rtp_len, data_sum);
+        }
         mbuf.set_frame(frame);
         if self.checksums == Checksums::Offloaded {
             mbuf.offload_checksums(self.headers.ethernet_len() as u8);
@@ -202,10 +207,10 @@ impl Egress {
         }
     }
 
-    #[inline]
-    fn enqueue(&mut self, mut mbuf: Mbuf, rtp_len: usize, receipt: Receipt) {
+    #[inline(always)]
+    fn enqueue(&mut self, mut mbuf: Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
         let destination = &self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)];
-        destination.address(&mut mbuf, rtp_len);
+        destination.address(&mut mbuf, rtp_len, data_sum);
         let outlet = &mut self.outlets[destination.port];
         // Keeps the port busy while the engine releases a long run of packets.
         if outlet.waiting() > BURST && outlet.waiting().is_multiple_of(2 * BURST) {
@@ -227,11 +232,11 @@ impl Egress {
 
     /// A copy rather than a shared segment, so that no port needs to gather and none holds up another.
     #[inline(never)]
-    fn enqueue_copy(&mut self, original: &mut Mbuf, rtp_len: usize, receipt: Receipt) {
+    fn enqueue_copy(&mut self, original: &mut Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
         if let Some(mut copy) = self.stash.take() {
             let rtp = RTP_OFFSET..RTP_OFFSET + rtp_len;
             copy.room()[rtp.clone()].copy_from_slice(&original.room()[rtp]);
-            self.enqueue(copy, rtp_len, receipt);
+            self.enqueue(copy, rtp_len, data_sum, receipt);
         } else {
             let port = self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)].port;
             self.outlets[port].counters.dropped_no_mbuf += 1;
@@ -254,8 +259,14 @@ impl Io for Egress {
     }
 
     #[inline]
+    fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
+        dpdk::copy_and_sum(to, from)
+    }
+
+    #[inline(always)]
     fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
-        let Outgoing { buffer: Packet(mut mbuf), rtp_len, data_len, arrived, due, departure } = packet;
+        let Outgoing { buffer: Packet(mut mbuf), rtp_len, data_len, data_sum, arrived, due, departure } =
+            packet;
         let departure = due.map_or(0, |due| {
             self.pacing_error.saturating_record(departure.saturating_sub(due));
             departure
@@ -273,8 +284,8 @@ impl Io for Egress {
         };
         let last = self.ledger.destinations[stream.index()].len() - 1;
         for output in 0..last {
-            self.enqueue_copy(&mut mbuf, rtp_len, receipt(output));
+            self.enqueue_copy(&mut mbuf, rtp_len, data_sum, receipt(output));
         }
-        self.enqueue(mbuf, rtp_len, receipt(last));
+        self.enqueue(mbuf, rtp_len, data_sum, receipt(last));
     }
 }

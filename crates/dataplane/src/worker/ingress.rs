@@ -54,6 +54,10 @@ impl Source {
         }
     }
 
+    pub(crate) fn into_queue(self) -> RxQueue {
+        self.queue
+    }
+
     pub(super) fn is_replay(&self) -> bool {
         self.replay
     }

@@ -95,14 +95,13 @@ pub(crate) fn run(equipment: Equipment) -> anyhow::Result<Remains> {
     );
     let _lcore = equipment.eal.register_thread().context("DPDK has no room for another worker")?;
     let mut worker = Worker::new(equipment);
-    worker.obey();
     let exchange = worker.exchange.clone();
     exchange.prepared.fetch_add(1, Release);
     while !exchange.go.load(Acquire) && !exchange.stop.load(Acquire) {
         std::thread::yield_now();
     }
     while !exchange.stop.load(Acquire) {
-        worker.turn(Intake::All);
+        worker.work();
     }
     worker.drain();
     Ok(worker.finish())
@@ -124,7 +123,7 @@ struct Lanes {
 }
 
 impl Lanes {
-    #[inline]
+    #[inline(always)]
     fn receive(&mut self, arrival: Arrival, now: Nanos) {
         let Arrival { mbuf, target, payload, source } = arrival;
         if let Some(id) = self.ids[usize::from(target.slot)] {
@@ -134,7 +133,7 @@ impl Lanes {
     }
 }
 
-struct Worker {
+pub(crate) struct Worker {
     index: usize,
     clock: Clock,
     exchange: Arc<Exchange>,
@@ -159,12 +158,12 @@ struct Worker {
 }
 
 impl Worker {
-    fn new(equipment: Equipment) -> Self {
+    pub(crate) fn new(equipment: Equipment) -> Self {
         let Equipment { index, clock, pool, reserve, replay_limit, sources, mut outlets, exchange, .. } =
             equipment;
         let launch_time = outlets.iter().any(|outlet| outlet.stamper.is_some());
         outlets.iter_mut().for_each(|outlet| outlet.holds_back = launch_time && outlet.stamper.is_none());
-        Self {
+        let mut worker = Self {
             index,
             clock,
             sources,
@@ -188,7 +187,14 @@ impl Worker {
             next_chores: 0,
             next_published: 0,
             exchange,
-        }
+        };
+        worker.obey();
+        worker
+    }
+
+    /// One turn.
+    pub(crate) fn work(&mut self) {
+        self.turn(Intake::All);
     }
 
     /// One pass over everything that the worker serves. Returns how many packets its ports gave.
@@ -372,7 +378,7 @@ impl Worker {
         }
     }
 
-    fn finish(self) -> Remains {
+    pub(crate) fn finish(self) -> Remains {
         let updates = (0..self.subjects()).map(|subject| self.update(subject)).collect();
         Remains {
             updates,

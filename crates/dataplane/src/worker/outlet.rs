@@ -55,6 +55,10 @@ impl Outlet {
         self.packets.len()
     }
 
+    pub(crate) fn into_queue(self) -> Option<TxQueue> {
+        self.queue
+    }
+
     pub(super) fn has_queue(&self) -> bool {
         self.queue.is_some()
     }

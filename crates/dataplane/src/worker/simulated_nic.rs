@@ -155,7 +155,6 @@ fn sixty_four_streams_keep_their_schedules_on_one_queue() {
     let mut timed = Nic::new(setup.ports[1].idle_rx.pop().unwrap(), Some(launch));
     let mut plain = Nic::new(setup.ports[2].idle_rx.pop().unwrap(), None);
     let mut worker = Worker::new(equipment);
-    worker.obey();
 
     let mut frames = frames.into_iter().peekable();
     for now in (START..START + 300 * MS).step_by(10 * US as usize) {

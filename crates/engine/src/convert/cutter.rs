@@ -10,6 +10,7 @@ pub(crate) struct Cutter<B> {
     /// The packet being filled. None while `filled` is above 0 means that it has lost bytes and is omitted.
     block: Option<B>,
     filled: usize,
+    sum: Option<u32>,
     size: usize,
     /// When the bytes now being written came in, and when the block's last ones did.
     pub(super) arriving: Nanos,
@@ -29,6 +30,7 @@ impl<B: Buffer> Cutter<B> {
         Self {
             block: None,
             filled: 0,
+            sum: settings.sums_data.then_some(0),
             size: settings.payload_size.max(1),
             arriving: 0,
             arrived: 0,
@@ -72,7 +74,16 @@ impl<B: Buffer> Cutter<B> {
             }
             let (fitting, rest) = bytes.split_at(bytes.len().min(self.size - self.filled));
             if let Some(block) = &mut self.block {
-                block.room()[DATA_OFFSET + self.filled..][..fitting.len()].copy_from_slice(fitting);
+                let place = &mut block.room()[DATA_OFFSET + self.filled..][..fitting.len()];
+                match &mut self.sum {
+                    None => place.copy_from_slice(fitting),
+                    // At an odd offset, each byte falls in the other half of its word.
+                    Some(sum) => {
+                        *sum += u32::from(
+                            step.copy_and_sum(place, fitting).rotate_left(8 * (self.filled as u32 % 2)),
+                        )
+                    }
+                }
             }
             self.filled += fitting.len();
             self.arrived = self.arriving;
@@ -82,6 +93,7 @@ impl<B: Buffer> Cutter<B> {
 
     #[inline(always)]
     fn allocate(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> Option<B> {
+        self.sum = self.sum.map(|_| 0);
         let block = step.io.allocate();
         step.counters.dropped_no_buffer += u64::from(block.is_none());
         block
@@ -151,8 +163,15 @@ impl<B: Buffer> Cutter<B> {
             headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker, ..self.rtp }.to_bytes());
             headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());
             let (rtp_len, data_len) = (RTP_HEADER + PAYLOAD_HEADER + self.filled, self.filled);
-            let packet =
-                Outgoing { buffer, rtp_len, data_len, arrived: self.arrived, due: None, departure: step.now };
+            let packet = Outgoing {
+                buffer,
+                rtp_len,
+                data_len,
+                data_sum: self.sum,
+                arrived: self.arrived,
+                due: None,
+                departure: step.now,
+            };
             self.pacer.push(packet, step);
             self.has_sent = true;
         } else {

@@ -1,0 +1,101 @@
+//! A sender, a gateway and a checking receiver in one process, joined by DPDK's ring ports.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use config::Config;
+use engine::Mode;
+use wire::Mac;
+
+use super::{Card, Checker, Generator};
+use crate::{Gateway, Report};
+
+/// What is sent on a ring port arrives on the same port.
+const CONFIG: &str = r#"
+dpdk.hugepages = "off"
+port = [
+  { name = "camera", device = "net_ring0" },
+  { name = "link", device = "net_ring1" },
+  { name = "monitor", device = "net_ring2" },
+]
+
+[[stream]]
+name = "to slice"
+input = [{ port = "camera", address = "239.1.1.1:5004" }]
+output = [{ port = "link", address = "239.2.1.1:5004" }]
+mode = "slice"
+pacing = "off"
+
+[[stream]]
+name = "to codestream"
+input = [{ port = "link", address = "239.2.1.1:5004" }]
+output = [{ port = "monitor", address = "239.3.1.1:5004" }]
+mode = "codestream"
+pacing = "off"
+"#;
+const CAMERA: usize = 0;
+const MONITOR: usize = 2;
+/// Packets under way at most, so that no ring of 1024 overflows however the threads are scheduled.
+const WINDOW: u64 = 768;
+const BURST: usize = 32;
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct DemoOutcome {
+    pub report: Report,
+    /// How many were sent, all of which came back unchanged.
+    pub pictures: u64,
+}
+
+/// Sends the card again and again for `duration`. `progress` is given the time so far and the number of
+/// pictures verified.
+pub fn demo(
+    card: &Card,
+    duration: Duration,
+    mut progress: impl FnMut(Duration, u64),
+) -> anyhow::Result<DemoOutcome> {
+    let config = Config::parse(CONFIG, Path::new("demo"))?;
+    let mut gateway = Gateway::start(&config, &[])?;
+    let (first, last) = (config.streams[0].inputs[0].address.0, config.streams[1].outputs[0].address.0);
+    let mut generator = Generator::new(card, Mode::Codestream, first, 1, Mac::default(), gateway.pools[0]);
+    let mut checker = Checker::new(card, last, 1, 1);
+    let mut camera = gateway.ports[CAMERA].idle_tx.pop().context("the camera has no queue")?;
+    let mut monitor = gateway.ports[MONITOR].idle_rx.pop().context("the monitor has no queue")?;
+
+    let (mut unsent, mut arrived) = (Vec::with_capacity(BURST), Vec::with_capacity(BURST));
+    let started = Instant::now();
+    let mut last_packet = started;
+    loop {
+        let finishing = started.elapsed() >= duration && generator.packets > 0;
+        // As many packets come back as were sent.
+        if generator.packets + (BURST as u64) < checker.verdict.packets + WINDOW {
+            generator.fill(&mut unsent, finishing);
+        }
+        camera.transmit(&mut unsent, BURST);
+        if monitor.receive(&mut arrived) == 0 {
+            // The worker may be waiting for this very core.
+            std::thread::yield_now();
+        } else {
+            last_packet = Instant::now();
+        }
+        let before = checker.verdict.pictures_exact;
+        arrived.drain(..).for_each(|packet| checker.take(packet.frame()));
+        let pictures = checker.verdict.pictures_exact;
+        if pictures > before {
+            progress(started.elapsed(), pictures);
+        }
+        if finishing && generator.is_between_pictures() && generator.packets == checker.verdict.packets {
+            break;
+        }
+        ensure!(
+            last_packet.elapsed() < PATIENCE && !gateway.has_failed(),
+            "picture {pictures} did not come back"
+        );
+    }
+    let pictures = generator.pictures;
+    ensure!(checker.verdict.pictures_exact == pictures, "pictures came back changed: {:?}", checker.verdict);
+    drop((camera, monitor));
+    let report = gateway.stop()?;
+    ensure!(report.mbufs_leaked == Some(0), "some buffers did not return to their pool");
+    Ok(DemoOutcome { report, pictures })
+}
