@@ -70,7 +70,7 @@ fn convert(criterion: &mut Criterion) {
                 }
             });
         });
-        assert_eq!(engine.status(id).counters.pictures_ok, pictures.into());
+        assert_eq!(engine.status(id).counters.pictures_ok, u64::from(pictures));
     }
 }
 

@@ -395,12 +395,7 @@ fn two_gateways_joined_by_sdp_deliver_every_picture_while_each_lossy_path_is_cut
         picture.iter().flat_map(|packet| packet.data.clone()).collect::<Vec<u8>>()
     };
     let delivered = pcap::pictures(&output);
-    assert_eq!(
-        delivered[0].len(),
-        source[0].len(),
-        "{report}\n{:?}",
-        delivered[0].iter().map(|packet| (packet.sequence, packet.p, packet.timestamp)).collect::<Vec<_>>()
-    );
+    assert!(delivered.iter().all(|picture| picture.len() == source[0].len()), "{}", report["streams"]);
     let first = source.iter().position(|picture| bytes(picture) == bytes(&delivered[0])).unwrap();
     assert!(
         delivered.iter().zip(source.iter().cycle().skip(first)).all(|(got, sent)| bytes(got) == bytes(sent))

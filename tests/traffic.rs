@@ -206,3 +206,17 @@ fn timestamps_convert_between_the_conventions() {
     assert_eq!(stamps(&per_frame), [0, 0, 2, 2, 4, 4].map(|field| original[field]));
     assert_eq!(stamps(&back), original);
 }
+
+#[test]
+fn a_replay_does_not_pause_while_a_long_skew_holds_many_packets() {
+    let scratch = Scratch::new();
+    let clean =
+        packed(&scratch, &testcard("1080p.jxs"), "--mode codestream --rate 50 --payload-size 100 --repeat 5");
+    // Over 38,000 packets wait for the one that only the slow leg brings.
+    let input = [&clean[..10], &clean[11..], &readdressed(&clean, SECOND_LEG)].concat();
+    let keys = "mode = 'slice'\npacing = 'off'\nreorder_window = '1s'";
+    let pair = stream("cam", &[("in", FLOW_IN), ("in", SECOND_LEG)], &[("out", FLOW_OUT)], keys);
+    let (output, report) =
+        gateway::replay(&scratch, &format!("{NO_HUGEPAGES}{}{pair}", file_ports()), &input, 5);
+    assert!(pcap::data(&output) == pcap::data(&clean), "{}", report["streams"]);
+}

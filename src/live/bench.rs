@@ -20,6 +20,12 @@ pub(crate) struct Arguments {
     /// Of each measurement
     #[arg(long, default_value = "500ms", value_parser = units::parse_duration)]
     duration: Nanos,
+    /// Pace the streams, on a virtual clock; that takes 64 or more, whose packets come close enough together
+    #[arg(long)]
+    paced: bool,
+    /// Give each stream an ST 2022-7 pair in and out
+    #[arg(long)]
+    paired: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -38,7 +44,11 @@ struct Row {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let mut out = stdout();
+    let (mut out, &Arguments { paced, paired, .. }) = (stdout(), arguments);
+    ensure!(
+        !paced || arguments.streams.iter().all(|&streams| streams >= 64),
+        "--paced needs --streams 64 or more"
+    );
     if let Some(mode) = arguments.only_to {
         let (card, duration) = (arguments.format[0].card()?, Duration::from_nanos(arguments.duration));
         let result = dataplane::bench(&BenchCase {
@@ -46,6 +56,8 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             mode,
             streams: arguments.streams[0].into(),
             duration,
+            paced,
+            paired,
         })?;
         return Ok(serde_json::to_writer(out, &result)?);
     }
@@ -65,7 +77,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
                 "bench --format {format} --streams {streams} --only-to {to} --duration {}ns",
                 arguments.duration
             );
-            let measured = Command::new(std::env::current_exe()?).args(flags.split(' ')).output()?;
+            let measured = Command::new(std::env::current_exe()?)
+                .args(flags.split(' ').chain(paced.then_some("--paced")).chain(paired.then_some("--paired")))
+                .output()?;
             ensure!(
                 measured.status.success(),
                 "{format} to {to}: {}",

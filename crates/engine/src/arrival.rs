@@ -35,7 +35,7 @@ pub(crate) struct PictureKey {
 
 impl<B: Buffer> Arrival<B> {
     /// Gives the buffer back if it holds no RTP packet. One too short for a payload header counts as empty.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn parse(datagram: Datagram<B>, leg: u8, opaque: bool, now: Nanos) -> Result<Self, B> {
         let Datagram { buffer, payload, source } = datagram;
         let bytes = buffer.frame().get(payload.clone()).filter(|bytes| bytes.len() <= u16::MAX.into());
@@ -61,7 +61,7 @@ impl<B: Buffer> Arrival<B> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn data(&self) -> &[u8] {
         &self.buffer.frame()[self.data_start as usize..][..self.len()]
     }

@@ -113,6 +113,11 @@ impl<B: Buffer> Engine<B> {
             .min()
     }
 
+    /// Whether any paced packet waits for its time.
+    pub fn has_departures(&self) -> bool {
+        self.departures.earliest().is_some()
+    }
+
     /// Whether input that can wait should, lest paced packets have to leave early.
     #[inline]
     pub fn is_crowded(&self) -> bool {

@@ -60,7 +60,7 @@ impl<B: Buffer> Stream<B> {
 }
 
 impl<B: Buffer> Stages<B> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn receive(
         &mut self,
         leg: usize,

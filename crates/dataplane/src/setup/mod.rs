@@ -24,7 +24,7 @@ pub(crate) use self::routes::{NextHop, control_flow, hop_towards, memberships, n
 use crate::flows::{FlowTable, Rule, Target};
 use crate::plant::{Plant, PortFacts, Post};
 use crate::time::{NicClock, Timekeeper, TimingPlan};
-use crate::worker::{Command, Equipment, Exchange, Interest, Outlet, Source};
+use crate::worker::{BURST, Command, Equipment, Exchange, Interest, Outlet, Source};
 use crate::{OutputReport, PortCounters, PortReport, Report, StreamReport, WorkerReport};
 
 /// A started port.
@@ -283,6 +283,9 @@ impl Opening<'_> {
 true => "the device did not start with launch time, which an E810 offers but lacks; try launch_time = \"software\"",
 false => "the device did not start",
 })?;
+        if attachment.interface.is_some() {
+            rx.iter_mut().for_each(discard_backlog);
+        }
         let nic_clock = timing.start(&port, &mut clock.clone())?;
         let own = &config.ports[index];
         let address = own.address.map_or(Ipv4Addr::UNSPECIFIED, |subnet| subnet.host);
@@ -326,6 +329,19 @@ false => "the device did not start",
             attachment,
             multicast_filter,
         })
+    }
+}
+
+/// While af_packet sets a socket up, that hears every interface for a moment and then none, so what it has
+/// gathered is stale, foreign, or has a hole in it.
+fn discard_backlog(queue: &mut RxQueue) {
+    const MOST_BURSTS: usize = 1024;
+    let mut burst = Vec::with_capacity(BURST);
+    for _ in 0..MOST_BURSTS {
+        burst.clear();
+        if queue.receive(&mut burst) < BURST {
+            break;
+        }
     }
 }
 

@@ -37,7 +37,7 @@ impl Destination {
         Self { headers, checksums, port, open, sums: false, dropped: 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     fn address(&self, mbuf: &mut Mbuf, rtp_len: usize, data_sum: Option<u32>) {
         let frame = self.headers.write(mbuf.room(), rtp_len, self.checksums);
         if self.sums {
@@ -253,7 +253,7 @@ impl Io for Egress {
         self.stash.take().map(Packet)
     }
 
-    #[inline]
+    #[inline(always)]
     fn release(&mut self, packet: Packet) {
         self.stash.put(packet.0);
     }

@@ -135,7 +135,7 @@ impl Lanes {
 
 pub(crate) struct Worker {
     index: usize,
-    clock: Clock,
+    pub(crate) clock: Clock,
     exchange: Arc<Exchange>,
     sources: Vec<Source>,
     flows: Arc<FlowTable>,
@@ -258,7 +258,7 @@ impl Worker {
         self.turns = self.turns.wrapping_add(1);
         if self.turns.is_multiple_of(TURNS_PER_LEVEL_CHECK) {
             self.short_of_buffers = self.pool.available() < LOW_POOL
-                || self.lanes.engine.next_event().is_some() && self.pool.in_use() > self.replay_limit;
+                || self.lanes.engine.has_departures() && self.pool.in_use() > self.replay_limit;
         }
         self.short_of_buffers || self.lanes.engine.is_crowded() || self.lanes.egress.is_congested()
     }

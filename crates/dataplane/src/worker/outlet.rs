@@ -68,7 +68,7 @@ impl Outlet {
     }
 
     /// There must be fewer than `BACKLOG` waiting.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, packet: Mbuf, receipt: Receipt) {
         self.packets.push(packet);
         self.receipts.push(receipt);

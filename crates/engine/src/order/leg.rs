@@ -38,7 +38,7 @@ impl<B: Buffer> Leg<B> {
     }
 
     /// Notes a packet of its own run, and returns whether that took the leg further.
-    #[inline]
+    #[inline(always)]
     pub(super) fn note(&mut self, point: Point) -> bool {
         match self.position {
             Some(position) if point.place <= position.place => {

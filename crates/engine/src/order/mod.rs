@@ -50,6 +50,8 @@ pub(crate) struct Order<B> {
 
 enum Verdict {
     Belongs(u64),
+    /// It does not continue its leg, but the other leg has brought its picture.
+    Rejoins(u64),
     /// It has the place of a packet that this leg has passed.
     Repeats(u64),
     /// A slow leg brings it from before the run began.
@@ -67,7 +69,7 @@ impl<B: Buffer> Order<B> {
             accepted: 0,
             paired,
             window: settings.reorder_window,
-            timeline: Timeline::default(),
+            timeline: Timeline::starting(0, 0, false),
             queue: Queue::new(settings),
             legs: [Leg::new(settings, true), Leg::new(settings, paired)],
             skew: Skew::default(),
@@ -132,14 +134,14 @@ impl<B: Buffer> Order<B> {
         let silent = packet.arrived.saturating_sub(self.heard) >= SILENCE;
         let verdict = if self.ssrc.is_some() { self.judge(&packet) } else { Verdict::Foreign };
         match verdict {
-            Verdict::Belongs(place) => {
+            Verdict::Belongs(place) | Verdict::Rejoins(place) => {
                 if !out.passes_through() {
                     self.legs[leg].time_picture(packet.rtp.timestamp, packet.arrived);
                 }
                 if packet.len() > 0 {
                     self.timeline.mingles = packet.is_shuffled();
                 }
-                if self.legs[leg].position.is_some() {
+                if self.legs[leg].position.is_some() && matches!(verdict, Verdict::Belongs(_)) {
                     self.dismiss_suspects(leg, packet.arrived, step);
                 } else {
                     self.line_up_suspects(leg); // Now that the leg has a place, they may have one too.
@@ -199,6 +201,17 @@ impl<B: Buffer> Order<B> {
                 && !(near && steps == 1)
             {
                 return Verdict::Foreign;
+            } else if let Some(known) = (self.paired && !(steps == 1 && leg.probation.is_empty()))
+                .then(|| self.timeline.recognise(sequence, timestamp))
+                .flatten()
+                && (known > own.place || self.queue.wants(known) && ticks > 0)
+            {
+                return if known > own.place && !(near && ticks >= 0 && known == place && steps <= SHORT_STEP)
+                {
+                    Verdict::Rejoins(known)
+                } else {
+                    Verdict::Belongs(known)
+                };
             } else if leg.probation.claims(packet, own)
                 && !(self.timeline.mingles && ticks.abs() <= FRAME_TICKS)
                 && !(steps <= 0 && near && self.queue.wants(place))
@@ -206,9 +219,9 @@ impl<B: Buffer> Order<B> {
                 return if steps <= 0 && ticks <= 0 { Verdict::Repeats(place) } else { Verdict::Suspect };
             } else {
                 let loose = near && (self.timeline.mingles || packet.len() == 0);
-                let onward = (0..=NEAR_TICKS).contains(&ticks) || loose;
+
                 if steps == 1 && (near || packet.starts_picture())
-                    || (1..=SHORT_STEP).contains(&steps) && onward
+                    || (1..=SHORT_STEP).contains(&steps) && near
                 {
                     return Verdict::Belongs(place);
                 }

@@ -3,6 +3,8 @@
 //! It takes a whole picture, while the old run stays silent. Nothing is lost by waiting: the packets are
 //! received again, in a new run.
 
+use super::leg::Leg;
+use super::timeline::Point;
 use super::{ESTABLISHED, Order, SILENCE};
 use crate::arrival::Arrival;
 use crate::delivery::Delivery;
@@ -54,6 +56,9 @@ impl<B: Buffer> Order<B> {
         let now = packet.arrived;
         self.legs[leg].probation.admit(packet, could_be_copy);
         step.holding = true;
+        if self.paired && self.rejoin(leg) {
+            return;
+        }
 
         let probation = &self.legs[leg].probation;
         let old_run_quiet = now.saturating_sub(self.legs[leg].heard) >= self.quiet_time();
@@ -66,6 +71,26 @@ impl<B: Buffer> Order<B> {
         if known_loop || proven && self.other_leg_allows(leg, now) {
             self.restart(leg, out, step);
         }
+    }
+
+    /// A leg that returns ahead of the other is known for what it is once that one has caught up with its
+    /// first packet. Returns whether that has happened.
+    fn rejoin(&mut self, leg: usize) -> bool {
+        let Leg { probation, position: Some(own), stale_until: 0, .. } = &self.legs[leg] else {
+            return false;
+        };
+        let first =
+            probation.packets.front().map(|first| first.rtp).filter(|first| Some(first.ssrc) == self.ssrc);
+        let known = first.and_then(|first| {
+            Some(Point {
+                place: self.timeline.recognise(first.sequence, first.timestamp)?,
+                timestamp: first.timestamp,
+            })
+        });
+        let Some(known) = known.filter(|known| known.place > own.place) else { return false };
+        self.legs[leg].note(known);
+        self.line_up_suspects(leg);
+        true
     }
 
     /// Longer than any pause that a healthy sender makes.

@@ -11,6 +11,8 @@ pub(super) const NEAR_TICKS: i64 = 18_000;
 pub(super) const FRAME_TICKS: i64 = 3754;
 /// The packet rate is measured over one to two spans of this length.
 const RATE_SPAN_TICKS: i64 = 90_000;
+/// Over half a second of pictures at any usual rate.
+const MARKS: usize = 64;
 /// Leaves room below the first packet for those that a slow leg brings.
 const FIRST_PLACE: u64 = 1 << 32;
 
@@ -26,8 +28,10 @@ pub(super) fn nearest_place(near: u64, sequence: u16) -> u64 {
     near.wrapping_add_signed((sequence.wrapping_sub(near as u16) as i16).into())
 }
 
-#[derive(Default)]
 pub(super) struct Timeline {
+    /// The first packets seen of the latest pictures, round and round, and how many there have been.
+    marks: [Point; MARKS],
+    marked: usize,
     /// The furthest packet seen.
     pub(super) head: Point,
     /// The first packet seen of the latest picture, and of two earlier ones.
@@ -44,7 +48,17 @@ impl Timeline {
     pub(super) fn starting(sequence: u16, timestamp: u32, at_picture_start: bool) -> Self {
         let head = Point { place: FIRST_PLACE + u64::from(sequence), timestamp };
         let mark = at_picture_start.then_some(head);
-        Self { head, picture: head, recent: mark, old: mark, ..Self::default() }
+        Self {
+            marks: [head; MARKS],
+            marked: 1,
+            head,
+            picture: head,
+            recent: mark,
+            old: mark,
+            picture_packets: 0,
+            picture_ticks: 0,
+            mingles: false,
+        }
     }
 
     #[inline]
@@ -69,10 +83,23 @@ impl Timeline {
             (self.recent, self.old) = (None, None); // The timestamps have jumped by themselves.
         }
         self.picture = point;
+        self.marks[self.marked % MARKS] = point;
+        self.marked += 1;
         if self.recent.is_none_or(|recent| ticks_between(recent.timestamp, point.timestamp) > RATE_SPAN_TICKS)
         {
             self.old = self.recent.replace(point).or(Some(point));
         }
+    }
+
+    /// The place of a packet whose sequence number lies in a recent picture with its very timestamp. This holds
+    /// even where timestamps jump while sequence numbers run on, as they do after a gateway whose input restarted.
+    pub(super) fn recognise(&self, sequence: u16, timestamp: u32) -> Option<u64> {
+        let mut end = self.head.place + 2;
+        (self.marked.saturating_sub(MARKS)..self.marked).rev().find_map(|index| {
+            let mark = self.marks[index % MARKS];
+            let (place, end) = (nearest_place(mark.place, sequence), std::mem::replace(&mut end, mark.place));
+            (mark.timestamp == timestamp && (mark.place..end).contains(&place)).then_some(place)
+        })
     }
 
     pub(super) fn picture_packets(&self) -> u64 {
@@ -108,6 +135,10 @@ impl Timeline {
         let rate_is_unsure = span < if self.mingles { NEAR_TICKS } else { 1 };
         let same_way = from_head.abs() <= if self.mingles { FRAME_TICKS } else { 0 }
             || (from_head > 0) == (by_sequence > self.head.place);
-        by_rate().or((rate_is_unsure && same_way && from_head.abs() <= blind_reach).then_some(by_sequence))
+        let pictures = from_head.abs().checked_div(self.picture_ticks).map(|pictures| pictures as u64 + 1);
+        let near_enough = pictures
+            .is_none_or(|pictures| by_sequence.abs_diff(self.head.place) <= 4096 + 3 * packets * pictures);
+        by_rate().or((rate_is_unsure && same_way && near_enough && from_head.abs() <= blind_reach)
+            .then_some(by_sequence))
     }
 }

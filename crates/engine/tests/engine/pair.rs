@@ -91,3 +91,25 @@ fn what_both_legs_lose_is_counted_once() {
     let (sent, status) = convert(&pair(10 * MS), &lossy_legs(&packets, 3 * MS, 20).0);
     assert_eq!((status.counters.packets_lost, damaged(&judge(&pair(0), &shots, &sent))), (1, vec![2]));
 }
+
+#[test]
+fn a_pair_whose_timestamps_jump_while_its_sequence_runs_on_is_still_hitless() {
+    for (jump, skew) in [(0, 20 * US), (0, 30 * MS), (1 << 29, 20 * US), (1 << 29, 30 * MS)] {
+        let runs: Vec<_> =
+            std::iter::successors(Some(small(8)), |run| Some(again(run, 0, jump))).take(12).collect();
+        let shots = runs.concat();
+        let mut packets = send(&shots, Mode::Slice, 1432);
+        number(&mut packets, 0);
+        // Each leg in turn loses the packets at a jump, and is unplugged across one.
+        let mut both = [packets.clone(), on_second_leg(&packets, skew)].concat();
+        both.retain(|packet| {
+            let (run, picture, own_turn) =
+                (packet.shot / 8, packet.shot % 8, packet.shot / 8 % 2 == packet.leg);
+            let at_jump = (1..5).contains(&run) && own_turn && picture == 0 && packet.offset < 2000;
+            let scattered = picture == 4 && run < 5 && usize::from(packet.rtp.sequence % 5) == packet.leg;
+            let unplugged = [45..60, 70..85][packet.leg].contains(&packet.shot);
+            !at_jump && !scattered && !unplugged
+        });
+        assert_eq!(assert_perfect(&pair(50 * MS), &shots, &both).counters.restarts, 0);
+    }
+}
