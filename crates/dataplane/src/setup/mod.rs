@@ -280,7 +280,7 @@ impl Opening<'_> {
             receive_time: timing.arrival.is_some(),
         };
         let (port, mut rx, mut tx) = device.start(&setup).context(match setup.launch_time {
-true => "the device did not start with launch time, which an E810 offers but lacks; try launch_time = \"software\"",
+true => "the device did not start with launch time, which some offer but lack; try launch_time = \"software\"",
 false => "the device did not start",
 })?;
         if attachment.interface.is_some() {
