@@ -29,10 +29,21 @@ struct Position {
     packet: u32,
 }
 
+impl Position {
+    fn next(self, ends_unit: bool) -> Self {
+        if ends_unit {
+            Self { unit: self.unit + 1, packet: 0, ..self }
+        } else {
+            Self { packet: self.packet + 1, ..self }
+        }
+    }
+}
+
 struct Waiting<B> {
     position: Position,
     /// Whether the position holds even if SEP or P wraps in this picture.
     certain: bool,
+    is_empty: bool,
     packet: Arrival<B>,
 }
 
@@ -40,6 +51,14 @@ struct Picture {
     number: u64,
     key: PictureKey,
     appeared: Nanos,
+    data: Tally,
+    /// Some senders give empty packets a P of their own.
+    with_empty: Tally,
+}
+
+/// Tells from its counters whether all of a picture's packets have come.
+#[derive(Default)]
+struct Tally {
     /// How many packets have come, and the sum of their places in their units.
     packets: (u64, u64),
     /// The same, for all the packets that those with L imply.
@@ -47,6 +66,32 @@ struct Picture {
     /// How many units have ended, and the sum of their numbers.
     ended_units: (u64, u64),
     last_unit: Option<u32>,
+}
+
+impl Tally {
+    fn add<B: Buffer>(&mut self, position: Position, packet: &Arrival<B>) {
+        let add = |tally: &mut (u64, u64), count: u64, sum: u64| {
+            *tally = (tally.0 + count, tally.1.wrapping_add(sum))
+        };
+        let place = u64::from(position.packet);
+        add(&mut self.packets, 1, place);
+        if packet.header.last {
+            add(&mut self.implied, place + 1, place * (place + 1) / 2);
+            add(&mut self.ended_units, 1, position.unit.into());
+        }
+        if packet.header.last && (packet.rtp.marker || packet.data().ends_with(&[0xFF, 0x11])) {
+            self.last_unit = self.last_unit.max(Some(position.unit));
+        }
+    }
+
+    fn is_whole(&self) -> bool {
+        // SEP tells a unit only modulo 2047.
+        let agree = |a: u64, b: u64| a.abs_diff(b).is_multiple_of(HEADER_SEGMENT.into());
+        self.packets == self.implied
+            && self.last_unit.map(u64::from).is_some_and(|last| {
+                agree(self.ended_units.0, last + 1) && agree(self.ended_units.1, last * (last + 1) / 2)
+            })
+    }
 }
 
 pub(crate) struct Unshuffle<B> {
@@ -86,10 +131,10 @@ impl<B: Buffer> Unshuffle<B> {
 
     #[inline(always)]
     pub(crate) fn receive(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        if packet.len() == 0 {
-            step.discard(packet, |counters| &mut counters.packets_empty);
-        } else if packet.is_shuffled() {
+        if packet.is_shuffled() {
             self.sort_in(packet, step);
+        } else if packet.len() == 0 {
+            step.discard(packet, |counters| &mut counters.packets_empty);
         } else {
             if !self.pictures.is_empty() {
                 self.finish(step);
@@ -129,27 +174,18 @@ impl<B: Buffer> Unshuffle<B> {
             (_, Some(slice)) => (Position { unit: slice + 1, ..counted }, true),
             (None, None) => (counted, counted.unit == 0),
         };
-        self.successor =
-            (!packet.header.last).then_some((Position { packet: position.packet + 1, ..position }, certain));
-
-        let add = |tally: &mut (u64, u64), count: u64, sum: u64| {
-            *tally = (tally.0 + count, tally.1.wrapping_add(sum))
-        };
-        let place = u64::from(position.packet);
-        add(&mut picture.packets, 1, place);
-        if packet.header.last {
-            add(&mut picture.implied, place + 1, place * (place + 1) / 2);
-            add(&mut picture.ended_units, 1, position.unit.into());
-            if packet.rtp.marker || packet.data().ends_with(&[0xFF, 0x11]) {
-                picture.last_unit = picture.last_unit.max(Some(position.unit));
-            }
+        picture.with_empty.add(position, &packet);
+        if packet.len() > 0 {
+            picture.data.add(position, &packet);
+            self.successor = (!packet.header.last)
+                .then_some((Position { packet: position.packet + 1, ..position }, certain));
         }
         (self.heard, step.holding) = (step.now, true);
         if self.waiting.len() > self.cap {
             step.counters.buffer_limit_hits += 1;
             self.relieve(step);
         }
-        self.waiting.push(Reverse(Waiting { position, certain, packet }));
+        self.waiting.push(Reverse(Waiting { position, certain, is_empty: packet.len() == 0, packet }));
         self.deliver_ready(step);
         self.expire(step);
     }
@@ -179,10 +215,8 @@ impl<B: Buffer> Unshuffle<B> {
             number: 2 * frame + u64::from(key.field == Field::Second),
             key,
             appeared: packet.arrived,
-            packets: (0, 0),
-            implied: (0, 0),
-            ended_units: (0, 0),
-            last_unit: None,
+            data: Tally::default(),
+            with_empty: Tally::default(),
         });
         self.pictures.len() - 1
     }
@@ -192,15 +226,13 @@ impl<B: Buffer> Unshuffle<B> {
     }
 
     fn is_whole(&self, number: u64) -> bool {
-        self.picture(number).is_some_and(|picture| {
-            // SEP tells a unit only modulo 2047.
-            let agree = |a: u64, b: u64| a.abs_diff(b).is_multiple_of(HEADER_SEGMENT.into());
-            picture.packets == picture.implied
-                && picture.last_unit.map(u64::from).is_some_and(|last| {
-                    agree(picture.ended_units.0, last + 1)
-                        && agree(picture.ended_units.1, last * (last + 1) / 2)
-                })
-        })
+        self.picture(number).is_some_and(|picture| picture.data.is_whole()) || self.empty_packets_fill(number)
+    }
+
+    /// An empty packet may only repeat another's counters, so it stands in for no packet until the whole
+    /// picture is here to show that it does.
+    fn empty_packets_fill(&self, number: u64) -> bool {
+        self.lost == 0 && self.picture(number).is_some_and(|picture| picture.with_empty.is_whole())
     }
 
     fn first_waiting(&self) -> Option<Position> {
@@ -209,10 +241,19 @@ impl<B: Buffer> Unshuffle<B> {
 
     fn deliver_ready(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while let Some(first) = self.first_waiting() {
-            // A sender joined in mid-picture may yet send that picture's header, so the first must be seen whole.
+            // Until the next frame has begun, data may still come for the place of an empty packet.
+            let filled =
+                || self.empty_packets_fill(first.picture) && self.newest_picture() > Some(first.picture | 1);
+            let has_all_data = || self.picture(first.picture).is_some_and(|picture| picture.data.is_whole());
             let ready = match self.wanted {
+                Some(wanted)
+                    if first == wanted && self.waiting.peek().is_some_and(|first| first.0.is_empty) =>
+                {
+                    filled()
+                }
                 Some(wanted) => first <= wanted,
-                None => first.picture.is_multiple_of(2) && self.is_whole(first.picture),
+                // A picture joined late may yet bring its header, so the first must be seen whole.
+                None => first.picture.is_multiple_of(2) && (has_all_data() || filled()),
             };
             if !ready {
                 return;
@@ -222,8 +263,14 @@ impl<B: Buffer> Unshuffle<B> {
     }
 
     fn deliver_first(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        let Some(Reverse(Waiting { position, certain, mut packet })) = self.waiting.pop() else { return };
+        let Some(Reverse(Waiting { position, certain, mut packet, .. })) = self.waiting.pop() else { return };
         let wanted = self.wanted.unwrap_or(position);
+        if packet.len() == 0 {
+            if position == wanted && self.empty_packets_fill(position.picture) {
+                self.wanted = Some(position.next(packet.header.last));
+            }
+            return step.discard(packet, |counters| &mut counters.packets_empty);
+        }
         if position < wanted {
             return match self.converter.has_ended(packet.picture()) {
                 true => self.converter.receive(packet, step), // padding
@@ -247,11 +294,9 @@ impl<B: Buffer> Unshuffle<B> {
         }
         let (key, last) = (packet.picture(), packet.header.last);
         self.converter.receive(packet, step);
-        self.wanted = Some(match (self.converter.has_ended(key), last) {
-            (true, _) => Self::start_after(position.picture, key.field),
-            (false, true) => Position { unit: position.unit + 1, packet: 0, ..position },
-            (false, false) => Position { packet: position.packet + 1, ..position },
-        });
+        let ended = self.converter.has_ended(key);
+        self.wanted =
+            Some(if ended { Self::start_after(position.picture, key.field) } else { position.next(last) });
     }
 
     fn start_after(picture: u64, field: Field) -> Position {
@@ -331,7 +376,8 @@ impl<B: Buffer> Unshuffle<B> {
 
 impl<B> Ord for Waiting<B> {
     fn cmp(&self, other: &Self) -> Ordering {
-        (self.position, other.certain).cmp(&(other.position, self.certain))
+        let rank = |waiting: &Self| (waiting.position, waiting.is_empty, !waiting.certain);
+        rank(self).cmp(&rank(other))
     }
 }
 

@@ -149,3 +149,24 @@ fn input_over_max_rate_is_dropped_and_counted() {
     );
     assert!(counters.dropped_over_rate > 900);
 }
+
+#[test]
+fn t0_empty_packets_may_take_a_p_and_l_of_their_own() {
+    for seed in 0..20 {
+        let (shots, mut random) = (small(5), Random(seed));
+        let (mut packets, mut taken) = (Vec::new(), 0);
+        for mut packet in send(&shots, Mode::Slice, 500) {
+            taken = if packet.header.packet == 0 { 0 } else { taken };
+            packet.header.packet += taken;
+            let empty = random.one_in(6).then(|| {
+                let mut empty = Packet { data: Vec::new(), ..packet.clone() };
+                (empty.header.packet, taken) = (packet.header.packet + 1, taken + 1);
+                (packet.header.last, packet.rtp.marker) = (false, false);
+                empty
+            });
+            packets.extend([packet].into_iter().chain(empty));
+        }
+        shuffle(&mut packets, 1, &mut random);
+        assert_perfect(&settings(MODES[seed as usize % 2], 1432), &shots, &packets);
+    }
+}
