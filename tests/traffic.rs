@@ -117,6 +117,34 @@ fn a_late_join_a_restart_and_a_second_sender_cost_no_picture() {
 }
 
 #[test]
+fn a_step_back_onto_the_last_picture_is_no_duplicate() {
+    let clean = card(&Scratch::new(), "--mode codestream");
+    let (first, last) = (clean[0].packet(), clean[clean.len() - 1].packet());
+    let again = |record: &Record| Record {
+        time: record.time + 160_000_000,
+        ..record.edited(|packet| {
+            packet.sequence = packet.sequence.wrapping_sub(first.sequence).wrapping_add(last.sequence - 9);
+            packet.timestamp = packet.timestamp.wrapping_sub(first.timestamp).wrapping_add(last.timestamp);
+        })
+    };
+    let input: Vec<_> = clean.iter().cloned().chain(clean.iter().map(again)).collect();
+    assert_eq!(assert_same_pictures(&input, "slice", false, &[&clean[..], &clean].concat())["restarts"], 1);
+}
+
+#[test]
+fn a_pair_that_loops_within_its_skew_repeats_no_picture() {
+    let clean = card(&Scratch::new(), "--mode codestream");
+    let once = &clean[..clean.len() / 4];
+    let later = |records: &[Record], nanos: u64| -> Vec<Record> {
+        records.iter().map(|record| Record { time: record.time + nanos, ..record.clone() }).collect()
+    };
+    let looped: Vec<_> = (0..6).flat_map(|turn| later(once, turn * 40_000_000)).collect();
+    let mut input = [later(&readdressed(&looped, SECOND_LEG), 45_000_000), looped.clone()].concat();
+    input.sort_by_key(|record| record.time);
+    assert_eq!(assert_same_pictures(&input, "slice", true, &looped)["restarts"], 5);
+}
+
+#[test]
 fn a_pair_repairs_what_each_leg_loses() {
     let clean = card(&Scratch::new(), "--mode slice");
     let late = readdressed(&clean, SECOND_LEG)

@@ -2,6 +2,7 @@
 //!
 //! A packet in order passes straight through. Only those behind a hole are held, as the buffers they came in.
 
+mod fingerprints;
 mod gaps;
 mod leg;
 mod probation;
@@ -12,7 +13,9 @@ mod timeline;
 
 use std::collections::VecDeque;
 
+use fingerprints::Fingerprints;
 use leg::Leg;
+use probation::Likeness;
 use queue::Queue;
 use restart::Jump;
 use skew::Skew;
@@ -35,12 +38,15 @@ const SHORT_STEP: i64 = 64;
 pub(crate) struct Order<B> {
     /// Of the sender that has the stream.
     ssrc: Option<u32>,
+    /// When the very first packet came.
+    began: Option<Nanos>,
     heard: Nanos,
     accepted: u64,
     paired: bool,
     window: Nanos,
     timeline: Timeline,
     queue: Queue<B>,
+    fingerprints: Fingerprints,
     legs: [Leg<B>; 2],
     skew: Skew,
     last_jump: Option<Jump>,
@@ -65,12 +71,14 @@ impl<B: Buffer> Order<B> {
         let paired = settings.legs > 1;
         Self {
             ssrc: None,
+            began: None,
             heard: 0,
             accepted: 0,
             paired,
             window: settings.reorder_window,
             timeline: Timeline::starting(0, 0, false),
             queue: Queue::new(settings),
+            fingerprints: Fingerprints::new(),
             legs: [Leg::new(settings, true), Leg::new(settings, paired)],
             skew: Skew::default(),
             last_jump: None,
@@ -118,8 +126,9 @@ impl<B: Buffer> Order<B> {
             self.skew.observe(packet.leg, place, place > self.timeline.head.place, packet.arrived);
             out.unshuffle.converter.lag[usize::from(packet.leg & 1)] = self.skew.lag_of(packet.leg);
         }
-        self.timeline.extend(point);
         packet.place = place;
+        self.fingerprints.record(&packet, self.timeline.head.place);
+        self.timeline.extend(point);
         self.queue.offer(packet, out, step);
     }
 
@@ -154,25 +163,31 @@ impl<B: Buffer> Order<B> {
                     Timeline::starting(packet.rtp.sequence, packet.rtp.timestamp, packet.starts_picture());
                 self.timeline.mingles = packet.is_shuffled();
                 self.legs[leg].forget_run();
+                self.fingerprints.clear();
+                self.began.get_or_insert(packet.arrived);
                 self.accept(self.timeline.head.place, packet, out, step);
             }
             Verdict::Repeats(place) => {
-                self.legs[leg].note(Point { place, timestamp: packet.rtp.timestamp });
                 packet.place = place;
+                if self.fingerprints.contradict(&packet, self.timeline.head.place) {
+                    packet.place = 0;
+                    return self.suspect(packet, Likeness::Contradiction, out, step);
+                }
+                self.legs[leg].note(Point { place, timestamp: packet.rtp.timestamp });
                 if self.is_close_copy(&packet)
                     && !packet.starts_picture()
                     && !self.continues_suspects(&packet)
                 {
                     self.queue.discard_unwanted(packet, step);
                 } else {
-                    self.suspect(packet, true, out, step);
+                    self.suspect(packet, Likeness::Copy, out, step);
                 }
             }
             Verdict::Stale => step.discard(packet, |counters| &mut counters.dropped_duplicate),
             Verdict::Foreign if self.accepted >= ESTABLISHED && !silent => {
                 step.discard(packet, |counters| &mut counters.dropped_other_sender);
             }
-            Verdict::Foreign | Verdict::Suspect => self.suspect(packet, false, out, step),
+            Verdict::Foreign | Verdict::Suspect => self.suspect(packet, Likeness::None, out, step),
         }
     }
 
@@ -181,7 +196,14 @@ impl<B: Buffer> Order<B> {
         if Some(packet.rtp.ssrc) != self.ssrc {
             return Verdict::Foreign;
         }
+        let is_new = self.legs[usize::from(packet.leg & 1)].position.is_none();
+        if is_new && self.brings_old_run(packet) {
+            return Verdict::Stale;
+        }
         let leg = &mut self.legs[usize::from(packet.leg & 1)];
+        if is_new {
+            leg.stale_until = 0;
+        }
         if let Some(own) = leg.position {
             let place = nearest_place(own.place, sequence);
             let (steps, ticks) =
@@ -201,6 +223,10 @@ impl<B: Buffer> Order<B> {
                 && !(near && steps == 1)
             {
                 return Verdict::Foreign;
+            } else if leg.probation.is_proven || leg.probation.rewrites(packet, own) {
+                return Verdict::Suspect;
+            } else if self.paired && steps <= 0 && leg.probation.runs_into(packet) {
+                return Verdict::Repeats(place); // A loop, even where it could fill a hole.
             } else if let Some(known) = (self.paired && !(steps == 1 && leg.probation.is_empty()))
                 .then(|| self.timeline.recognise(sequence, timestamp))
                 .flatten()
@@ -212,6 +238,8 @@ impl<B: Buffer> Order<B> {
                 } else {
                     Verdict::Belongs(known)
                 };
+            } else if steps > SHORT_STEP && leg.probation.runs_into(packet) {
+                return Verdict::Suspect;
             } else if leg.probation.claims(packet, own)
                 && !(self.timeline.mingles && ticks.abs() <= FRAME_TICKS)
                 && !(steps <= 0 && near && self.queue.wants(place))
@@ -245,7 +273,7 @@ impl<B: Buffer> Order<B> {
         let behind = -ticks_between(self.timeline.head.timestamp, timestamp);
         match (self.timeline.locate(sequence, timestamp, reach, blind_reach), leg.position) {
             (Some(place), Some(own)) if place <= own.place => Verdict::Repeats(place),
-            (Some(_), Some(own)) if ticks_between(own.timestamp, timestamp) < 0 && !self.timeline.mingles => {
+            (Some(place), Some(own)) if !self.timeline.could_follow(own, Point { place, timestamp }) => {
                 Verdict::Suspect
             }
             (Some(place), _) => Verdict::Belongs(place),

@@ -4,12 +4,13 @@
 //! received again, in a new run.
 
 use super::leg::Leg;
-use super::timeline::Point;
+use super::probation::Likeness;
+use super::timeline::{FRAME_TICKS, Point};
 use super::{ESTABLISHED, Order, SILENCE};
 use crate::arrival::Arrival;
 use crate::delivery::Delivery;
 use crate::io::Step;
-use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND};
+use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND, nanos_to_ticks, ticks_between};
 
 /// A probation that nothing has joined for this long, beyond the reorder window, is settled.
 const PATIENCE: Nanos = 100 * MILLISECOND;
@@ -32,19 +33,31 @@ impl<B: Buffer> Order<B> {
     pub(super) fn suspect(
         &mut self,
         packet: Arrival<B>,
-        could_be_copy: bool,
+        likeness: Likeness,
         out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let (leg, is_close_copy) = (usize::from(packet.leg & 1), self.is_close_copy(&packet));
+        let now = packet.arrived;
+        let old_run_quiet = now.saturating_sub(self.legs[leg].heard) >= self.quiet_time();
+        // The other leg has gone on with the old run for longer than the skew explains.
+        let outlived = self.legs[1 - leg].heard > self.legs[leg].heard + self.window + 2 * self.quiet_time();
         let probation = &mut self.legs[leg].probation;
-        if !probation.fits(&packet) {
-            if probation.has_whole_picture && self.other_leg_allows(leg, packet.arrived) {
+        probation.is_proven &= !outlived;
+        if !probation.fits(&packet) && probation.has_whole_picture {
+            probation.is_proven = !outlived;
+            if self.other_leg_allows(leg, now) {
                 self.replay.push_front(packet);
                 return self.restart(leg, out, step);
             }
-            let probation = &mut self.legs[leg].probation;
-            if could_be_copy && !probation.could_be_copies && (is_close_copy || !packet.starts_picture()) {
+        }
+        let probation = &mut self.legs[leg].probation;
+        // While a slow leg is waited for, the sender may restart again.
+        if !probation.fits(&packet) && !probation.is_proven {
+            if likeness == Likeness::Copy
+                && !probation.could_be_copies
+                && (is_close_copy || !packet.starts_picture())
+            {
                 return self.queue.discard_unwanted(packet, step);
             }
             if probation.run >= ESTABLISHED as usize && !probation.just_refused && !packet.starts_picture() {
@@ -53,23 +66,27 @@ impl<B: Buffer> Order<B> {
             }
             self.drop_suspects(leg, 0, step);
         }
-        let now = packet.arrived;
-        self.legs[leg].probation.admit(packet, could_be_copy);
+        self.legs[leg].probation.admit(packet, likeness);
         step.holding = true;
         if self.paired && self.rejoin(leg) {
             return;
         }
 
         let probation = &self.legs[leg].probation;
-        let old_run_quiet = now.saturating_sub(self.legs[leg].heard) >= self.quiet_time();
         let silent = now.saturating_sub(self.heard) >= SILENCE;
         let proven = silent && probation.picture_starts >= 1 && probation.run >= ESTABLISHED as usize
             || probation.picture_starts >= 2 && old_run_quiet
             || probation.picture_starts >= 3 && probation.run >= LONG_RUN;
         // A looped playout makes the same jump again and again, and need not prove it each time.
         let known_loop = probation.run == 1 && self.queue.len() == 0 && self.jump(leg) == self.last_jump;
-        if known_loop || proven && self.other_leg_allows(leg, now) {
-            self.restart(leg, out, step);
+        if proven || known_loop || probation.is_proven {
+            if self.other_leg_allows(leg, now) {
+                self.restart(leg, out, step);
+            } else {
+                self.legs[leg].probation.is_proven = !outlived;
+            }
+        } else if probation.run >= ESTABLISHED as usize && self.legs[1 - leg].probation.is_proven {
+            self.restart(1 - leg, out, step);
         }
     }
 
@@ -93,6 +110,19 @@ impl<B: Buffer> Order<B> {
         true
     }
 
+    /// Whether a leg that has brought nothing yet is bringing the end of the run before this one.
+    pub(super) fn brings_old_run(&self, packet: &Arrival<B>) -> bool {
+        let reach = nanos_to_ticks((self.window + SECOND / 2) as i64);
+        let before_its_end =
+            |jump: Jump| (0..=reach).contains(&ticks_between(packet.rtp.timestamp, jump.from.1));
+        let is_near_head =
+            ticks_between(self.timeline.head.timestamp, packet.rtp.timestamp).abs() <= FRAME_TICKS;
+        packet.arrived < self.legs[usize::from(packet.leg & 1)].stale_until
+            && self.last_jump.is_some_and(before_its_end)
+            && !is_near_head
+            && self.timeline.recognise(packet.rtp.sequence, packet.rtp.timestamp).is_none()
+    }
+
     /// Longer than any pause that a healthy sender makes.
     fn quiet_time(&self) -> Nanos {
         (self.timeline.picture_time() * 3 / 2).max(LEAST_QUIET)
@@ -106,11 +136,13 @@ impl<B: Buffer> Order<B> {
     /// The other leg of a pair may still bring the end of the old run, or prove it healthy.
     fn other_leg_allows(&self, leg: usize, now: Nanos) -> bool {
         let (own, other) = (&self.legs[leg], &self.legs[1 - leg]);
-        let has_jumped_too = other.probation.run >= ESTABLISHED as usize;
+        let has_jumped_too = other.probation.is_proven || other.probation.run >= ESTABLISHED as usize;
         let has_had_its_time = now.saturating_sub(own.heard) >= self.window
             && now.saturating_sub(self.queue.progressed) >= self.quiet_time()
             && (self.queue.len() == 0 || now.saturating_sub(other.heard) >= self.quiet_time());
-        other.position.is_none() || other.stale_until > 0 || has_jumped_too || has_had_its_time
+        let is_dead =
+            now.saturating_sub(other.heard.max(self.began.unwrap_or(now))) > self.window + SECOND / 2;
+        !self.paired || is_dead || has_jumped_too || has_had_its_time
     }
 
     /// The leg's own run has gone on.
@@ -226,9 +258,10 @@ impl<B: Buffer> Order<B> {
         self.skew.forget_probe();
 
         let other = &mut self.legs[1 - leg];
-        match other.position {
-            Some(_) if other.probation.run < 2 => other.stale_until = step.now + self.window + SECOND / 2,
-            _ => other.forget_run(),
+        if self.paired && !other.probation.is_proven && other.probation.run < 2 {
+            other.stale_until = step.now + self.window + SECOND / 2;
+        } else {
+            other.forget_run();
         }
         self.legs[leg].forget_run();
         self.line_up_suspects(1 - leg);

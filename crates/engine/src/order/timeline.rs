@@ -102,6 +102,14 @@ impl Timeline {
         })
     }
 
+    /// Timestamps never step back as places rise, except by one picture where two of them mingle.
+    pub(super) fn could_follow(&self, earlier: Point, later: Point) -> bool {
+        let back = ticks_between(later.timestamp, earlier.timestamp);
+        let same_frame = self.picture_ticks == 0
+            || back <= self.picture_ticks + 1 && later.place - earlier.place <= 2 * self.picture_packets();
+        back <= 0 || self.mingles && same_frame
+    }
+
     pub(super) fn picture_packets(&self) -> u64 {
         self.picture_packets.max(self.head.place - self.picture.place)
     }

@@ -4,38 +4,103 @@ use jpegxs::synthetic::{Random, Shape};
 use xsgate_engine::{Mode, Settings};
 
 use crate::gateway::{convert, settings};
-use crate::judge::{assert_perfect, directions};
+use crate::judge::{assert_perfect, directions, judge};
 use crate::sender::*;
 use crate::{MS, SECOND, US};
 
+/// Five pictures, then five more after a jump. Returns what is wrong with the output, if anything.
+fn jump_fault(shuffled: bool, first_frame: u8, sequence_jump: u16, timestamp_jump: u32) -> Option<String> {
+    let (before, from) = (small(5), if shuffled { Mode::Slice } else { Mode::Codestream });
+    let mut after = again(&before, 0, timestamp_jump);
+    after.iter_mut().for_each(|shot| shot.frame += first_frame);
+    let (mut first, mut second) = (send(&before, from, 500), send(&after, from, 500));
+    number(&mut second, first[first.len() - 1].rtp.sequence.wrapping_add(1).wrapping_add(sequence_jump));
+    if shuffled {
+        shuffle(&mut first, 1, &mut Random(sequence_jump.into()));
+        shuffle(&mut second, 1, &mut Random(timestamp_jump.into()));
+    }
+    let (sent, status) = convert(&settings(Mode::Slice, 1432), &[first, second].concat());
+    let counters = status.counters;
+    // Both ahead in step is how a loss looks, and is taken for one.
+    let could_be_loss = (1..=1000).contains(&sequence_jump) && (10_800..=90_000).contains(&timestamp_jump);
+    let goes_back = (timestamp_jump as i32) < 7200 && sequence_jump > 100;
+    if counters.pictures_ok != 10
+        || !could_be_loss && counters.pictures_damaged > 0
+        || goes_back && counters.packets_lost > 0
+    {
+        let (sequence_jump, timestamp_jump) = (sequence_jump as i16, timestamp_jump as i32);
+        return Some(format!(
+            "T={} F={first_frame} {sequence_jump} {timestamp_jump}: {counters:?}",
+            !shuffled
+        ));
+    }
+    if !could_be_loss {
+        judge(&settings(Mode::Slice, 1432), &[&before[..], &after].concat(), &sent);
+    }
+    None
+}
+
 #[test]
 fn the_same_sender_may_jump_either_way_by_any_amount() {
-    let before = small(5);
-    let sequence_jumps = [0, 1, 5, 30, 44, 100, 219, 220, 1000, 20_000, 32_768];
-    let timestamp_jumps = [0, 1800, 7200, 9000, 10_800, 90_000, 1 << 20, 1 << 31];
+    let sequence_jumps = [0, 1, 5, 10, 30, 44, 100, 219, 220, 1000, 20_000, 32_768];
+    let timestamp_jumps = [0, 1800, 3600, 5400, 7200, 9000, 10_800, 90_000, 1 << 20, 1 << 31];
+    let mut faults = Vec::new();
     for sequence_jump in sequence_jumps.into_iter().flat_map(|jump: u16| [jump, jump.wrapping_neg()]) {
         for timestamp_jump in timestamp_jumps.into_iter().flat_map(|jump: u32| [jump, jump.wrapping_neg()]) {
-            if timestamp_jump == 7200 && sequence_jump > 65_470 {
-                continue; // The last picture's own numbers again: that is what duplicates are.
-            }
-            let after = again(&before, 0, timestamp_jump);
-            let (first, mut second) =
-                (send(&before, Mode::Codestream, 500), send(&after, Mode::Codestream, 500));
-            number(
-                &mut second,
-                first[first.len() - 1].rtp.sequence.wrapping_add(1).wrapping_add(sequence_jump),
-            );
-            let (sent, status) = convert(&settings(Mode::Slice, 1432), &[first, second].concat());
-            let case = format!("sequence {sequence_jump}, timestamp {timestamp_jump}: {:?}", status.counters);
-            assert_eq!(status.counters.pictures_ok, 10, "{case}");
-            // Both ahead in step is how a loss looks, and is taken for one.
-            let could_be_loss =
-                (1..=1000).contains(&sequence_jump) && (10_800..=90_000).contains(&timestamp_jump);
-            if !could_be_loss {
-                assert_eq!(status.counters.pictures_damaged, 0, "{case}");
-                crate::judge::judge(&settings(Mode::Slice, 1432), &[&before[..], &after].concat(), &sent);
+            for (shuffled, first_frame) in [(false, 0), (false, 5), (true, 0), (true, 5)] {
+                faults.extend(jump_fault(shuffled, first_frame, sequence_jump, timestamp_jump));
             }
         }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
+
+#[test]
+fn runs_shorter_than_the_skew_of_a_pair_come_out_once_and_repaired() {
+    let mut faults = Vec::new();
+    for (pictures, size) in [(1, 300), (3, 300), (8, 300), (15, 100), (30, 300)] {
+        for (skew, window) in
+            [(20 * US, 10 * MS), (5 * MS, 460 * MS), (130 * MS, 150 * MS), (450 * MS, 460 * MS)]
+        {
+            for (jump, lossy) in [(0, false), (0, true), (123_456_789, false), (123_456_789, true)] {
+                let runs: Vec<_> =
+                    std::iter::successors(Some(small(pictures)), |run| Some(again(run, 0, jump)))
+                        .take(8)
+                        .collect();
+                let packets: Vec<_> = runs.iter().flat_map(|run| send(run, Mode::Codestream, size)).collect();
+                let legs = [packets.clone(), on_second_leg(&packets, skew)];
+                let both = legs.into_iter().flat_map(|leg| {
+                    (0..)
+                        .zip(leg)
+                        .filter(|(index, packet)| !lossy || index % 53 != 17 + packet.leg)
+                        .map(|kept| kept.1)
+                });
+                let settings = Settings { legs: 2, reorder_window: window, ..settings(Mode::Slice, 1432) };
+                let (sent, status) = convert(&settings, &both.collect::<Vec<_>>());
+                let counters = status.counters;
+                if (counters.pictures_ok, counters.pictures_damaged, counters.restarts)
+                    == (8 * pictures as u64, 0, 7)
+                {
+                    judge(&settings, &runs.concat(), &sent);
+                } else {
+                    faults.push(format!(
+                        "{pictures} pictures, skew {skew}, jump {jump}, loss {lossy}: {counters:?}"
+                    ));
+                }
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
+
+#[test]
+fn a_leg_later_than_the_window_repeats_no_run() {
+    let (before, after) = (small(8), again(&small(8), 0, 123_456_789));
+    let packets = [send(&before, Mode::Codestream, 300), send(&after, Mode::Codestream, 300)].concat();
+    let settings = Settings { legs: 2, reorder_window: 10 * MS, ..settings(Mode::Slice, 1432) };
+    for skew in [100 * MS, 250 * MS, 450 * MS] {
+        let both = [packets.clone(), on_second_leg(&packets, skew)].concat();
+        assert_eq!(assert_perfect(&settings, &[&before[..], &after].concat(), &both).counters.restarts, 1);
     }
 }
 
