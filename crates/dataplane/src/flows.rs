@@ -60,7 +60,7 @@ impl FlowTable {
         table
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find(
         &self,
         port: usize,

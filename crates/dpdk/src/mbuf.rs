@@ -113,11 +113,15 @@ impl Mbuf {
     /// Starts loading the cache lines that hold the packet's headers.
     #[inline]
     pub fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        for line in [0, 64] {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: a prefetch never faults, and every x86-64 has SSE.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.frame().as_ptr().wrapping_add(line).cast()) }
+        [0, 64].into_iter().for_each(|line| prefetch(self.frame().as_ptr().wrapping_add(line)));
+    }
+
+    /// Starts loading the mbuf's own fields and the start of its room, without reading either.
+    #[inline]
+    pub fn prefetch_fields(&self) {
+        let start = self.0.as_ptr().cast::<u8>();
+        for line in [0, 64, sys::XS_MBUF_SIZE as usize + HEADROOM] {
+            prefetch(start.wrapping_add(line));
         }
     }
 
@@ -128,6 +132,15 @@ impl Mbuf {
             && !self.is_chained()
             && get!(self, XS_MBUF_REFCNT, u16) == 1
             && get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_BORROWED_BUFFER == 0
+    }
+}
+
+#[inline(always)]
+fn prefetch(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast())
     }
 }
 

@@ -25,12 +25,28 @@ pub(crate) struct Arrival<B> {
     data_len: u16,
 }
 
+/// As much of a packet as it takes to give it a place.
+pub(crate) struct Summary {
+    pub(crate) rtp: RtpHeader,
+    pub(crate) header: [u8; PAYLOAD_HEADER],
+    pub(crate) source: Ipv4Addr,
+    pub(crate) leg: u8,
+    pub(crate) arrived: Nanos,
+}
+
 /// What all the packets of one picture share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct PictureKey {
     pub(crate) timestamp: u32,
     pub(crate) field: Field,
     pub(crate) frame: u8,
+}
+
+impl PictureKey {
+    #[inline(always)]
+    pub(crate) fn of(rtp: &RtpHeader, header: &PayloadHeader) -> Self {
+        Self { timestamp: rtp.timestamp, field: header.field, frame: header.frame }
+    }
 }
 
 impl<B: Buffer> Arrival<B> {
@@ -66,6 +82,12 @@ impl<B: Buffer> Arrival<B> {
         &self.buffer.frame()[self.data_start as usize..][..self.len()]
     }
 
+    #[inline(always)]
+    pub(crate) fn summary(&self) -> Summary {
+        let Self { rtp, source, leg, arrived, .. } = *self;
+        Summary { rtp, header: self.header.to_bytes(), source, leg, arrived }
+    }
+
     /// The RTP packet.
     pub(crate) fn whole(&self) -> &[u8] {
         &self.buffer.frame()[self.rtp_start.into()..][..self.rtp_len.into()]
@@ -78,13 +100,12 @@ impl<B: Buffer> Arrival<B> {
 
     #[inline]
     pub(crate) fn picture(&self) -> PictureKey {
-        PictureKey { timestamp: self.rtp.timestamp, field: self.header.field, frame: self.header.frame }
+        PictureKey::of(&self.rtp, &self.header)
     }
 
-    /// T=0 means something only in slice mode.
     #[inline]
     pub(crate) fn is_shuffled(&self) -> bool {
-        !self.header.sequential && self.header.slice_mode
+        self.header.is_shuffled()
     }
 
     /// Whether its counters are those of a picture's first packet. Some senders in slice mode count from 0.

@@ -60,7 +60,7 @@ impl<B: Buffer> Engine<B> {
     }
 
     /// Unpaced output goes to `io` before this returns.
-    #[inline]
+    #[inline(always)]
     pub fn receive(
         &mut self,
         id: StreamId,
@@ -69,7 +69,13 @@ impl<B: Buffer> Engine<B> {
         now: Nanos,
         io: &mut impl Io<Buffer = B>,
     ) {
-        self.visit(id, now, io, |stages, step| stages.receive(leg, datagram, step));
+        self.visit(
+            id,
+            now,
+            io,
+            #[inline(always)]
+            |stages, step| stages.receive(leg, datagram, step),
+        );
     }
 
     /// Ends the waits that have run out, and sends the packets that are due.
@@ -100,7 +106,15 @@ impl<B: Buffer> Engine<B> {
         {
             let departure = time.max(*span.start()).max(self.last_departure);
             self.last_departure = departure;
-            self.visit(id, now, io, |stages, step| stages.pacer().depart(departure, step));
+            let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
+            let (pacer, counters) = (stream.stages.pacer(), &mut stream.counters);
+            let tai_offset = self.tai_offset;
+            pacer.depart(departure, &mut Step { io, counters, stream: id, now, tai_offset, holding: true });
+            self.departures.set(id, pacer.next_departure());
+            // A departure changes nothing else, unless it ends a debt or a crowd.
+            if stream.borrowed > 0 || self.crowded == Some(id) {
+                self.visit(id, now, io, |_, _| {});
+            }
         }
     }
 
@@ -185,9 +199,13 @@ impl<B: Buffer> Engine<B> {
             self.borrowed += *borrowed;
         }
         *holding = held > 0;
-        self.crowded =
-            stages.pacer().is_crowded().then_some(id).or(self.crowded.filter(|&other| other != id));
-        self.timeouts.set(id, stages.deadline());
+        if stages.pacer().is_crowded() {
+            self.crowded = Some(id);
+        } else if self.crowded == Some(id) {
+            self.crowded = None;
+        }
+        // Paced packets have no timeout.
+        self.timeouts.set(id, if held > stages.pacer().held() { stages.deadline() } else { None });
         self.departures.set(id, stages.pacer().next_departure());
     }
 }

@@ -17,6 +17,8 @@ pub trait Buffer {
     fn frame(&self) -> &[u8];
     /// All the memory of a buffer from [`Io::allocate`]: at least [`Settings::room`](crate::Settings::room).
     fn room(&mut self) -> &mut [u8];
+    /// A hint that it will soon be sent.
+    fn prefetch(&self) {}
 }
 
 impl Buffer for Vec<u8> {
@@ -104,7 +106,7 @@ impl<I: Io> Step<'_, I> {
         I::copy_and_sum(to, from)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send(&mut self, packet: Outgoing<I::Buffer>) {
         self.counters.packets_out += 1;
         self.counters.bytes_out += packet.data_len as u64;

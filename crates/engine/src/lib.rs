@@ -41,6 +41,11 @@ const MICROSECOND: Nanos = 1_000;
 const MILLISECOND: Nanos = 1_000_000;
 const SECOND: Nanos = 1_000_000_000;
 
+/// Marks a branch as rare, so that the compiler keeps its registers for the other.
+#[cold]
+#[inline(always)]
+pub fn rarely() {}
+
 /// How far RTP timestamp `later` lies after `earlier`, across a wrap.
 #[inline]
 fn ticks_between(earlier: u32, later: u32) -> i64 {

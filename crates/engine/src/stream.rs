@@ -1,12 +1,16 @@
 //! One stream: its stages, joined.
 
-use crate::arrival::Arrival;
+use wire::{PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RtpHeader};
+
+use crate::arrival::{Arrival, Summary};
 use crate::delivery::Delivery;
 use crate::io::Step;
 use crate::order::Order;
 use crate::pace::Pacer;
 use crate::police::Police;
-use crate::{Buffer, Counters, Datagram, Io, Nanos, OneOrTwo, Settings, Status};
+use crate::{Buffer, Counters, Datagram, Io, Nanos, OneOrTwo, Settings, Status, rarely};
+
+const MOST_DATA: usize = u16::MAX as usize - RTP_HEADER - PAYLOAD_HEADER;
 
 pub struct Stream<B> {
     pub(crate) stages: Stages<B>,
@@ -73,7 +77,42 @@ impl<B: Buffer> Stages<B> {
             step.counters.dropped_over_rate += 1;
             return step.io.release(datagram.buffer);
         }
-        match Arrival::parse(datagram, leg as u8, self.delivery.passes_through(), step.now) {
+        if self.take_usual(leg as u8, &datagram, step).is_some() {
+            step.io.release(datagram.buffer);
+        } else {
+            rarely();
+            self.receive_any(leg as u8, datagram, step);
+        }
+    }
+
+    /// Nearly every packet is plain, in order and from the middle of a picture. The stages do the same for it
+    /// here as in `receive_any`, but without making an [`Arrival`] that could be held.
+    #[inline(always)]
+    fn take_usual(
+        &mut self,
+        leg: u8,
+        datagram: &Datagram<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) -> Option<()> {
+        let (rtp, payload) = RtpHeader::parse_plain(datagram.buffer.frame().get(datagram.payload.clone())?)?;
+        let (&header, data) = payload.split_first_chunk()?;
+        let packet = Summary { rtp, header, source: datagram.source, leg, arrived: step.now };
+        let is_usual = (1..=MOST_DATA).contains(&data.len())
+            && self.delivery.unshuffle.continues_walk(&rtp, &PayloadHeader::parse(&header)?)
+            && self.order.passes_straight(&packet, &mut self.delivery, step);
+        if !is_usual {
+            rarely();
+            let is_copy = self.order.is_second_copy(&packet, &mut self.delivery, step);
+            return is_copy.then(|| step.counters.dropped_duplicate += 1);
+        }
+        step.counters.bytes_in += data.len() as u64;
+        self.delivery.unshuffle.converter.walk_on(header, data, step);
+        Some(())
+    }
+
+    #[inline(never)]
+    fn receive_any(&mut self, leg: u8, datagram: Datagram<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        match Arrival::parse(datagram, leg, self.delivery.passes_through(), step.now) {
             Ok(packet) => self.order.receive(packet, &mut self.delivery, step),
             Err(buffer) => {
                 step.counters.dropped_not_rtp += 1;
@@ -87,7 +126,7 @@ impl<B: Buffer> Stages<B> {
         &mut self.delivery.unshuffle.converter.cutter.pacer
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn held(&self) -> usize {
         self.order.held() + self.delivery.unshuffle.held() + self.delivery.unshuffle.converter.held()
     }

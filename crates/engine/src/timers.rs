@@ -1,66 +1,55 @@
 //! At most one time for each stream, with the earliest always at hand.
 
+use std::hint::select_unpredictable;
+
 use crate::{MAX_STREAMS, Nanos, StreamId};
 
-const UNSET: u16 = u16::MAX;
+const UNSET: Nanos = Nanos::MAX;
 
-/// A binary heap that knows where each stream's entry is, so that an entry moves rather than piles up.
+/// A tournament: each node holds the earlier of its two children, and the streams are the leaves. Unlike a
+/// heap's, its updates have no branch that could be mispredicted.
 pub(crate) struct Timers {
-    heap: Vec<(Nanos, StreamId)>,
-    positions: Vec<u16>,
+    times: Box<[Nanos; 2 * MAX_STREAMS]>,
+    streams: Box<[u16; 2 * MAX_STREAMS]>,
+    /// The lowest node above all the streams that have had a time.
+    top: usize,
 }
 
 impl Timers {
     pub(crate) fn new() -> Self {
-        Self { heap: Vec::with_capacity(MAX_STREAMS), positions: vec![UNSET; MAX_STREAMS] }
+        let streams = std::array::from_fn(|node| node.saturating_sub(MAX_STREAMS) as u16);
+        Self { times: Box::new([UNSET; 2 * MAX_STREAMS]), streams: Box::new(streams), top: MAX_STREAMS }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn earliest(&self) -> Option<(Nanos, StreamId)> {
-        self.heap.first().copied()
+        let top = self.top % (2 * MAX_STREAMS);
+        (self.times[top] != UNSET).then_some((self.times[top], StreamId(self.streams[top])))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set(&mut self, stream: StreamId, time: Option<Nanos>) {
-        let position = self.positions[stream.index()];
-        match (position, time) {
-            (UNSET, None) => {}
-            (UNSET, Some(time)) => {
-                self.heap.push((time, stream));
-                self.settle(self.heap.len() - 1, (time, stream));
-            }
-            (_, Some(time)) if self.heap[usize::from(position)].0 == time => {}
-            (_, Some(time)) => self.settle(position.into(), (time, stream)),
-            (_, None) => {
-                self.positions[stream.index()] = UNSET;
-                if let Some(last) = self.heap.pop().filter(|last| last.1 != stream) {
-                    self.settle(position.into(), last);
-                }
-            }
+        let time = time.map_or(UNSET, |time| time.min(UNSET - 1));
+        if self.times[MAX_STREAMS + stream.index() % MAX_STREAMS] != time {
+            self.replay(stream.0, time);
         }
     }
 
-    /// Puts `entry` in the place `at`, or wherever above or below it belongs.
-    fn settle(&mut self, mut at: usize, entry: (Nanos, StreamId)) {
-        while at > 0 && entry.0 < self.heap[(at - 1) / 2].0 {
-            self.put(at, self.heap[(at - 1) / 2]);
-            at = (at - 1) / 2;
+    fn replay(&mut self, mut stream: u16, mut time: Nanos) {
+        while usize::from(stream) * self.top >= MAX_STREAMS {
+            (self.times[self.top / 2], self.streams[self.top / 2]) =
+                (self.times[self.top], self.streams[self.top]);
+            self.top /= 2;
         }
-        while let Some(left) = self.heap.get(2 * at + 1) {
-            let child =
-                2 * at + 1 + usize::from(self.heap.get(2 * at + 2).is_some_and(|right| right.0 < left.0));
-            if entry.0 <= self.heap[child].0 {
-                break;
-            }
-            self.put(at, self.heap[child]);
-            at = child;
+        let mut node = MAX_STREAMS + usize::from(stream) % MAX_STREAMS;
+        self.times[node] = time;
+        while node > 2 * self.top - 1 {
+            let rival_wins = self.times[node ^ 1] < time;
+            time = select_unpredictable(rival_wins, self.times[node ^ 1], time);
+            stream = select_unpredictable(rival_wins, self.streams[node ^ 1], stream);
+            node /= 2;
+            (self.times[node], self.streams[node]) = (time, stream);
         }
-        self.put(at, entry);
-    }
-
-    fn put(&mut self, at: usize, entry: (Nanos, StreamId)) {
-        self.heap[at] = entry;
-        self.positions[entry.1.index()] = at as u16;
     }
 }
 

@@ -6,7 +6,7 @@
 use std::cmp::{Ordering, Reverse};
 use std::collections::{BinaryHeap, VecDeque};
 
-use wire::{Field, HEADER_SEGMENT};
+use wire::{Field, HEADER_SEGMENT, PayloadHeader, RtpHeader};
 
 use crate::arrival::{Arrival, PictureKey};
 use crate::convert::Converter;
@@ -141,6 +141,14 @@ impl<B: Buffer> Unshuffle<B> {
             }
             self.converter.receive(packet, step);
         }
+    }
+
+    /// Whether a packet that has data would go straight to the walk.
+    #[inline(always)]
+    pub(crate) fn continues_walk(&self, rtp: &RtpHeader, header: &PayloadHeader) -> bool {
+        !header.is_shuffled()
+            && self.pictures.is_empty()
+            && self.converter.is_walking(PictureKey::of(rtp, header))
     }
 
     pub(crate) fn lose(&mut self, packets: u64) {

@@ -143,6 +143,33 @@ impl Walker {
         possible
     }
 
+    /// Uses all of `bytes` if they end inside coded data, and hold no field but whole precinct lengths.
+    /// Otherwise nothing changes. That is most packets, and much quicker than [`advance`](Self::advance).
+    #[inline(always)]
+    pub fn pass_within_slice(&mut self, bytes: &[u8]) -> bool {
+        let (mut field, mut left) = (self.skip as usize, self.precincts_left);
+        if field <= bytes.len() {
+            if !matches!(self.next, Next::Precinct) || self.gathered > 0 {
+                return false;
+            }
+            while field <= bytes.len() {
+                // A larger first byte is a marker, or over `MAX_PRECINCT`.
+                let (&[high @ ..0x10, middle, low, ..], 1..) = (&bytes[field..], left) else { return false };
+                field +=
+                    u32::from_be_bytes([0, high, middle, low]) as usize + usize::from(self.precinct_header);
+                left -= 1;
+            }
+            if self.offset as usize + field > MAX_PICTURE as usize - 2 {
+                return false;
+            }
+            self.precincts_left = left;
+            self.next = if left == 0 { Next::MarkerAfterSlice } else { Next::Precinct };
+        }
+        self.skip = (field - bytes.len()) as u32;
+        self.offset += bytes.len() as u32;
+        true
+    }
+
     /// Bytes used so far.
     pub fn offset(&self) -> u32 {
         self.offset

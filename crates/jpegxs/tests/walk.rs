@@ -41,6 +41,30 @@ proptest! {
     }
 
     #[test]
+    fn the_quick_pass_agrees_with_the_walk_even_on_damage(shape in Shape::any(), seed: u64, size in 1..400usize) {
+        let mut random = Random(seed);
+        let mut bytes = shape.picture(&mut random).bytes;
+        for _ in 0..random.below(30) {
+            let at = random.below(bytes.len());
+            bytes[at] = random.number() as u8;
+        }
+        let mut walker = Walker::default();
+        'picture: for mut piece in bytes.chunks(size) {
+            let mut quick = walker;
+            if quick.pass_within_slice(piece) {
+                prop_assert_eq!(walker.advance(piece), Ok((piece.len(), Event::More)));
+                prop_assert!(!walker.slice_may_follow());
+                piece = &[];
+            }
+            prop_assert_eq!(format!("{quick:?}"), format!("{walker:?}"));
+            while !piece.is_empty() {
+                let Ok((used, Event::More | Event::Slice(_))) = walker.advance(piece) else { break 'picture };
+                piece = &piece[used..];
+            }
+        }
+    }
+
+    #[test]
     fn damage_gives_the_same_verdict_however_it_is_split(shape in Shape::any(), seed: u64) {
         let mut random = Random(seed);
         let picture = shape.picture(&mut random);

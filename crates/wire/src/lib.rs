@@ -11,7 +11,7 @@ mod udp;
 pub use checksum::{checksum, copy_and_sum};
 pub use ethernet::{BadMac, Ethernet, Mac};
 pub use ipv4::Ipv4;
-pub use payload::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader};
+pub use payload::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, bits as payload_bits};
 pub use route::{Checksums, HeaderTemplate, RTP_OFFSET, Route};
 pub use rtp::{NotRtp, RTP_HEADER, Rtp, RtpHeader};
 pub use udp::{NotUdp, Udp};

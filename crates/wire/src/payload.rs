@@ -4,6 +4,14 @@ pub const PAYLOAD_HEADER: usize = 4;
 /// The value of SEP that marks the header segment in slice mode; slices count modulo this.
 pub const HEADER_SEGMENT: u16 = 2047;
 
+/// Masks of the header as one big-endian word, for work on every packet.
+pub mod bits {
+    pub const K: u32 = 1 << 30;
+    pub const L: u32 = 1 << 29;
+    pub const SEP: u32 = P << 11;
+    pub const P: u32 = 2047;
+}
+
 /// The I bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Field {
@@ -41,7 +49,7 @@ pub struct PayloadHeader {
 
 impl PayloadHeader {
     /// Reads the start of an RTP payload.
-    #[inline]
+    #[inline(always)]
     pub fn parse(payload: &[u8]) -> Option<Self> {
         let bits = u32::from_be_bytes(*payload.first_chunk()?);
         Some(Self {
@@ -60,8 +68,14 @@ impl PayloadHeader {
         })
     }
 
+    /// T=0 means something only in slice mode.
+    #[inline(always)]
+    pub fn is_shuffled(&self) -> bool {
+        !self.sequential && self.slice_mode
+    }
+
     /// Counters are written modulo their widths.
-    #[inline]
+    #[inline(always)]
     pub fn to_bytes(&self) -> [u8; PAYLOAD_HEADER] {
         let flags = u32::from(self.sequential) << 2 | u32::from(self.slice_mode) << 1 | u32::from(self.last);
         let counters = u32::from(self.frame & 31) << 22

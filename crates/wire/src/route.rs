@@ -100,7 +100,7 @@ impl HeaderTemplate {
     }
 
     /// Writes the headers in front of the `rtp_len` bytes at [`RTP_OFFSET`], and returns where the frame lies.
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, room: &mut [u8], rtp_len: usize, checksums: Checksums) -> Range<usize> {
         let headers = &mut room[..RTP_OFFSET];
         headers.copy_from_slice(&self.bytes);

@@ -1,9 +1,9 @@
 //! A UDP datagram in an Ethernet frame.
 
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 
-use crate::{Ipv4, Mac};
+use crate::{Ethernet, Ipv4, Mac};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NotUdp {
@@ -35,6 +35,24 @@ pub struct Udp {
 }
 
 impl Udp {
+    /// The source, destination and payload of a sound frame with no VLAN tag or IP option, as most are.
+    #[inline(always)]
+    pub fn parse_plain(frame: &[u8]) -> Option<(Ipv4Addr, SocketAddrV4, Range<usize>)> {
+        const IP: usize = 14;
+        const UDP: usize = IP + 20;
+        let headers: &[u8; UDP + 8] = frame.first_chunk()?;
+        let word = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
+        let address =
+            |at: usize| Ipv4Addr::new(headers[at], headers[at + 1], headers[at + 2], headers[at + 3]);
+        let (ip_end, udp_end) = (IP + usize::from(word(IP + 2)), UDP + usize::from(word(UDP + 4)));
+        let is_plain = (word(IP - 2), headers[IP], headers[IP + 9]) == (Ethernet::IPV4, 0x45, Ipv4::UDP)
+            && word(IP + 6) & 0x3FFF == 0
+            && (UDP + 8..=frame.len()).contains(&udp_end)
+            && ip_end == udp_end;
+        is_plain
+            .then(|| (address(IP + 12), SocketAddrV4::new(address(IP + 16), word(UDP + 2)), UDP + 8..udp_end))
+    }
+
     #[inline]
     pub fn parse(frame: &[u8]) -> Result<Self, NotUdp> {
         let ip = Ipv4::parse(frame)?;

@@ -32,6 +32,25 @@ fn written_headers_read_back() {
 }
 
 #[test]
+fn the_plain_readers_agree_with_the_full_ones_or_decline() {
+    let mut good = frame(None, Checksums::Software);
+    good[42] = 0x80;
+    assert!(Udp::parse_plain(&good).is_some() && RtpHeader::parse_plain(&good[42..]).is_some());
+    for (at, value) in (0..good.len()).flat_map(|at| (0..=255).map(move |value| (at, value))) {
+        let mut frame = good.clone();
+        frame[at] = value;
+        if let Some(plain) = Udp::parse_plain(&frame) {
+            let udp = Udp::parse(&frame).unwrap();
+            assert_eq!(plain, (*udp.source.ip(), udp.destination, udp.payload));
+        }
+        if let Some(plain) = RtpHeader::parse_plain(&frame[42..]) {
+            let rtp = Rtp::parse(&frame[42..]).unwrap();
+            assert_eq!(plain, (rtp.header, &frame[42..][rtp.payload]));
+        }
+    }
+}
+
+#[test]
 fn a_port_that_completes_the_seeded_checksum_gets_it_right() {
     let mut frame = frame(None, Checksums::Offloaded);
     let completed = checksum(&[&frame[34..]]);

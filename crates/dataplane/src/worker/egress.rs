@@ -198,7 +198,7 @@ impl Egress {
     }
 
     /// Notes a packet for the histogram, which is then updated once for each run of equal times.
-    #[inline]
+    #[inline(always)]
     fn note_arrival(&mut self, arrived: Nanos) {
         let is_full = self.arrivals.len() == LATENCY_RUNS;
         match self.arrivals.last_mut() {
@@ -211,6 +211,17 @@ impl Egress {
     fn enqueue(&mut self, mut mbuf: Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
         let destination = &self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)];
         destination.address(&mut mbuf, rtp_len, data_sum);
+        let outlet = &mut self.outlets[destination.port];
+        if outlet.waiting() < 2 * BURST && destination.open && outlet.link_up {
+            outlet.push(mbuf, receipt);
+        } else {
+            self.enqueue_slowly(mbuf, receipt);
+        }
+    }
+
+    #[cold]
+    fn enqueue_slowly(&mut self, mbuf: Mbuf, receipt: Receipt) {
+        let destination = &self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)];
         let outlet = &mut self.outlets[destination.port];
         // Keeps the port busy while the engine releases a long run of packets.
         if outlet.waiting() > BURST && outlet.waiting().is_multiple_of(2 * BURST) {
@@ -230,8 +241,16 @@ impl Egress {
         }
     }
 
-    /// A copy rather than a shared segment, so that no port needs to gather and none holds up another.
     #[inline(never)]
+    fn fan_out(&mut self, mut mbuf: Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
+        let last = self.ledger.destinations[receipt.stream.index()].len() as u8 - 1;
+        for output in 0..last {
+            self.enqueue_copy(&mut mbuf, rtp_len, data_sum, Receipt { output, ..receipt });
+        }
+        self.enqueue(mbuf, rtp_len, data_sum, Receipt { output: last, ..receipt });
+    }
+
+    /// A copy rather than a shared segment, so that no port needs to gather and none holds up another.
     fn enqueue_copy(&mut self, original: &mut Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
         if let Some(mut copy) = self.stash.take() {
             let rtp = RTP_OFFSET..RTP_OFFSET + rtp_len;
@@ -248,7 +267,7 @@ impl Egress {
 impl Io for Egress {
     type Buffer = Packet;
 
-    #[inline]
+    #[inline(always)]
     fn allocate(&mut self) -> Option<Packet> {
         self.stash.take().map(Packet)
     }
@@ -265,8 +284,7 @@ impl Io for Egress {
 
     #[inline(always)]
     fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
-        let Outgoing { buffer: Packet(mut mbuf), rtp_len, data_len, data_sum, arrived, due, departure } =
-            packet;
+        let Outgoing { buffer: Packet(mbuf), rtp_len, data_len, data_sum, arrived, due, departure } = packet;
         let departure = due.map_or(0, |due| {
             self.pacing_error.saturating_record(departure.saturating_sub(due));
             departure
@@ -274,18 +292,11 @@ impl Io for Egress {
         self.note_arrival(arrived);
         self.ticket = self.ticket.wrapping_add(1);
         let (ticket, worker) = (self.ticket, self.ledger.worker);
-        let receipt = |output: usize| Receipt {
-            stream,
-            departure,
-            ticket,
-            data_len: data_len as u16,
-            worker,
-            output: output as u8,
-        };
-        let last = self.ledger.destinations[stream.index()].len() - 1;
-        for output in 0..last {
-            self.enqueue_copy(&mut mbuf, rtp_len, data_sum, receipt(output));
+        let receipt = Receipt { stream, departure, ticket, data_len: data_len as u16, worker, output: 0 };
+        if self.ledger.destinations[stream.index()].len() > 1 {
+            self.fan_out(mbuf, rtp_len, data_sum, receipt);
+        } else {
+            self.enqueue(mbuf, rtp_len, data_sum, receipt);
         }
-        self.enqueue(mbuf, rtp_len, data_sum, receipt(last));
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use dpdk::{Mbuf, Pool, RxQueue};
 use engine::{Io, Nanos};
@@ -92,7 +93,7 @@ impl Source {
     }
 
     /// Deals out the fetched packets, and returns how many there were.
-    #[inline]
+    #[inline(never)]
     pub(super) fn dispatch(
         &mut self,
         worker: usize,
@@ -101,45 +102,79 @@ impl Source {
         lanes: &mut Lanes,
         now: Nanos,
     ) -> usize {
-        let (count, counters) = (self.burst.len(), &mut self.counters);
-        counters.packets_received += count as u64;
-        for mut mbuf in self.burst.drain(..) {
+        let count = self.burst.len();
+        self.counters.packets_received += count as u64;
+        let mut burst = std::mem::take(&mut self.burst);
+        for mbuf in burst.drain(..) {
             let arrived = self.arrival_clock.as_ref().map_or(now, |clock| clock.arrival(&mbuf, now));
-            if mbuf.is_chained() {
-                let Some(whole) = gather(&mbuf, self.jumbo, counters) else { continue };
-                mbuf = whole;
-            }
-            let arrival = match classify(mbuf, self.port, self.interest, flows, counters) {
-                Class::Stream(arrival) => arrival,
-                Class::Control(channel, packet) => {
-                    counters.packets_control += 1;
-                    if let Err(refused) =
-                        exchange.heard[channel as usize].push(Heard { port: self.port, packet, arrived })
-                    {
-                        counters.dropped_control_flood += 1;
-                        lanes.egress.release(Packet(refused.packet));
-                    }
-                    continue;
+            match own_flow(&mbuf, self.port, worker, flows) {
+                Some((target, source, payload)) => {
+                    lanes.receive(Arrival { mbuf, target, payload, source }, arrived)
                 }
-                Class::Unwanted(mbuf) => {
-                    lanes.egress.release(Packet(mbuf));
-                    continue;
+                None => {
+                    engine::rarely();
+                    self.dispatch_any(mbuf, worker, flows, exchange, lanes, arrived)
                 }
-            };
-            let owner = usize::from(arrival.target.worker);
-            if owner == worker {
-                lanes.receive(arrival, arrived);
-            } else if self.replay {
-                counters.packets_handed_over += 1;
-                self.waiting.push_back(arrival);
-            } else if exchange.mailboxes[owner].live.push((arrival, arrived)).is_ok() {
-                counters.packets_handed_over += 1;
-            } else {
-                counters.dropped_worker_busy += 1;
             }
         }
+        self.burst = burst;
         count
     }
+
+    #[inline(never)]
+    fn dispatch_any(
+        &mut self,
+        mut mbuf: Mbuf,
+        worker: usize,
+        flows: &FlowTable,
+        exchange: &Exchange,
+        lanes: &mut Lanes,
+        arrived: Nanos,
+    ) {
+        let counters = &mut self.counters;
+        if mbuf.is_chained() {
+            let Some(whole) = gather(&mbuf, self.jumbo, counters) else { return };
+            mbuf = whole;
+        }
+        let arrival = match classify(mbuf, self.port, self.interest, flows, counters) {
+            Class::Stream(arrival) => arrival,
+            Class::Control(channel, packet) => {
+                counters.packets_control += 1;
+                if let Err(refused) =
+                    exchange.heard[channel as usize].push(Heard { port: self.port, packet, arrived })
+                {
+                    counters.dropped_control_flood += 1;
+                    lanes.egress.release(Packet(refused.packet));
+                }
+                return;
+            }
+            Class::Unwanted(mbuf) => return lanes.egress.release(Packet(mbuf)),
+        };
+        let owner = usize::from(arrival.target.worker);
+        if owner == worker {
+            lanes.receive(arrival, arrived);
+        } else if self.replay {
+            counters.packets_handed_over += 1;
+            self.waiting.push_back(arrival);
+        } else if exchange.mailboxes[owner].live.push((arrival, arrived)).is_ok() {
+            counters.packets_handed_over += 1;
+        } else {
+            counters.dropped_worker_busy += 1;
+        }
+    }
+}
+
+/// The stream, source and payload of the usual packet: a plain one, for this worker.
+#[inline(always)]
+fn own_flow(
+    mbuf: &Mbuf,
+    port: usize,
+    worker: usize,
+    flows: &FlowTable,
+) -> Option<(Target, Ipv4Addr, Range<usize>)> {
+    let (source, destination, payload) = Udp::parse_plain(mbuf.frame()).filter(|_| !mbuf.is_chained())?;
+    let target = flows.find(port, destination, source).ok()?;
+    (usize::from(target.worker) == worker).then_some((target, source, payload))
 }
 
 enum Class {
@@ -149,7 +184,7 @@ enum Class {
     Unwanted(Mbuf),
 }
 
-#[inline]
+#[inline(always)]
 fn classify(
     mbuf: Mbuf,
     port: usize,

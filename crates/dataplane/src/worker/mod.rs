@@ -59,6 +59,11 @@ impl engine::Buffer for Packet {
     fn room(&mut self) -> &mut [u8] {
         self.0.room()
     }
+
+    #[inline]
+    fn prefetch(&self) {
+        self.0.prefetch_fields();
+    }
 }
 
 /// What the control thread gives a new worker.
@@ -119,6 +124,8 @@ struct Lanes {
     engine: Engine<Packet>,
     /// By slot.
     ids: Box<[Option<StreamId>]>,
+    /// Those that have an id.
+    slots: Vec<usize>,
     egress: Egress,
 }
 
@@ -140,8 +147,6 @@ pub(crate) struct Worker {
     sources: Vec<Source>,
     flows: Arc<FlowTable>,
     lanes: Lanes,
-    /// The streams in `lanes`, by slot.
-    slots: Vec<usize>,
     pool: Pool,
     replay_limit: usize,
     has_replay: bool,
@@ -171,9 +176,9 @@ impl Worker {
             lanes: Lanes {
                 engine: Engine::new(reserve),
                 ids: vec![None; MAX_STREAMS].into(),
+                slots: Vec::with_capacity(MAX_STREAMS),
                 egress: Egress::new(index, pool, outlets, exchange.clone()),
             },
-            slots: Vec::with_capacity(MAX_STREAMS),
             pool,
             replay_limit,
             has_replay: exchange.has_replay,
@@ -284,7 +289,7 @@ impl Worker {
                     let id = self.lanes.engine.add(stream);
                     self.lanes.egress.connect(id, destinations);
                     self.lanes.ids[slot] = Some(id);
-                    self.slots.push(slot);
+                    self.lanes.slots.push(slot);
                 }
                 Command::SetFlows(flows) => self.flows = flows,
                 Command::SetOutput { slot, output, mac } => {
@@ -309,18 +314,18 @@ impl Worker {
     }
 
     fn subjects(&self) -> usize {
-        self.slots.len() + self.lanes.egress.ports()
+        self.lanes.slots.len() + self.lanes.egress.ports()
     }
 
     /// The state of one of the worker's streams or, after those, of a port.
     fn update(&self, subject: usize) -> Update {
-        let Lanes { engine, ids, egress } = &self.lanes;
-        match self.slots.get(subject).and_then(|&slot| Some((slot, ids[slot]?))) {
+        let Lanes { engine, ids, slots, egress } = &self.lanes;
+        match slots.get(subject).and_then(|&slot| Some((slot, ids[slot]?))) {
             Some((slot, id)) => {
                 Update::Stream { slot, status: engine.status(id), dropped: egress.dropped(id) }
             }
             None => {
-                let port = subject - self.slots.len();
+                let port = subject - slots.len();
                 let received = self.sources.iter().filter_map(|source| source.counters_of(port));
                 Update::Port {
                     port,

@@ -1,6 +1,7 @@
 //! Works out from SEP and P how many bytes a loss took, for senders that are seen to count properly.
 
-use wire::{HEADER_SEGMENT, PayloadHeader};
+use wire::payload_bits::{K, L, P};
+use wire::{HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader};
 
 /// Pictures for which a sender that miscounted, or varied its payloads, is not believed.
 const DISTRUST: u8 = 255;
@@ -9,8 +10,8 @@ const TOO_MANY_LOST: u64 = 2047;
 
 #[derive(Default)]
 pub(super) struct Counting {
-    /// Of the last packet of this picture.
-    previous: Option<PayloadHeader>,
+    /// The payload header of the last packet of this picture.
+    previous: Option<u32>,
     /// The length of every packet but a unit's last; 0 if none has been seen.
     size: usize,
     sized_in_this_picture: bool,
@@ -29,32 +30,33 @@ impl Counting {
     }
 
     /// Notes a packet from inside a picture.
-    #[inline]
-    pub(super) fn follow(&mut self, header: &PayloadHeader, len: usize, after_loss: bool) {
-        let counts_on = self.previous.is_none_or(|previous| match previous.last {
-            true => header.packet == 0,
-            false => header.packet == (previous.packet + 1) & 2047,
-        });
-        let resized = !header.last && self.sized_in_this_picture && len != self.size;
-        if resized || !counts_on && !after_loss {
-            self.distrust = DISTRUST;
+    #[inline(always)]
+    pub(super) fn follow(&mut self, header: [u8; PAYLOAD_HEADER], len: usize, after_loss: bool) {
+        let header = u32::from_be_bytes(header);
+        if let Some(previous) = self.previous.replace(header) {
+            let next = if previous & L != 0 { 0 } else { previous.wrapping_add(1) };
+            if (header ^ next) & P != 0 && !after_loss {
+                self.distrust = DISTRUST;
+            }
         }
-        if !header.last {
+        if header & L == 0 {
+            if len != self.size && self.sized_in_this_picture {
+                self.distrust = DISTRUST;
+            }
             (self.size, self.sized_in_this_picture) = (len, true);
         }
-        self.previous = Some(*header);
     }
 
     /// Whether the last packet claimed to end a slice or the header segment.
     pub(super) fn unit_ended(&self) -> bool {
-        self.previous.is_some_and(|previous| previous.last && previous.slice_mode)
+        self.previous.is_some_and(|previous| previous & (K | L) == K | L)
     }
 
     /// The bytes between the last packet of this picture, or else its start, and this one.
     pub(super) fn missing_bytes(&self, header: &PayloadHeader, len: usize, lost: u64) -> Option<usize> {
         let next_sep = |sep: u16| if sep == HEADER_SEGMENT { 0 } else { (sep + 1) % HEADER_SEGMENT };
         let index = index_in_unit(header);
-        let packets = match self.previous {
+        let packets = match self.previous.and_then(|previous| PayloadHeader::parse(&previous.to_be_bytes())) {
             _ if header.slice_mode && lost >= TOO_MANY_LOST => return None,
             None if !header.slice_mode => index,
             Some(previous) if previous.slice_mode != header.slice_mode => return None,

@@ -1,5 +1,6 @@
 //! Cuts a picture's bytes into packets. Each byte is copied once, into the buffer that will be sent.
 
+use wire::payload_bits::{L, P, SEP};
 use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RTP_OFFSET, RtpHeader};
 
 use crate::io::{DATA_OFFSET, Step};
@@ -16,7 +17,9 @@ pub(crate) struct Cutter<B> {
     pub(super) arriving: Nanos,
     arrived: Nanos,
     pub(super) rtp: RtpHeader,
-    header: PayloadHeader,
+    slice_mode: bool,
+    /// The payload header of the unit's first packet, were it not its last.
+    unit_header: u32,
     packet_in_unit: u32,
     /// Sequence numbers that this picture has used, and whether any of them was left out.
     pub(super) slots: u32,
@@ -35,11 +38,8 @@ impl<B: Buffer> Cutter<B> {
             arriving: 0,
             arrived: 0,
             rtp: RtpHeader::default(),
-            header: PayloadHeader {
-                sequential: true,
-                slice_mode: settings.mode == Mode::Slice,
-                ..PayloadHeader::default()
-            },
+            slice_mode: settings.mode == Mode::Slice,
+            unit_header: 0,
             packet_in_unit: 0,
             slots: 0,
             omitted: false,
@@ -50,52 +50,73 @@ impl<B: Buffer> Cutter<B> {
 
     #[inline]
     pub(super) fn cuts_slices(&self) -> bool {
-        self.header.slice_mode
+        self.slice_mode
     }
 
     pub(super) fn begin_picture(&mut self, timestamp: u32, field: Field, frame: u8) {
-        (self.rtp.timestamp, self.header.field, self.header.frame) = (timestamp, field, frame);
-        (self.header.sep, self.packet_in_unit) = (HEADER_SEGMENT, 0);
+        let (slice_mode, sep) = (self.slice_mode, if self.slice_mode { HEADER_SEGMENT } else { 0 });
+        let header =
+            PayloadHeader { sequential: true, slice_mode, last: false, field, frame, sep, packet: 0 };
+        (self.rtp.timestamp, self.unit_header) = (timestamp, u32::from_be_bytes(header.to_bytes()));
+        self.packet_in_unit = 0;
         (self.slots, self.omitted) = (0, false);
     }
 
     #[inline]
     pub(super) fn begin_slice(&mut self, index: u32) {
-        (self.header.sep, self.packet_in_unit) = ((index % u32::from(HEADER_SEGMENT)) as u16, 0);
+        let sep = index % u32::from(HEADER_SEGMENT);
+        (self.unit_header, self.packet_in_unit) = (self.unit_header & !SEP | sep << SEP.trailing_zeros(), 0);
     }
 
     /// A packet that is just full stays until it is known whether its unit ends with it.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn write(&mut self, mut bytes: &[u8], step: &mut Step<'_, impl Io<Buffer = B>>) {
         while !bytes.is_empty() {
             self.send_if_full(step);
-            if self.filled == 0 {
-                self.block = self.allocate(step);
-            }
-            let (fitting, rest) = bytes.split_at(bytes.len().min(self.size - self.filled));
-            if let Some(block) = &mut self.block {
-                let place = &mut block.room()[DATA_OFFSET + self.filled..][..fitting.len()];
-                match &mut self.sum {
-                    None => place.copy_from_slice(fitting),
-                    // At an odd offset, each byte falls in the other half of its word.
-                    Some(sum) => {
-                        *sum += u32::from(
-                            step.copy_and_sum(place, fitting).rotate_left(8 * (self.filled as u32 % 2)),
-                        )
-                    }
+            bytes = self.fill(bytes, step);
+        }
+    }
+
+    /// For when the unit is known to go on after `bytes`.
+    #[inline(always)]
+    pub(super) fn write_within_unit(&mut self, mut bytes: &[u8], step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.send_if_full(step);
+        while !bytes.is_empty() {
+            bytes = self.fill(bytes, step);
+            self.send_if_full(step);
+        }
+    }
+
+    /// Returns what does not fit.
+    #[inline(always)]
+    fn fill<'a>(&mut self, bytes: &'a [u8], step: &mut Step<'_, impl Io<Buffer = B>>) -> &'a [u8] {
+        if self.filled == 0 {
+            self.block = self.allocate(step);
+        }
+        let (fitting, rest) = bytes.split_at(bytes.len().min(self.size - self.filled));
+        if let Some(block) = &mut self.block {
+            let place = &mut block.room()[DATA_OFFSET + self.filled..][..fitting.len()];
+            match &mut self.sum {
+                None => place.copy_from_slice(fitting),
+                // At an odd offset, each byte falls in the other half of its word.
+                Some(sum) => {
+                    *sum +=
+                        u32::from(step.copy_and_sum(place, fitting).rotate_left(8 * (self.filled as u32 % 2)))
                 }
             }
-            self.filled += fitting.len();
-            self.arrived = self.arriving;
-            bytes = rest;
         }
+        self.filled += fitting.len();
+        self.arrived = self.arriving;
+        rest
     }
 
     #[inline(always)]
     fn allocate(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> Option<B> {
         self.sum = self.sum.map(|_| 0);
         let block = step.io.allocate();
-        step.counters.dropped_no_buffer += u64::from(block.is_none());
+        if block.is_none() {
+            step.counters.dropped_no_buffer += 1;
+        }
         block
     }
 
@@ -153,15 +174,15 @@ impl<B: Buffer> Cutter<B> {
         self.send(false, false, step);
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn send(&mut self, last: bool, marker: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
         if let Some(mut buffer) = self.block.take() {
-            let sep =
-                if self.header.slice_mode { self.header.sep } else { (self.packet_in_unit >> 11) as u16 };
-            let header = PayloadHeader { last, sep, packet: self.packet_in_unit as u16, ..self.header };
+            // In codestream mode, P carries into SEP.
+            let count = self.packet_in_unit & if self.slice_mode { P } else { SEP | P };
+            let header = self.unit_header | count | if last { L } else { 0 };
             let headers = &mut buffer.room()[RTP_OFFSET..DATA_OFFSET];
             headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker, ..self.rtp }.to_bytes());
-            headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());
+            headers[RTP_HEADER..].copy_from_slice(&header.to_be_bytes());
             let (rtp_len, data_len) = (RTP_HEADER + PAYLOAD_HEADER + self.filled, self.filled);
             let packet = Outgoing {
                 buffer,

@@ -17,6 +17,7 @@ use cutter::Cutter;
 use forecast::Forecast;
 use jpegxs::{Boxes, Event, Walker, looks_like_picture_start};
 use search::Search;
+use wire::PAYLOAD_HEADER;
 
 use crate::arrival::{Arrival, PictureKey};
 use crate::io::Step;
@@ -108,11 +109,28 @@ impl<B: Buffer> Converter<B> {
     #[inline(always)]
     pub(crate) fn receive(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         self.cutter.arriving = packet.arrived;
-        if self.lost == 0 && self.state == State::Walking && self.key == Some(packet.picture()) {
+        if self.is_walking(packet.picture()) {
             self.walk_packet(packet, false, step);
         } else {
             self.receive_unusual(packet, step);
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_walking(&self, picture: PictureKey) -> bool {
+        self.lost == 0 && matches!(self.state, State::Walking) && self.key == Some(picture)
+    }
+
+    /// Takes the next packet, which has just come, of the picture that it [is walking](Self::is_walking).
+    #[inline(always)]
+    pub(crate) fn walk_on(
+        &mut self,
+        header: [u8; PAYLOAD_HEADER],
+        data: &[u8],
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        self.cutter.arriving = step.now;
+        self.walk_data(header, data, false, step);
     }
 
     pub(crate) fn lose(&mut self, packets: u64) {
@@ -141,24 +159,34 @@ impl<B: Buffer> Converter<B> {
         self.recover(packet, lost, other_picture, step);
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn walk_packet(
         &mut self,
         packet: Arrival<B>,
         after_loss: bool,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        if self.walker.opaque_ahead() as usize > packet.len() {
-            self.walker.pass_over(packet.len());
-            self.cutter.write(packet.data(), step);
-            self.cutter.send_if_full(step);
-        } else {
-            self.walk(packet.data(), step);
-        }
-        if self.state != State::Ended {
-            self.counting.follow(&packet.header, packet.len(), after_loss);
-        }
+        self.walk_data(packet.header.to_bytes(), packet.data(), after_loss, step);
         step.io.release(packet.buffer);
+    }
+
+    #[inline(always)]
+    fn walk_data(
+        &mut self,
+        header: [u8; PAYLOAD_HEADER],
+        data: &[u8],
+        after_loss: bool,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        if self.walker.pass_within_slice(data) {
+            self.cutter.write_within_unit(data, step);
+        } else {
+            self.walk(data, step);
+            if matches!(self.state, State::Ended) {
+                return;
+            }
+        }
+        self.counting.follow(header, data.len(), after_loss);
     }
 
     #[inline(never)]

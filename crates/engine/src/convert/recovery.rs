@@ -30,7 +30,7 @@ impl<B: Buffer> Converter<B> {
             self.bridge(self.counting.missing_bytes(&packet.header, packet.len(), lost), step);
         }
         if !matches!(self.state, State::Walking | State::Ended) {
-            self.counting.follow(&packet.header, packet.len(), after_loss);
+            self.counting.follow(packet.header.to_bytes(), packet.len(), after_loss);
         }
         match self.state {
             State::Walking => self.walk_packet(packet, after_loss, step),

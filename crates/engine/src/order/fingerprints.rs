@@ -1,5 +1,8 @@
 //! What the latest packets looked like, which tells a duplicate from a sender that uses its numbers again.
 
+use wire::PAYLOAD_HEADER;
+
+use super::timeline::Point;
 use crate::Buffer;
 use crate::arrival::Arrival;
 
@@ -9,9 +12,8 @@ const UNKNOWN: u16 = 0;
 pub(super) struct Fingerprints(Box<[u16; REMEMBERED]>);
 
 #[inline(always)]
-fn fingerprint<B: Buffer>(packet: &Arrival<B>) -> u16 {
-    let counters = u32::from_be_bytes(packet.header.to_bytes());
-    let all = u64::from(packet.rtp.timestamp) << 32 | u64::from(counters);
+fn fingerprint(timestamp: u32, header: [u8; PAYLOAD_HEADER]) -> u16 {
+    let all = u64::from(timestamp) << 32 | u64::from(u32::from_ne_bytes(header));
     (all.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 48) as u16
 }
 
@@ -26,15 +28,18 @@ impl Fingerprints {
 
     /// `head` is the furthest place before this packet.
     #[inline(always)]
-    pub(super) fn record<B: Buffer>(&mut self, packet: &Arrival<B>, head: u64) {
-        if packet.place > head + 1 {
-            (head + 1..packet.place)
-                .take(REMEMBERED)
-                .for_each(|lost| self.0[lost as usize % REMEMBERED] = UNKNOWN);
+    pub(super) fn record(&mut self, point: Point, header: [u8; PAYLOAD_HEADER], head: u64) {
+        if point.place > head + 1 {
+            self.forget(head + 1..point.place);
         }
-        if packet.place + REMEMBERED as u64 > head {
-            self.0[packet.place as usize % REMEMBERED] = fingerprint(packet);
+        if point.place + REMEMBERED as u64 > head {
+            self.0[point.place as usize % REMEMBERED] = fingerprint(point.timestamp, header);
         }
+    }
+
+    #[cold]
+    fn forget(&mut self, lost: std::ops::Range<u64>) {
+        lost.take(REMEMBERED).for_each(|place| self.0[place as usize % REMEMBERED] = UNKNOWN);
     }
 
     /// Whether another packet is known to have had this one's place.
@@ -42,6 +47,6 @@ impl Fingerprints {
         let known = self.0[packet.place as usize % REMEMBERED];
         head.wrapping_sub(packet.place) < REMEMBERED as u64
             && known != UNKNOWN
-            && known != fingerprint(packet)
+            && known != fingerprint(packet.rtp.timestamp, packet.header.to_bytes())
     }
 }

@@ -22,10 +22,15 @@ impl Gaps {
         self.forget_oldest();
     }
 
+    #[inline]
+    pub(super) fn are_before(&self, place: u64) -> bool {
+        self.0.back().is_none_or(|newest| newest.end <= place)
+    }
+
     /// Whether `place` was missing. It no longer is.
     #[inline]
     pub(super) fn fill(&mut self, place: u64) -> bool {
-        if self.0.back().is_none_or(|newest| newest.end <= place) {
+        if self.are_before(place) {
             return false;
         }
         let index = self.0.partition_point(|gap| gap.end <= place);

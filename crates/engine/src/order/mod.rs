@@ -20,8 +20,9 @@ use queue::Queue;
 use restart::Jump;
 use skew::Skew;
 use timeline::{FRAME_TICKS, NEAR_TICKS, Point, Timeline, nearest_place};
+use wire::RtpHeader;
 
-use crate::arrival::Arrival;
+use crate::arrival::{Arrival, Summary};
 use crate::delivery::Delivery;
 use crate::io::Step;
 use crate::{
@@ -76,7 +77,7 @@ impl<B: Buffer> Order<B> {
             accepted: 0,
             paired,
             window: settings.reorder_window,
-            timeline: Timeline::starting(0, 0, false),
+            timeline: Timeline::new(),
             queue: Queue::new(settings),
             fingerprints: Fingerprints::new(),
             legs: [Leg::new(settings, true), Leg::new(settings, paired)],
@@ -86,6 +87,52 @@ impl<B: Buffer> Order<B> {
         }
     }
 
+    /// The place of a packet that simply continues its leg's picture.
+    #[inline(always)]
+    fn place_in_turn(&self, leg: u8, rtp: &RtpHeader) -> Option<u64> {
+        let leg = &self.legs[usize::from(leg & 1)];
+        let position = leg.position?;
+        let continues = rtp.sequence == (position.place + 1) as u16
+            && rtp.timestamp == position.timestamp
+            && Some(rtp.ssrc) == self.ssrc
+            && leg.stale_until == 0
+            && leg.probation.is_empty();
+        continues.then_some(position.place + 1)
+    }
+
+    /// Accounts for a packet if it is the very next of the stream and none waits behind it, so that the
+    /// caller can deliver it. Any other must go to [`receive`](Self::receive).
+    #[inline(always)]
+    pub(crate) fn passes_straight(
+        &mut self,
+        packet: &Summary,
+        out: &mut Delivery<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) -> bool {
+        let place = self.place_in_turn(packet.leg, &packet.rtp);
+        let Some(place) = place.filter(|&place| self.queue.passes_straight(place, step.now)) else {
+            return false;
+        };
+        self.legs[usize::from(packet.leg & 1)].status.packets_in += 1;
+        self.account(place, packet, out, step);
+        true
+    }
+
+    /// As `passes_straight`, for a slow leg's copy of a packet that has been delivered, which is to be dropped.
+    #[inline(always)]
+    pub(crate) fn is_second_copy(
+        &mut self,
+        packet: &Summary,
+        out: &mut Delivery<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) -> bool {
+        let place = self.place_in_turn(packet.leg, &packet.rtp);
+        let Some(place) = place.filter(|&place| self.queue.has_delivered(place)) else { return false };
+        self.legs[usize::from(packet.leg & 1)].status.packets_in += 1;
+        self.account(place, packet, out, step);
+        true
+    }
+
     #[inline(always)]
     pub(crate) fn receive(
         &mut self,
@@ -93,20 +140,36 @@ impl<B: Buffer> Order<B> {
         out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        let leg = &mut self.legs[usize::from(packet.leg & 1)];
-        leg.status.packets_in += 1;
-        if let Some(position) = leg.position
-            && packet.rtp.sequence == (position.place + 1) as u16
-            && packet.rtp.timestamp == position.timestamp
-            && Some(packet.rtp.ssrc) == self.ssrc
-            && leg.stale_until == 0
-            && leg.probation.is_empty()
-        {
-            self.accept(position.place + 1, packet, out, step);
+        self.legs[usize::from(packet.leg & 1)].status.packets_in += 1;
+        if let Some(place) = self.place_in_turn(packet.leg, &packet.rtp) {
+            self.accept(place, packet, out, step);
         } else {
             self.examine(packet, out, step);
             self.replay(out, step);
         }
+    }
+
+    #[inline(always)]
+    fn account(
+        &mut self,
+        place: u64,
+        packet: &Summary,
+        out: &mut Delivery<B>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let point = Point { place, timestamp: packet.rtp.timestamp };
+        let leg = &mut self.legs[usize::from(packet.leg & 1)];
+        if !leg.note(point) {
+            step.counters.packets_reordered += 1;
+        }
+        (leg.heard, leg.source, self.heard) = (packet.arrived, packet.source, packet.arrived);
+        self.accepted += 1;
+        if self.paired {
+            self.skew.observe(packet.leg, place, place > self.timeline.head.place, packet.arrived);
+            out.unshuffle.converter.lag[usize::from(packet.leg & 1)] = self.skew.lag_of(packet.leg);
+        }
+        self.fingerprints.record(point, packet.header, self.timeline.head.place);
+        self.timeline.extend(point);
     }
 
     #[inline(always)]
@@ -117,18 +180,8 @@ impl<B: Buffer> Order<B> {
         out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        let point = Point { place, timestamp: packet.rtp.timestamp };
-        let leg = &mut self.legs[usize::from(packet.leg & 1)];
-        step.counters.packets_reordered += u64::from(!leg.note(point));
-        (leg.heard, leg.source, self.heard) = (packet.arrived, packet.source, packet.arrived);
-        self.accepted += 1;
-        if self.paired {
-            self.skew.observe(packet.leg, place, place > self.timeline.head.place, packet.arrived);
-            out.unshuffle.converter.lag[usize::from(packet.leg & 1)] = self.skew.lag_of(packet.leg);
-        }
+        self.account(place, &packet.summary(), out, step);
         packet.place = place;
-        self.fingerprints.record(&packet, self.timeline.head.place);
-        self.timeline.extend(point);
         self.queue.offer(packet, out, step);
     }
 
@@ -159,8 +212,7 @@ impl<B: Buffer> Order<B> {
             }
             _ if self.ssrc.is_none() => {
                 self.ssrc = Some(packet.rtp.ssrc);
-                self.timeline =
-                    Timeline::starting(packet.rtp.sequence, packet.rtp.timestamp, packet.starts_picture());
+                self.timeline.begin_run(packet.rtp.sequence, packet.rtp.timestamp, packet.starts_picture());
                 self.timeline.mingles = packet.is_shuffled();
                 self.legs[leg].forget_run();
                 self.fingerprints.clear();

@@ -54,6 +54,22 @@ impl<B: Buffer> Queue<B> {
         self.held.binary_search_by_key(&place, |held| held.place).err()
     }
 
+    /// May say no of an old place that was.
+    #[inline(always)]
+    pub(super) fn has_delivered(&self, place: u64) -> bool {
+        place < self.next && self.given_up.are_before(place)
+    }
+
+    /// Moves on past `place`, if that is next and nothing waits.
+    #[inline(always)]
+    pub(super) fn passes_straight(&mut self, place: u64, now: Nanos) -> bool {
+        let passes = place == self.next && self.held.is_empty();
+        if passes {
+            (self.next, self.progressed) = (place + 1, now);
+        }
+        passes
+    }
+
     #[inline(always)]
     pub(super) fn offer(
         &mut self,

@@ -30,7 +30,7 @@ pub(super) fn nearest_place(near: u64, sequence: u16) -> u64 {
 
 pub(super) struct Timeline {
     /// The first packets seen of the latest pictures, round and round, and how many there have been.
-    marks: [Point; MARKS],
+    marks: Box<[Point; MARKS]>,
     marked: usize,
     /// The furthest packet seen.
     pub(super) head: Point,
@@ -45,23 +45,28 @@ pub(super) struct Timeline {
 }
 
 impl Timeline {
-    pub(super) fn starting(sequence: u16, timestamp: u32, at_picture_start: bool) -> Self {
-        let head = Point { place: FIRST_PLACE + u64::from(sequence), timestamp };
-        let mark = at_picture_start.then_some(head);
+    pub(super) fn new() -> Self {
         Self {
-            marks: [head; MARKS],
-            marked: 1,
-            head,
-            picture: head,
-            recent: mark,
-            old: mark,
+            marks: Box::new([Point::default(); MARKS]),
+            marked: 0,
+            head: Point::default(),
+            picture: Point::default(),
+            recent: None,
+            old: None,
             picture_packets: 0,
             picture_ticks: 0,
             mingles: false,
         }
     }
 
-    #[inline]
+    pub(super) fn begin_run(&mut self, sequence: u16, timestamp: u32, at_picture_start: bool) {
+        let head = Point { place: FIRST_PLACE + u64::from(sequence), timestamp };
+        (self.marks[0], self.marked, self.head, self.picture) = (head, 1, head, head);
+        self.recent = at_picture_start.then_some(head);
+        (self.old, self.picture_packets, self.picture_ticks) = (self.recent, 0, 0);
+    }
+
+    #[inline(always)]
     pub(super) fn extend(&mut self, point: Point) {
         if point.place > self.head.place {
             if point.timestamp != self.picture.timestamp {
@@ -71,6 +76,7 @@ impl Timeline {
         }
     }
 
+    #[cold]
     fn mark_picture(&mut self, point: Point) {
         let ticks = ticks_between(self.picture.timestamp, point.timestamp);
         if self.mingles && (-NEAR_TICKS..0).contains(&ticks) {

@@ -5,13 +5,15 @@
 //! little more slowly than the model's bucket drains.
 
 mod anchor;
+mod ring;
 
 use std::collections::VecDeque;
 
 use anchor::Anchor;
+use ring::Ring;
 
 use crate::io::Step;
-use crate::{Buffer, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, SECOND, Schedule, Settings};
+use crate::{Buffer, Counters, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, SECOND, Schedule, Settings};
 
 /// The bucket drains at 110% of the packet rate. The difference covers an error in the forecast.
 const CATCH_UP_PERCENT: u64 = 107;
@@ -46,7 +48,7 @@ struct Plan {
 pub(crate) struct Pacer<B> {
     pacing: Pacing,
     /// Each with the time that it was ready as its departure.
-    packets: VecDeque<Outgoing<B>>,
+    packets: Ring<Outgoing<B>>,
     /// When the schedule wants the first of them, and when the catch-up rate would allow it.
     due: Nanos,
     allowed: Nanos,
@@ -76,7 +78,7 @@ impl<B: Buffer> Pacer<B> {
         };
         Self {
             pacing: settings.pacing,
-            packets: VecDeque::with_capacity(capacity(settings.queue_capacity(usize::MAX))),
+            packets: Ring::with_capacity(capacity(settings.queue_capacity(usize::MAX))),
             due: 0,
             allowed: 0,
             plans: VecDeque::with_capacity(capacity(MOST_PICTURES)),
@@ -172,7 +174,6 @@ impl<B: Buffer> Pacer<B> {
         self.retire_plans();
     }
 
-    #[inline]
     fn retire_plans(&mut self) {
         while self.plans.front().is_some_and(|plan| plan.ended && plan.sent == plan.queued) {
             self.plans.pop_front();
@@ -185,6 +186,7 @@ impl<B: Buffer> Pacer<B> {
         if self.is_on() { self.queue(packet, step) } else { step.send(packet) }
     }
 
+    #[inline(always)]
     fn queue(&mut self, packet: Outgoing<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         if self.packets.len() > self.cap {
             self.send_early(step);
@@ -204,34 +206,48 @@ impl<B: Buffer> Pacer<B> {
         step.holding = true;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next_departure(&self) -> Option<Nanos> {
         let packet = self.packets.front()?;
         let Some(plan) = self.plans.front() else { return Some(packet.departure) };
         Some(self.due.max(packet.departure).max(self.allowed.saturating_sub(plan.burst)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn depart(&mut self, departure: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
         let Some(packet) = self.packets.pop_front() else { return };
+        if let Some(next) = self.packets.front() {
+            next.buffer.prefetch();
+        }
+        let due = self.move_on(&packet, departure, step.counters);
+        step.send(Outgoing { due, departure, ..packet });
+    }
+
+    /// Takes a packet off the schedule, and returns when it was due.
+    #[inline(always)]
+    fn move_on(&mut self, packet: &Outgoing<B>, departure: Nanos, counters: &mut Counters) -> Option<Nanos> {
         let Some(plan) = self.plans.front_mut() else {
-            step.counters.packets_late +=
+            counters.packets_late +=
                 u64::from(packet.due.is_some_and(|due| packet.departure > due + PUNCTUAL));
-            return step.send(Outgoing { departure, ..packet });
+            return packet.due;
         };
         let late = departure > self.due + plan.least_spacing.max(PUNCTUAL) && !plan.period_is_guess;
-        step.counters.packets_late += u64::from(late);
-        step.send(Outgoing { due: Some(self.due), departure, ..packet });
+        counters.packets_late += u64::from(late);
+        let due = self.due;
 
         self.allowed = self.allowed.max(departure) + plan.least_spacing;
         // While the picture has not ended, at least one more packet is coming.
         let left = plan.expected.max(plan.queued + u32::from(!plan.ended)) - plan.sent;
         self.due += plan.end.saturating_sub(self.due) / u64::from(left);
         plan.sent += 1;
-        self.retire_plans();
+        if plan.ended && plan.sent == plan.queued {
+            self.retire_plans();
+        }
+        Some(due)
     }
 
     /// Makes room. Returns whether there was a packet to send.
+    #[cold]
     pub(crate) fn send_early(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> bool {
         let Some(time) = self.next_departure() else { return false };
         step.counters.packets_early += u64::from(time > step.now);
