@@ -277,7 +277,11 @@ impl<B: Buffer> Order<B> {
                 return Verdict::Foreign;
             } else if leg.probation.is_proven || leg.probation.rewrites(packet, own) {
                 return Verdict::Suspect;
-            } else if self.paired && steps <= 0 && leg.probation.runs_into(packet) {
+            } else if self.paired
+                && steps <= 0
+                && steps.unsigned_abs() + leg.probation.run as u64 > self.timeline.picture_packets() * 3 / 4
+                && leg.probation.runs_into(packet)
+            {
                 return Verdict::Repeats(place); // A loop, even where it could fill a hole.
             } else if let Some(known) = (self.paired && !(steps == 1 && leg.probation.is_empty()))
                 .then(|| self.timeline.recognise(sequence, timestamp))

@@ -85,7 +85,7 @@ impl<B: Buffer> Order<B> {
             } else {
                 self.legs[leg].probation.is_proven = !outlived;
             }
-        } else if probation.run >= ESTABLISHED as usize && self.legs[1 - leg].probation.is_proven {
+        } else if self.legs[1 - leg].probation.is_proven && self.has_jumped(leg) {
             self.restart(1 - leg, out, step);
         }
     }
@@ -133,16 +133,24 @@ impl<B: Buffer> Order<B> {
         Some(Jump { from: (head.place as u16, head.timestamp), to: (first.sequence, first.timestamp) })
     }
 
+    /// Whether its suspects are too many to be strays, and from too far back to be duplicates.
+    fn has_jumped(&self, leg: usize) -> bool {
+        let probation = &self.legs[leg].probation;
+        let are_duplicates = probation.could_be_copies
+            && probation.packets.front().is_some_and(|first| self.is_close_copy(first));
+        probation.is_proven || probation.run >= ESTABLISHED as usize && !are_duplicates
+    }
+
     /// The other leg of a pair may still bring the end of the old run, or prove it healthy.
     fn other_leg_allows(&self, leg: usize, now: Nanos) -> bool {
         let (own, other) = (&self.legs[leg], &self.legs[1 - leg]);
-        let has_jumped_too = other.probation.is_proven || other.probation.run >= ESTABLISHED as usize;
+
         let has_had_its_time = now.saturating_sub(own.heard) >= self.window
             && now.saturating_sub(self.queue.progressed) >= self.quiet_time()
             && (self.queue.len() == 0 || now.saturating_sub(other.heard) >= self.quiet_time());
         let is_dead =
             now.saturating_sub(other.heard.max(self.began.unwrap_or(now))) > self.window + SECOND / 2;
-        !self.paired || is_dead || has_jumped_too || has_had_its_time
+        !self.paired || is_dead || self.has_jumped(1 - leg) || has_had_its_time
     }
 
     /// The leg's own run has gone on.

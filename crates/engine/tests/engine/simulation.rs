@@ -115,6 +115,13 @@ fn mixed_faults_keep_the_rules_on_loss() {
 }
 
 #[test]
+fn a_run_of_duplicates_on_one_leg_is_no_restart() {
+    for seed in [3671, 13_664, 15_255] {
+        simulate(seed);
+    }
+}
+
+#[test]
 #[ignore = "takes minutes"]
 fn mixed_faults_keep_the_rules_over_100_million_packets() {
     simulate_packets(100_000_000);
