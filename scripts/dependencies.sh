@@ -3,8 +3,8 @@
 
 build_packages=(build-essential ca-certificates libclang-dev libdpdk-dev pkg-config)
 test_packages=(
-    dpdk-dev git gstreamer1.0-plugins-good gstreamer1.0-tools gzip iproute2 iputils-ping linuxptp nftables
-    python3 python3-venv shellcheck tshark
+    chromium chromium-driver curl dpdk-dev git gstreamer1.0-plugins-good gstreamer1.0-tools gzip iproute2
+    iputils-ping linuxptp nftables openssl python3 python3-venv shellcheck systemd tshark
 )
 python_packages=(mypy==1.18.2 ruff==0.14.0)
 python_tools=$PWD/target/python-tools
@@ -54,9 +54,20 @@ install_build_tools() {
     install_packages "${build_packages[@]}"
 }
 
+# Unpacked rather than installed, since its package would start a Prometheus server.
+install_promtool() {
+    local folder=$PWD/target/promtool
+    PATH=$PATH:$folder/usr/bin
+    command -v promtool >/dev/null && return
+    command -v apt-get >/dev/null || fail "install promtool, which comes with Prometheus"
+    mkdir -p "$folder"
+    (cd "$folder" && apt-get download prometheus >&2 && dpkg-deb --extract prometheus_*.deb .)
+}
+
 install_test_tools() {
     require_rust
     install_packages "${build_packages[@]}" "${test_packages[@]}"
+    install_promtool
     cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
     cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 }

@@ -14,7 +14,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 const PATIENCE: Duration = Duration::from_millis(200);
 
 /// Opens a file whose reading shows a progress bar, if stderr is a terminal.
-pub(super) fn open(path: &Path) -> anyhow::Result<Input> {
+pub(crate) fn open(path: &Path) -> anyhow::Result<Input> {
     let mut input = Input::open(path)?;
     if io::stderr().is_terminal() {
         let style =
@@ -42,7 +42,7 @@ pub(super) fn open(path: &Path) -> anyhow::Result<Input> {
 }
 
 /// A reader that stops early, as `head` does, is no failure.
-pub(super) fn print(result: impl Display) -> anyhow::Result<()> {
+pub(crate) fn print(result: impl Display) -> anyhow::Result<()> {
     match io::stdout().write_all(result.to_string().as_bytes()).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         written => written.context("cannot write to stdout"),
@@ -50,10 +50,23 @@ pub(super) fn print(result: impl Display) -> anyhow::Result<()> {
 }
 
 /// Goes to stderr when stdout carries a file.
-pub(super) fn summarize(stdout_is_free: bool, summary: String) -> anyhow::Result<()> {
+pub(crate) fn summarize(stdout_is_free: bool, summary: String) -> anyhow::Result<()> {
     if stdout_is_free {
         return print(summary);
     }
     _ = io::stderr().write_all(summary.as_bytes());
     Ok(())
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A value from a server, as text that cannot steer a terminal.
+pub(crate) fn printable(value: &serde_json::Value) -> String {
+    match value {
+        serde_json::Value::Null => "?".into(),
+        serde_json::Value::String(text) => text.replace(char::is_control, " "),
+        other => other.to_string(),
+    }
 }

@@ -1,9 +1,8 @@
-use std::io::{Write, stdout};
 use std::path::PathBuf;
 
-use config::Config;
+use control::{Listener, Plan};
 
-use super::summary::counted;
+use crate::console::{self, counted};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -12,7 +11,11 @@ pub(crate) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let config = Config::load(&arguments.config)?;
+    let plan = Plan::load(&arguments.config)?;
+    let config = plan.config();
+    Listener::check(&config.control)?;
     let (ports, streams) = (counted(config.ports.len(), "port"), counted(config.streams.len(), "stream"));
-    Ok(writeln!(stdout(), "ok: {ports}, {streams}")?)
+    let saved =
+        (plan.changes() > 0).then(|| format!(", after {} made over HTTP", counted(plan.changes(), "change")));
+    console::print(format!("ok: {ports}, {streams}{}\n", saved.unwrap_or_default()))
 }

@@ -5,6 +5,7 @@ mod card;
 mod check;
 mod demo;
 mod run;
+mod service;
 mod signal;
 mod summary;
 

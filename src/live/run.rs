@@ -1,13 +1,16 @@
 use std::io::{Write, stdout};
-use std::path::PathBuf;
-
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use capture::Output;
 use config::Config;
+use control::Plan;
 use dataplane::Gateway;
+use sd_notify::NotifyState;
 
-use super::summary::{self, counted};
+use super::service::{Service, tell_systemd};
+use super::summary;
+use crate::console::counted;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -24,17 +27,32 @@ pub(crate) struct Arguments {
     eal: Vec<String>,
 }
 
+/// DPDK's own words seldom name the cause, which is most often in the host.
+fn with_diagnosis(error: anyhow::Error, config: &Config) -> anyhow::Error {
+    let findings = host::examine(Path::new("/"), Some(config));
+    let failures = findings.iter().filter(|finding| finding.verdict == host::Verdict::Failure);
+    anyhow::anyhow!("{error:#}{}", failures.map(|finding| format!("\n{finding}")).collect::<String>())
+}
+
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let config = Config::load(&arguments.config)?;
+    let service = Service::prepare(Plan::load(&arguments.config)?)?;
     let interrupted = super::interrupted()?;
     // Now, so that a wrong path is not found out after months on air.
     let file =
         arguments.report.as_ref().map(|path| Output::create(path, &[&arguments.config])).transpose()?;
 
-    let mut gateway = Gateway::start(&config, &arguments.eal)?;
-    let workers = counted(gateway.report().workers.len(), "worker");
-    tracing::info!("ready: {} on {workers}", counted(config.streams.len(), "stream"));
+    let config = service.config();
+    let mut gateway =
+        Gateway::start(config, &arguments.eal).map_err(|error| with_diagnosis(error, config))?;
+    service.start(&mut gateway)?;
+    let report = gateway.report();
+    tracing::info!(
+        "ready: {} on {}",
+        counted(report.streams.len(), "stream"),
+        counted(report.workers.len(), "worker")
+    );
     gateway.supervise(arguments.duration.map(Duration::from_nanos), &interrupted);
+    tell_systemd(NotifyState::Stopping);
     let report = gateway.stop()?;
 
     let report_is_on_stdout = file.as_ref().is_some_and(Output::is_stdout);

@@ -4,10 +4,6 @@ use std::io::{self, Write};
 
 use dataplane::{Report, StreamReport};
 
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
 pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let width =
         report.streams.iter().map(|stream| stream.name.chars().count()).fold("stream".len(), usize::max);

@@ -6,7 +6,8 @@ use capture::{Output, Selection};
 use engine::{Mode, Nanos, Pacing, Settings, StreamReport, Timestamps, units};
 use jpegxs::FrameRate;
 
-use super::{console, flags, interrupt};
+use super::{flags, interrupt};
+use crate::console;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

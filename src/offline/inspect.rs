@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use capture::Output;
 
-use super::{console, flags};
+use super::flags;
+use crate::console;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

@@ -1,6 +1,5 @@
 //! The subcommands that work on files.
 
-mod console;
 mod convert;
 mod flags;
 mod inspect;

@@ -7,7 +7,8 @@ use engine::{Mode, Settings};
 use jpegxs::FrameRate;
 use wire::{Mac, Route, RtpHeader};
 
-use super::{console, flags, interrupt};
+use super::{flags, interrupt};
+use crate::console;
 
 /// From the ranges set aside for documentation (RFC 7042).
 const SOURCE_MAC: Mac = Mac([0x00, 0x00, 0x5E, 0x00, 0x53, 0x01]);

@@ -8,7 +8,8 @@ use capture::Selection;
 use engine::{Mode, Pacing};
 use sdp::{Cadence, Description};
 
-use super::{console, flags};
+use super::flags;
+use crate::console;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use capture::{Output, Selection};
 use engine::Nanos;
 
-use super::{console, flags, interrupt};
+use super::{flags, interrupt};
+use crate::console;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {

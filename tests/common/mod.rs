@@ -22,13 +22,16 @@ pub(crate) fn skip(reason: &str) {
     let _ = writeln!(std::io::stderr(), "skipped: {test} {reason}");
 }
 
+pub(crate) fn is_root() -> bool {
+    std::fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0)
+}
+
 /// Use as `if !common::root() { return }`.
 pub(crate) fn root() -> bool {
-    let is_root = std::fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0);
-    if !is_root {
+    if !is_root() {
         skip("needs root");
     }
-    is_root
+    is_root()
 }
 
 /// Use as `let Some(shared) = common::shared() else { return }`.

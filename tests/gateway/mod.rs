@@ -3,6 +3,7 @@
 // Each test file is a crate of its own and uses only some of this.
 #![allow(dead_code)]
 
+pub(crate) mod http;
 pub(crate) mod namespace;
 
 use std::fs::{self, File};
@@ -10,7 +11,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
+use http::Http;
+use serde_json::{Value, json};
 
 use crate::common::pcap::{self, Record};
 use crate::common::{self, Scratch};
@@ -21,6 +23,9 @@ const HUGEPAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB";
 
 pub(crate) const NO_HUGEPAGES: &str = "dpdk.hugepages = 'off'\n";
 pub(crate) const FLOW_IN: &str = "239.1.0.1:5004";
+pub(crate) const LISTEN: &str = "control.listen = '127.0.0.1:0'\n";
+pub(crate) const OTHER_IN: &str = "239.1.0.2:5004";
+pub(crate) const OTHER_SSRC: u32 = 77;
 pub(crate) const FLOW_OUT: &str = "239.2.0.1:5004";
 
 pub(crate) fn port(name: &str, device: &str) -> String {
@@ -45,6 +50,46 @@ pub(crate) fn stream(name: &str, inputs: &[(&str, &str)], outputs: &[(&str, &str
 /// One stream between the file ports.
 pub(crate) fn simple_config(keys: &str) -> String {
     format!("{NO_HUGEPAGES}{}{}", file_ports(), stream("cam", &[("in", FLOW_IN)], &[("out", FLOW_OUT)], keys))
+}
+
+/// A gateway that listens, and whose port `in` plays the small card for ever, to `FLOW_IN` and from another sender
+/// to `OTHER_IN`. Its stream `cam` takes the first. `keys` are lines of TOML.
+pub(crate) fn looping(scratch: &Scratch, keys: &str) -> String {
+    let card = packed(scratch, &common::testcard("180p.jxs"), "--mode codestream --rate 50");
+    let other =
+        readdressed(&card, OTHER_IN).iter().map(|record| record.edited(|it| it.ssrc = OTHER_SSRC)).collect();
+    pcap::write(&scratch.path("in.pcap"), &interleaved(&[card, other]));
+    let ports = port("in", "net_pcap0,rx_pcap=in.pcap,infinite_rx=1") + &port("out", "net_null0");
+    let cam = stream("cam", &[("in", FLOW_IN)], &[("out", FLOW_OUT)], "mode = 'slice'\npacing = 'off'");
+    format!("{NO_HUGEPAGES}{LISTEN}{keys}{ports}{cam}")
+}
+
+/// An unpaced stream from the port `in` to the port `out`, for the HTTP API.
+pub(crate) fn table(input: &str, output: &str, mode: &str) -> Value {
+    let (input, output) =
+        (json!([{ "port": "in", "address": input }]), json!([{ "port": "out", "address": output }]));
+    json!({ "input": input, "output": output, "mode": mode, "pacing": "off" })
+}
+
+/// The first packets of a recording that is long enough to hold the small card several times.
+pub(crate) fn record(http: &Http, stream: &str, side: &str) -> Vec<Record> {
+    const PACKETS: usize = 1500;
+    let path = format!("{}/recording?seconds=0.02&side={side}", http::stream_path(stream));
+    let recordings = std::iter::repeat_with(|| pcap::parse(&http.send("POST", &path, "").is(200, "").body));
+    recordings.take(500).find(|records| records.len() >= PACKETS).expect("a stream that flows")[..PACKETS]
+        .to_vec()
+}
+
+/// Requires every picture between the first and the last to be the small card's, exactly and in turn.
+#[track_caller]
+pub(crate) fn assert_card(scratch: &Scratch, records: &[Record]) {
+    let card = pcap::data(&packed(scratch, &common::testcard("180p.jxs"), "--mode codestream --rate 50"));
+    let mut ends =
+        records.iter().enumerate().filter(|(_, record)| record.packet().marker).map(|(index, _)| index + 1);
+    let data = pcap::data(&records[ends.next().unwrap()..ends.next_back().unwrap()]);
+    let from =
+        |picture: usize| data.iter().eq(card.iter().cycle().skip(picture * card.len() / 8).take(data.len()));
+    assert!(data.len() > card.len() && (0..8).any(from));
 }
 
 /// The packets that `xsgate pack` makes of some codestreams, sent to `FLOW_IN`.
@@ -126,10 +171,48 @@ impl Gateway {
             .arg(scratch.write("gateway.toml", config))
             .arg("--report")
             .arg(scratch.path("report.json"));
+        Self::spawn(launcher, scratch)
+    }
+
+    /// Of a configuration that has `LISTEN`.
+    pub(crate) fn serving(scratch: &Scratch, config: &str) -> (Self, Http) {
+        let gateway = Self::start(scratch, config);
+        let http = gateway.http();
+        (gateway, http)
+    }
+
+    pub(crate) fn spawn(mut launcher: Command, scratch: &Scratch) -> Self {
         launcher.stdout(Stdio::null()).stderr(File::create(scratch.path("log")).unwrap());
         let mut gateway = Self { child: launcher.spawn().unwrap(), folder: scratch.folder().into() };
         gateway.wait_until("it is ready", |gateway| gateway.log().contains("ready"));
         gateway
+    }
+
+    pub(crate) fn http(&self) -> Http {
+        let log = self.log();
+        let url = log.split_once("listening on ").unwrap().1;
+        Http::at(url.split_once("://").unwrap().1.split(['\n', '"']).next().unwrap())
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub(crate) fn resident_kilobytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    pub(crate) fn signal(&self, signal: &str) {
+        common::run(Command::new("sh").args(["-c", &format!("kill -s {signal} {}", self.id())])).ok();
+    }
+
+    /// Until its count of whole pictures has risen twice, so that some came after this was called.
+    pub(crate) fn wait_for_more_pictures(&mut self, http: &Http, stream: &str) {
+        for _ in 0..2 {
+            let before = http.stream(stream)["pictures_ok"].as_u64();
+            self.wait_until("pictures pass", |_| http.stream(stream)["pictures_ok"].as_u64() > before);
+        }
     }
 
     pub(crate) fn log(&self) -> String {
@@ -156,7 +239,7 @@ impl Gateway {
 
     /// Requires a clean exit with every buffer back in its pool, and returns the report.
     pub(crate) fn stop(mut self, signal: &str) -> Value {
-        common::run(Command::new("sh").args(["-c", &format!("kill -s {signal} {}", self.child.id())])).ok();
+        self.signal(signal);
         let status = self.child.wait().unwrap();
         assert_eq!(status.code(), Some(0), "{}", self.log());
         let report = common::read_json(&self.folder.join("report.json"));

@@ -15,6 +15,14 @@ impl<W: Write> Writer<W> {
         Ok(Self(output))
     }
 
+    pub fn get_ref(&self) -> &W {
+        &self.0
+    }
+
+    pub fn into_inner(self) -> W {
+        self.0
+    }
+
     /// `time` is in nanoseconds since 1970.
     pub fn write(&mut self, time: u64, frame: &[u8]) -> io::Result<()> {
         let seconds = u32::try_from(time / SECOND)

@@ -23,6 +23,8 @@ macro_rules! refuse {
     };
 }
 
+pub(crate) use refuse;
+
 pub(crate) fn check(config: &Config) -> Result<(), Fault> {
     if let Some(cores) = &config.dpdk.workers {
         workers(cores)?;
@@ -177,13 +179,12 @@ fn capture_files(ports: &[Port]) -> Result<(), Fault> {
 
 /// An output's file is written over, so it must be that of one output or of one pair.
 fn description_files(config: &Config) -> Result<(), Fault> {
-    let identify = |file: &PathBuf| identity(&file.to_string_lossy());
     let read: Vec<_> = config
         .streams
         .iter()
         .flat_map(|stream| &stream.inputs)
         .flat_map(|input| &input.sdp)
-        .map(identify)
+        .map(identity)
         .collect();
     let mut written = HashMap::new();
     for (index, stream) in config.streams.iter().enumerate() {
@@ -193,9 +194,9 @@ fn description_files(config: &Config) -> Result<(), Fault> {
             .enumerate()
             .filter_map(|(number, output)| Some((number, output.sdp.as_ref()?)))
         {
-            let (owner, legs) = written.entry(identify(file)).or_insert((index, 0));
+            let (owner, legs) = written.entry(identity(file)).or_insert((index, 0));
             *legs += 1;
-            if *owner != index || *legs > 2 || read.contains(&identify(file)) {
+            if *owner != index || *legs > 2 || read.contains(&identity(file)) {
                 refuse!(
                     "stream.{index}.output.{number}.sdp",
                     "{} is in use; only the two outputs of a pair can share a file",
@@ -214,7 +215,8 @@ fn description_files(config: &Config) -> Result<(), Fault> {
     Ok(())
 }
 
-fn identity(file: &str) -> PathBuf {
+pub(crate) fn identity(file: impl AsRef<Path>) -> PathBuf {
+    let file = file.as_ref();
     std::fs::canonicalize(file).or_else(|_| std::path::absolute(file)).unwrap_or_else(|_| file.into())
 }
 
@@ -254,6 +256,9 @@ impl<'a> Flows<'a> {
                     "`source` is the sender's own address; remove it to accept any sender"
                 );
             }
+            if !input.enabled {
+                continue;
+            }
             let receivers = self.received.entry((port, input.address)).or_default();
             let overlaps = |other: &&Receiver| other.source.zip(input.source).is_none_or(|(a, b)| a == b);
             if let Some(other) = receivers.iter().find(overlaps) {
@@ -278,7 +283,9 @@ impl<'a> Flows<'a> {
         for (number, output) in stream.outputs.iter().enumerate() {
             let key = format!("stream.{index}.output.{number}");
             let port = port_of(config, &key, &output.port)?;
-            if let Some(other) = self.sent.insert((port, output.address, output.vlan), &stream.name) {
+            if output.enabled
+                && let Some(other) = self.sent.insert((port, output.address, output.vlan), &stream.name)
+            {
                 refuse!(
                     "{key}.address",
                     "stream `{other}` sends to {} on port `{}` too; give each output its own address",

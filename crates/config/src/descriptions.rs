@@ -22,25 +22,30 @@ impl Stream {
                 key: format!("stream.{index}.input.{number}.{key}"),
                 message,
             };
-            let Some(file) = self.inputs[number].sdp.clone() else {
-                if self.inputs[number].address == Flow::UNSET {
+            let (key, origin, read) = match (&self.inputs[number].sdp, &self.inputs[number].sdp_text) {
+                (Some(_), Some(_)) => {
+                    return Err(fault("sdp_text", "give `sdp` or `sdp_text`, not both".into()));
+                }
+                (Some(file), None) => ("sdp", file.display().to_string(), Description::load(file)),
+                (None, Some(text)) => ("sdp_text", "the SDP".into(), Description::parse(text.as_bytes())),
+                (None, None) if self.inputs[number].address == Flow::UNSET => {
                     return Err(fault(
                         "address",
                         "this table needs the key `address`, or `sdp`; add one".into(),
                     ));
                 }
-                continue;
+                (None, None) => continue,
             };
-            let description = Description::load(&file).and_then(|description| {
+            let description = read.and_then(|description| {
                 if self.mode != engine::Mode::Passthrough {
                     description.check_convertible()?;
                 }
                 Ok(description)
             });
-            let description =
-                description.map_err(|error| fault("sdp", format!("{}: {error}", file.display())))?;
+            let description = description.map_err(|error| fault(key, format!("{origin}: {error}")))?;
             // Two inputs that name one file take a leg each; one input takes both.
-            let is_second_leg = number == 1 && self.inputs[0].sdp == self.inputs[1].sdp;
+            let named = |leg: usize| (&self.inputs[leg].sdp, &self.inputs[leg].sdp_text);
+            let is_second_leg = number == 1 && named(0) == named(1);
             if self.inputs.len() == 1 && self.inputs[0].address == Flow::UNSET && description.legs.len() == 2
             {
                 let second = self.inputs[0].clone().filled_from(&description.legs[1]);
@@ -52,8 +57,8 @@ impl Stream {
                 || !description.legs.iter().skip(1).all(|leg| Flow(leg.destination).is_usable())
             {
                 return Err(fault(
-                    "sdp",
-                    format!("{} gives no address or port to receive on; set `address`", file.display()),
+                    key,
+                    format!("{origin} gives no address or port to receive on; set `address`"),
                 ));
             }
             self.description.get_or_insert(description);

@@ -77,7 +77,7 @@ pub(crate) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
 }
 
 /// Rewords serde's and the TOML parser's messages, which name the fault but not the fix.
-fn in_plain_words(message: &str, source: &str) -> String {
+pub(crate) fn in_plain_words(message: &str, source: &str) -> String {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
     match quoted.as_slice() {
         [word, known @ ..] if message.starts_with("unknown ") && !known.is_empty() => {

@@ -1,14 +1,17 @@
 //! The gateway's configuration: its keys, how a file is read, and the checks between keys.
 
 mod check;
+mod control;
 mod descriptions;
 mod device;
 mod error;
 mod load;
 mod model;
 mod stream;
+mod tables;
 mod values;
 
+pub use control::{Control, read_token};
 pub use device::{Device, VirtualDevice};
 pub use engine::MAX_STREAMS;
 pub use error::Error;

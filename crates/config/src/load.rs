@@ -8,21 +8,38 @@ use std::path::Path;
 use toml::de::{DeTable, DeValue};
 
 use crate::check::check;
-use crate::{Config, Device, Error, MAX_FILE_SIZE};
+use crate::{Config, Control, Device, Error, MAX_FILE_SIZE};
+
+fn read(file: &Path) -> Result<String, Error> {
+    let mut bytes = Vec::new();
+    File::open(file)
+        .and_then(|opened| opened.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes))
+        .map_err(|error| Error::whole_file(file, format!("cannot read the configuration: {error}")))?;
+    if bytes.len() > MAX_FILE_SIZE {
+        return Err(Error::whole_file(file, "a configuration may be at most 1 MiB; is this the right file?"));
+    }
+    Ok(sdp::decode(&bytes).to_string())
+}
+
+impl Control {
+    /// That table alone, unchecked, for a client that may not read all that the rest names.
+    pub fn load(file: &Path) -> Result<Self, Error> {
+        #[derive(serde::Deserialize)]
+        struct Part {
+            #[serde(default)]
+            control: Control,
+        }
+        let text = read(file)?;
+        let Part { mut control } =
+            toml::from_str(&text).map_err(|error| Error::of_toml(file, &text, &error))?;
+        control.resolve_paths(file.parent().unwrap_or(Path::new("")));
+        Ok(control)
+    }
+}
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self, Error> {
-        let mut bytes = Vec::new();
-        File::open(file)
-            .and_then(|opened| opened.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes))
-            .map_err(|error| Error::whole_file(file, format!("cannot read the configuration: {error}")))?;
-        if bytes.len() > MAX_FILE_SIZE {
-            return Err(Error::whole_file(
-                file,
-                "a configuration may be at most 1 MiB; is this the right file?",
-            ));
-        }
-        Self::parse(&sdp::decode(&bytes), file)
+        Self::parse(&read(file)?, file)
     }
 
     /// `file` names the text in errors, and paths are relative to it.
@@ -32,6 +49,8 @@ impl Config {
         }
         let mut config: Self = toml::from_str(text).map_err(|error| Error::of_toml(file, text, &error))?;
         let folder = file.parent().unwrap_or(Path::new(""));
+        config.keep_tables(text);
+        config.control.resolve_paths(folder);
         for port in &mut config.ports {
             if let Device::Virtual(device) = &mut port.device {
                 device.resolve_paths(folder);
@@ -44,6 +63,7 @@ impl Config {
             .try_for_each(|(index, stream)| stream.resolve_descriptions(index, folder));
         resolved
             .and_then(|()| check(&config))
+            .and_then(|()| config.control.check(file))
             .map_err(|fault| Error::at(file, text, locate(text, &fault.key), fault.message))?;
         Ok(config)
     }

@@ -3,7 +3,7 @@ use std::net::Ipv4Addr;
 use serde::Deserialize;
 
 use crate::values::{Subnet, name, within};
-use crate::{Device, STANDARD_MTU, Stream};
+use crate::{Control, Device, STANDARD_MTU, Stream};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -12,10 +12,15 @@ pub struct Config {
     pub dpdk: Dpdk,
     #[serde(default)]
     pub clock: Clock,
+    #[serde(default)]
+    pub control: Control,
     #[serde(default, rename = "port")]
     pub ports: Vec<Port>,
     #[serde(default, rename = "stream")]
     pub streams: Vec<Stream>,
+    /// All but the streams, as they are written.
+    #[serde(skip)]
+    pub(crate) tables: serde_json::Map<String, serde_json::Value>,
 }
 
 impl Config {

@@ -42,6 +42,9 @@ pub struct Stream {
     /// From its input's SDP file.
     #[serde(skip)]
     pub description: Option<sdp::Description>,
+    /// As it is written.
+    #[serde(skip)]
+    pub table: serde_json::Value,
     // Of the stream, not of an output, because all outputs carry identical RTP packets.
     #[serde(default, deserialize_with = "within::<_, _, 0, 0xFFFF_FFFF>")]
     ssrc: Option<u32>,
@@ -62,6 +65,10 @@ pub struct Input {
     #[serde(default = "Flow::unset")]
     pub address: Flow,
     pub(crate) sdp: Option<PathBuf>,
+    /// In place of a file, the description itself.
+    pub sdp_text: Option<String>,
+    #[serde(default = "yes")]
+    pub enabled: bool,
     /// Absent: any sender.
     pub source: Option<Ipv4Addr>,
     /// Where IGMP and RTCP are sent. The stream itself is accepted with any tag.
@@ -74,6 +81,8 @@ pub struct Input {
 pub struct Output {
     pub port: String,
     pub address: Flow,
+    #[serde(default = "yes")]
+    pub enabled: bool,
     pub mac: Option<Mac>,
     #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
     pub vlan: Option<u16>,
@@ -89,12 +98,17 @@ pub struct Output {
     pub sdp: Option<PathBuf>,
 }
 
+fn yes() -> bool {
+    true
+}
+
 impl Output {
     /// With every other key at its default.
     pub fn to(port: &str, address: Flow, vlan: Option<u16>) -> Self {
         Self {
             port: port.to_owned(),
             address,
+            enabled: true,
             mac: None,
             vlan,
             dscp: None,

@@ -1,7 +1,7 @@
 //! Values that are checked as they are read, so that an error points at them.
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 
 use engine::{Nanos, units};
 use jpegxs::FrameRate;
@@ -133,6 +133,16 @@ pub(crate) fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Nano
         return Err(de::Error::custom(format!("{text} is too long to hold video for; use at most 1s")));
     }
     Ok(Some(nanos))
+}
+
+pub(crate) fn listen_address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
+    let text = text(from)?;
+    let wrong = || format!(r#"{text:?} is not an IP address and TCP port; write it like "127.0.0.1:9134""#);
+    text.trim()
+        .replacen("localhost:", "127.0.0.1:", 1)
+        .parse()
+        .map(Some)
+        .map_err(|_| de::Error::custom(wrong()))
 }
 
 pub(crate) fn bit_rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {

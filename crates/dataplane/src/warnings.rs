@@ -1,5 +1,6 @@
 //! Tells the operator of loss and damage, without flooding the log.
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use tracing::warn;
@@ -12,8 +13,8 @@ const FAULTS: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Warnings {
-    /// The counts last warned of: each stream's, then each port's.
-    told: Vec<[u64; FAULTS]>,
+    /// The counts last warned of, by kind and name.
+    told: HashMap<(&'static str, String), [u64; FAULTS]>,
     last: Option<Instant>,
 }
 
@@ -28,13 +29,17 @@ impl Warnings {
     pub(crate) fn flush(&mut self, report: &Report) {
         let streams = report.streams.iter().map(|stream| ("stream", &stream.name, of_stream(stream)));
         let ports = report.ports.iter().map(|port| ("port", &port.name, of_port(port)));
-        self.told.resize(report.streams.len() + report.ports.len(), [0; FAULTS]);
+        let before = std::mem::take(&mut self.told);
         let mut lines = 0;
-        for ((kind, name, faults), told) in streams.chain(ports).zip(&mut self.told) {
-            let news = faults.iter().zip(&*told).filter(|&((count, _), told)| count > told);
+        for (kind, name, faults) in streams.chain(ports) {
+            let subject = (kind, name.clone());
+            let news = faults
+                .iter()
+                .zip(before.get(&subject).unwrap_or(&[0; FAULTS]))
+                .filter(|&((count, _), told)| count > told);
             let news: Vec<_> =
                 news.map(|((count, what), told)| format!("{what}: {}", count - told)).collect();
-            *told = faults.map(|(count, _)| count);
+            self.told.insert(subject, faults.map(|(count, _)| count));
             if !news.is_empty() {
                 lines += 1;
                 self.last = Some(Instant::now());

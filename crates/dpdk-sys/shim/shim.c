@@ -161,7 +161,8 @@ int xs_port_add_address(uint16_t port, const uint8_t *mac)
 	return rte_eth_dev_mac_addr_add(port, &address, 0);
 }
 
-int xs_port_steer(uint16_t port, uint32_t source, uint32_t destination, uint16_t udp_port, uint16_t queue)
+int xs_port_steer(uint16_t port, uint32_t source, uint32_t destination, uint16_t udp_port, uint16_t queue,
+		  void **rule)
 {
 	const struct rte_flow_attr attributes = {.ingress = 1};
 	const struct rte_flow_item_ipv4 ip = {
@@ -184,9 +185,16 @@ int xs_port_steer(uint16_t port, uint32_t source, uint32_t destination, uint16_t
 	struct rte_flow_error reason;
 	int error = rte_flow_validate(port, &attributes, pattern, actions, &reason);
 
-	if (error == 0 && rte_flow_create(port, &attributes, pattern, actions, &reason) == NULL)
+	if (error == 0 && (*rule = rte_flow_create(port, &attributes, pattern, actions, &reason)) == NULL)
 		error = -EINVAL;
 	return error;
+}
+
+void xs_port_unsteer(uint16_t port, void *rule)
+{
+	struct rte_flow_error reason;
+
+	rte_flow_destroy(port, rule, &reason);
 }
 
 int xs_port_xstat(uint16_t port, const char *name, uint64_t *value)

@@ -82,7 +82,9 @@ bool xs_port_link_is_up(uint16_t port);
 int xs_port_set_groups(uint16_t port, const uint8_t *macs, uint32_t count);
 int xs_port_add_address(uint16_t port, const uint8_t *mac);
 /* In host byte order. A source of 0 matches any. */
-int xs_port_steer(uint16_t port, uint32_t source, uint32_t destination, uint16_t udp_port, uint16_t queue);
+int xs_port_steer(uint16_t port, uint32_t source, uint32_t destination, uint16_t udp_port, uint16_t queue,
+		  void **rule);
+void xs_port_unsteer(uint16_t port, void *rule);
 int xs_port_xstat(uint16_t port, const char *name, uint64_t *value);
 int xs_register_timestamp(bool transmit, int *offset, uint64_t *flag);
 int xs_port_clock(uint16_t port, uint64_t *time);

@@ -15,6 +15,10 @@ impl Error {
         Self { errno: unsafe { dpdk_sys::xs_errno() } }
     }
 
+    pub fn kind(&self) -> std::io::ErrorKind {
+        std::io::Error::from_raw_os_error(self.errno).kind()
+    }
+
     pub fn is_permission_denied(&self) -> bool {
         matches!(self.errno, libc::EPERM | libc::EACCES)
     }

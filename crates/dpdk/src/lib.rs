@@ -17,6 +17,6 @@ pub use eal::{Eal, Lcore, allowed_cores, confine_thread};
 pub use error::Error;
 pub use mbuf::Mbuf;
 pub use pool::Pool;
-pub use port::{Device, DeviceInfo, MAX_PORTS, Port, PortSetup, PortStats, RxQueue, TxQueue};
+pub use port::{Device, DeviceInfo, FlowRule, MAX_PORTS, Port, PortSetup, PortStats, RxQueue, TxQueue};
 pub use stamp::Stamp;
 pub use stash::Stash;

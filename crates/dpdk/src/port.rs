@@ -1,4 +1,4 @@
-use std::ffi::CStr;
+use std::ffi::{CStr, c_void};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -165,10 +165,21 @@ impl Port {
         destination: SocketAddrV4,
         queue: u16,
     ) -> Result<(), Error> {
+        self.add_rule(source, destination, queue).map(|mut rule| rule.handle = std::ptr::null_mut())
+    }
+
+    /// Has the NIC deliver a flow to one RX queue, until the rule is dropped.
+    pub fn add_rule(
+        &self,
+        source: Option<Ipv4Addr>,
+        destination: SocketAddrV4,
+        queue: u16,
+    ) -> Result<FlowRule, Error> {
         let (source, address) = (source.map_or(0, Ipv4Addr::to_bits), destination.ip().to_bits());
-        let (id, udp_port) = (self.0.id, destination.port());
-        // SAFETY: the port is open.
-        control(|_| check(unsafe { sys::xs_port_steer(id, source, address, udp_port, queue) })).map(drop)
+        let (id, udp_port, mut handle) = (self.0.id, destination.port(), std::ptr::null_mut());
+        // SAFETY: the port is open, and `handle` outlives the call.
+        control(|_| check(unsafe { sys::xs_port_steer(id, source, address, udp_port, queue, &mut handle) }))?;
+        Ok(FlowRule { handle, device: self.0.clone() })
     }
 
     pub fn link_is_up(&self) -> bool {
@@ -216,6 +227,23 @@ impl Port {
             rx_errors: raw.rx_errors,
             tx_errors: raw.tx_errors,
         })
+    }
+}
+
+pub struct FlowRule {
+    handle: *mut c_void,
+    device: Arc<Device>,
+}
+
+// SAFETY: the handle is used only under the lock on control calls.
+unsafe impl Send for FlowRule {}
+
+impl Drop for FlowRule {
+    fn drop(&mut self) {
+        if !self.handle.is_null() {
+            // SAFETY: the rule holds its port open, and is destroyed only here.
+            control(|_| unsafe { sys::xs_port_unsteer(self.device.id, self.handle) });
+        }
     }
 }
 

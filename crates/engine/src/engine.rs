@@ -54,6 +54,26 @@ impl<B: Buffer> Engine<B> {
         Some(stream)
     }
 
+    /// Puts `stream` in the place of another, whose counters and output numbering it carries on. That one is
+    /// handed back with whatever it holds.
+    pub fn replace(
+        &mut self,
+        id: StreamId,
+        mut stream: Box<Stream<B>>,
+        io: &mut impl Io<Buffer = B>,
+    ) -> Option<Box<Stream<B>>> {
+        self.visit(id, self.last_departure, io, |stages, step| stages.break_off(step));
+        let Some(old) = self.remove(id) else { return Some(stream) };
+        stream.succeed(&old);
+        self.streams[id.index()] = Some(stream);
+        Some(old)
+    }
+
+    /// Changes how many buffers the streams may borrow together.
+    pub fn set_reserve(&mut self, reserve: usize) {
+        self.reserve = reserve;
+    }
+
     /// Says how far TAI is ahead of the engine's clock, by which a sender locked to PTP is followed.
     pub fn set_tai_offset(&mut self, offset: i64) {
         self.tai_offset = offset;
@@ -190,7 +210,7 @@ impl<B: Buffer> Engine<B> {
         let mut held = stages.held();
         if held > *share || held > *cap || *borrowed > 0 {
             self.borrowed -= *borrowed;
-            let allowed = (*cap).min(share.saturating_add(self.reserve - self.borrowed));
+            let allowed = (*cap).min(share.saturating_add(self.reserve.saturating_sub(self.borrowed)));
             while held > allowed {
                 stages.relieve(&mut step);
                 held = stages.held();

@@ -43,6 +43,11 @@ impl<B: Buffer> Stream<B> {
         })
     }
 
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        self.counters = old.counters;
+        self.stages.delivery.unshuffle.converter.succeed(&old.stages.delivery.unshuffle.converter);
+    }
+
     pub fn status(&self) -> Status {
         let Stages { order, delivery, .. } = &self.stages;
         let converter = &delivery.unshuffle.converter;
@@ -144,6 +149,12 @@ impl<B: Buffer> Stages<B> {
     pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         self.order.end_input(&mut self.delivery, step);
         self.delivery.unshuffle.end_input(step);
+    }
+
+    /// Gives up the picture under way, without sending what is held.
+    pub(crate) fn break_off(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        step.counters.dropped_not_sent += self.pacer().held() as u64;
+        self.delivery.unshuffle.converter.end_input(step);
     }
 
     /// Lets go of something, harming the video as little as it can.

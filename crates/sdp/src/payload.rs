@@ -145,6 +145,22 @@ impl Description {
         description.sent(sending)
     }
 
+    /// Of the commonest video, for a stream of which nothing is known yet.
+    pub fn presumed(cadence: Cadence) -> Self {
+        const PARAMETERS: &str = "packetmode=0; transmode=1; profile=High444.12; level=2k-1; sublevel=Sublev3bpp; \
+            sampling=YCbCr-4:2:2; depth=10; width=1920; height=1080; exactframerate=60000/1001; colorimetry=BT709; \
+            TCS=SDR; RANGE=NARROW";
+        let description = Self {
+            media: "video".into(),
+            payload_type: 112,
+            encoding: JPEG_XS.into(),
+            parameters: Parameters::parse(PARAMETERS, true).unwrap_or_default(),
+            kilobits_per_second: Some(384_382),
+            ..Self::default()
+        };
+        description.converted(cadence)
+    }
+
     /// The same payload, sent anew.
     pub fn sent(mut self, sending: Sending) -> Self {
         let Sending { name, legs, payload_type, mac, grandmaster, locked, delay, upstream } = sending;

@@ -1,7 +1,10 @@
 //! The control thread's side of a running gateway.
 
+mod requests;
+
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::mpsc::Receiver;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -9,12 +12,16 @@ use anyhow::{Context, anyhow};
 use config::Config;
 use dpdk::Pool;
 
+use self::requests::Recorder;
+use crate::monitor::Monitor;
 use crate::plant::{Plant, Post};
+use crate::remote::Request;
+use crate::roster::Roster;
 use crate::setup::{OpenPort, Setup, set_up};
 use crate::time::{PACING_XSTATS, Timekeeper};
 use crate::warnings::{Warnings, warn_of_silence};
-use crate::worker::{self, Command, Outlet, Remains, Update, latency_histogram};
-use crate::{PortCounters, Report};
+use crate::worker::{self, Command, Histograms, Outlet, Remains, Returned, Update};
+use crate::{PortCounters, Remote, Report};
 
 const TICK: Duration = Duration::from_millis(10);
 /// Between turns of the control thread, when a port is a host and has questions to answer.
@@ -24,12 +31,19 @@ const RESOLVING: Duration = Duration::from_millis(400);
 const NEGOTIATING: Duration = Duration::from_secs(10);
 /// Between readings of the NICs' clocks and counters.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+/// What the percentiles of a worker are taken over.
+const HISTOGRAM_SPAN: Duration = Duration::from_secs(1);
 
 /// At most one in a process, because DPDK starts only once.
 pub struct Gateway {
     workers: Vec<JoinHandle<anyhow::Result<Remains>>>,
     post: Post,
     plant: Plant,
+    roster: Roster,
+    monitor: Monitor,
+    /// Once there is a remote.
+    remote: Option<(Remote, Receiver<Request>)>,
+    recorder: Option<Recorder>,
     pub(crate) ports: Vec<OpenPort>,
     pub(crate) pools: Vec<Pool>,
     /// By port, then by worker.
@@ -38,17 +52,23 @@ pub struct Gateway {
     warnings: Warnings,
     timekeeper: Timekeeper,
     last_review: Instant,
+    last_swap: Instant,
     started: Instant,
 }
 
 impl Gateway {
     /// Returns once every worker forwards. The calling thread becomes the control thread.
     pub fn start(config: &Config, eal_arguments: &[String]) -> anyhow::Result<Self> {
-        let Setup { ports, pools, workers, post, plant, timekeeper, report } = set_up(config, eal_arguments)?;
+        let Setup { ports, pools, workers, post, plant, roster, timekeeper, report } =
+            set_up(config, eal_arguments)?;
         let mut gateway = Self {
             workers: Vec::new(),
             post,
             plant,
+            roster,
+            monitor: Monitor::new(&report, config.clock.source),
+            remote: None,
+            recorder: None,
             port_counters: vec![vec![PortCounters::default(); workers.len()]; ports.len()],
             ports,
             pools,
@@ -56,6 +76,7 @@ impl Gateway {
             warnings: Warnings::default(),
             timekeeper,
             last_review: Instant::now(),
+            last_swap: Instant::now(),
             started: Instant::now(),
         };
         for equipment in workers {
@@ -95,6 +116,12 @@ impl Gateway {
         Ok(gateway)
     }
 
+    /// For other threads. It is answered while [`supervise`](Self::supervise) runs.
+    pub fn remote(&mut self) -> Remote {
+        self.review();
+        self.remote.get_or_insert_with(|| Remote::new(&self.report)).0.clone()
+    }
+
     /// Watches over the workers until `duration` has passed since the start, `interrupted` is set,
     /// or a worker has failed.
     pub fn supervise(&mut self, duration: Option<Duration>, interrupted: &AtomicBool) {
@@ -103,7 +130,12 @@ impl Gateway {
             if left.is_zero() {
                 return;
             }
-            thread::sleep(left.min(if self.plant.is_listening() { QUICK_TICK } else { TICK }));
+            let pause = left.min(if self.plant.is_listening() { QUICK_TICK } else { TICK });
+            match self.remote.as_ref().map(|(_, requests)| requests.recv_timeout(pause)) {
+                Some(Ok(request)) => self.serve(request),
+                Some(Err(_)) => {}
+                None => thread::sleep(pause),
+            }
             self.attend();
         }
     }
@@ -113,12 +145,29 @@ impl Gateway {
         self.take_updates();
         self.timekeeper.tick(&self.post);
         self.plant.tick(&self.ports, &self.post, &mut self.report, self.timekeeper.clock.now());
+        self.watch_recording();
         if self.last_review.elapsed() >= REVIEW_INTERVAL {
-            self.last_review = Instant::now();
-            self.refresh();
-            self.read_nic_clocks();
-            self.plant.publisher.review(&self.report);
-            self.warnings.review(&self.report);
+            self.review();
+        }
+        if self.last_swap.elapsed() >= HISTOGRAM_SPAN {
+            self.last_swap = Instant::now();
+            for worker in (0..self.workers.len()).filter(|&worker| !self.report.workers[worker].stalled) {
+                self.post.command(worker, Command::SwapHistograms(Histograms::new()));
+            }
+        }
+    }
+
+    fn review(&mut self) {
+        self.last_review = Instant::now();
+        self.refresh();
+        self.read_nic_clocks();
+        self.plant.publisher.review(&mut self.report);
+        self.warnings.review(&self.report);
+        let (now, running) = (self.timekeeper.clock.now(), self.started.elapsed().as_nanos() as u64);
+        let pulses = self.post.exchange.mailboxes.iter().map(|mailbox| mailbox.pulse.load(Relaxed));
+        self.monitor.review(&mut self.report, pulses.map(|pulse| now.saturating_sub(pulse).min(running)));
+        if let Some((remote, _)) = &self.remote {
+            remote.publish(&self.report);
         }
     }
 
@@ -151,6 +200,22 @@ impl Gateway {
             while let Some(update) = self.post.exchange.mailboxes[worker].updates.pop() {
                 self.apply(worker, update);
             }
+            while let Some(returned) = self.post.exchange.mailboxes[worker].returned.pop() {
+                match returned {
+                    Returned::Histograms(recent) => {
+                        self.monitor.note_histograms(worker, &mut self.report, &recent)
+                    }
+                    Returned::Recording(tap) => self.deliver_recording(*tap),
+                    _ => {}
+                }
+            }
+            let samples = &self.post.exchange.mailboxes[worker].samples;
+            for (slot, latency) in std::iter::from_fn(|| samples.pop()).take(samples.capacity()) {
+                self.roster
+                    .index_of_slot(slot.into())
+                    .into_iter()
+                    .for_each(|index| self.monitor.note_sample(index, latency));
+            }
         }
     }
 
@@ -162,20 +227,31 @@ impl Gateway {
                 (report.device_rx_errors, report.device_tx_errors) = (stats.rx_errors, stats.tx_errors);
             }
         }
+        self.report
+            .workers
+            .iter_mut()
+            .zip(&self.pools)
+            .for_each(|(worker, pool)| worker.mbufs_in_use = pool.in_use());
         self.report.clock = self.timekeeper.report();
         self.report.seconds = self.started.elapsed().as_secs_f64();
     }
 
     fn apply(&mut self, worker: usize, update: Update) {
         match update {
-            Update::Stream { slot, status, dropped } => {
-                let stream = &mut self.report.streams[slot];
+            Update::Stream { serial, at, status, dropped } => {
+                let Some(index) = self.roster.index_of_serial(serial) else { return };
+                let stream = &mut self.report.streams[index];
                 stream.status = status;
                 stream
                     .outputs
                     .iter_mut()
                     .zip(dropped)
                     .for_each(|(output, count)| output.packets_dropped = count);
+                self.monitor.note_stream(index, &mut self.report, at);
+            }
+            Update::Worker { at, busy, dropped_no_stream } => {
+                self.report.workers[worker].dropped_no_stream = dropped_no_stream;
+                self.monitor.note_busy(worker, &mut self.report, at, busy);
             }
             Update::Sent(time) => self.timekeeper.sent(time),
             Update::Port { port, counters } => {
@@ -201,29 +277,25 @@ impl Gateway {
 
     /// Sends what is under way, closes the ports, and gives the final figures.
     pub fn stop(mut self) -> anyhow::Result<Report> {
+        (self.remote, self.recorder) = (None, None);
         self.post.exchange.stop.store(true, Release);
         let ended: Vec<_> = self.workers.drain(..).map(JoinHandle::join).collect();
         self.refresh();
         let mut outlets = Vec::new();
-        let mut histograms = [(); 3].map(|()| latency_histogram());
         for (worker, outcome) in ended.into_iter().enumerate() {
             let remains = outcome.map_err(|_| anyhow!("worker {worker} crashed"))??;
             remains.updates.into_iter().for_each(|update| self.apply(worker, update));
             outlets.push(remains.outlets);
-            for (all, own) in histograms.iter_mut().zip(remains.histograms) {
-                all.add(own).context("the workers' histograms differ")?;
-            }
+            self.monitor.note_histograms(worker, &mut self.report, &remains.histograms);
         }
         self.say_farewell(outlets);
-        self.plant.publisher.review(&self.report);
+        self.plant.publisher.review(&mut self.report);
         self.warnings.flush(&self.report);
         warn_of_silence(&self.report);
 
         let (mut report, pools) = (self.report.clone(), self.pools.clone());
         // Closing a port frees the buffers in its rings.
         drop(self);
-        [report.latency_ns, report.pacing_error_ns, report.stalls_ns] =
-            histograms.each_ref().map(|all| Some(all.into()));
         report.mbufs_leaked = Some(pools.into_iter().map(Pool::in_use).sum());
         Ok(report)
     }

@@ -24,11 +24,11 @@ pub(crate) struct PortFacts {
 }
 
 pub(super) struct Hosts {
-    facts: Vec<PortFacts>,
+    pub(super) facts: Vec<PortFacts>,
     /// By port.
     hosts: Vec<Option<Host>>,
-    /// By stream, then by output: its port and next hop.
-    outputs: Vec<Vec<(usize, NextHop)>>,
+    /// By stream, then by output: its port and next hop, if it is enabled.
+    outputs: Vec<Vec<Option<(usize, NextHop)>>>,
     also_wanted: BTreeSet<(usize, Neighbour)>,
 }
 
@@ -40,19 +40,23 @@ impl Hosts {
             if !facts.deaf {
                 host.link_up(now);
             }
-            host.want_groups(&memberships(config, port), now);
             Some(host)
         };
-        let of_stream =
-            |stream: &config::Stream| stream.outputs.iter().map(|output| next_hop(config, output)).collect();
-        let mut hosts = Self {
+        Self {
             hosts: facts.iter().enumerate().map(host).collect(),
             facts,
-            outputs: config.streams.iter().map(of_stream).collect(),
+            outputs: Vec::new(),
             also_wanted: BTreeSet::new(),
-        };
-        hosts.ask_for_neighbours();
-        hosts
+        }
+    }
+
+    pub(super) fn change(&mut self, config: &Config, now: Nanos) {
+        let hop = |output: &config::Output| output.enabled.then(|| next_hop(config, output));
+        self.outputs = config.streams.iter().map(|stream| stream.outputs.iter().map(hop).collect()).collect();
+        for (port, host) in self.hosts.iter_mut().enumerate() {
+            host.iter_mut().for_each(|host| host.want_groups(&memberships(config, port), now));
+        }
+        self.ask_for_neighbours();
     }
 
     pub(super) fn any(&self) -> bool {
@@ -60,7 +64,7 @@ impl Hosts {
     }
 
     fn neighbours_of_outputs(&self) -> impl Iterator<Item = (usize, Neighbour)> {
-        self.outputs.iter().flatten().filter_map(|&(port, hop)| match hop {
+        self.outputs.iter().flatten().flatten().filter_map(|&(port, hop)| match hop {
             NextHop::Neighbour(neighbour) => Some((port, neighbour)),
             NextHop::Known(_) => None,
         })
@@ -98,9 +102,8 @@ impl Hosts {
         }
     }
 
-    pub(super) fn next_hop_of(&self, slot: usize, output: usize) -> (Option<Mac>, bool) {
-        let (port, hop) = self.outputs[slot][output];
-        self.resolve(port, hop)
+    pub(super) fn next_hop_of(&self, stream: usize, output: usize) -> (Option<Mac>, bool) {
+        self.outputs[stream][output].map_or((None, false), |(port, hop)| self.resolve(port, hop))
     }
 
     pub(super) fn receive(&mut self, port: usize, frame: &[u8], now: Nanos) {

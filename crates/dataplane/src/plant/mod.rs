@@ -12,11 +12,13 @@ use engine::Nanos;
 use hosts::Hosts;
 pub(crate) use hosts::PortFacts;
 use network::rtcp::FarEnd;
-pub(crate) use post::{Letter, Post};
+pub(crate) use post::{Carrier, Letter, Post};
 use publisher::Publisher;
 use reports::Reports;
 use tracing::{info, warn};
+use wire::Mac;
 
+use crate::roster::Origin;
 use crate::setup::OpenPort;
 use crate::worker::{Channel, Command};
 use crate::{Alarm, Report};
@@ -33,12 +35,41 @@ pub(crate) struct Plant {
 
 impl Plant {
     pub(crate) fn new(config: &Config, facts: Vec<PortFacts>, now: Nanos) -> Self {
-        Self {
-            publisher: Publisher::new(config, &facts),
-            reports: Reports::new(config, &facts, now),
-            hosts: Hosts::new(config, facts, now),
-            next_review: 0,
-        }
+        let (publisher, reports) = (Publisher::default(), Reports::new(config));
+        Self { publisher, reports, hosts: Hosts::new(config, facts, now), next_review: 0 }
+    }
+
+    /// `origins` has one for each of the streams that there are from now on.
+    pub(crate) fn change(&mut self, config: &Config, origins: &[Origin], now: Nanos) {
+        self.publisher.change(config, origins, &self.hosts.facts);
+        self.reports.change(config, origins, &self.hosts.facts, now);
+        self.hosts.change(config, now);
+    }
+
+    /// Says BYE for the streams that are about to be removed.
+    pub(crate) fn bid_farewell(
+        &mut self,
+        leaves: impl Fn(usize) -> bool,
+        post: &Post,
+        report: &Report,
+        now: Nanos,
+    ) {
+        self.reports
+            .poll(&self.hosts, report, now, leaves)
+            .into_iter()
+            .for_each(|letter| post.send(letter, false));
+    }
+
+    pub(crate) fn facts(&self) -> &[PortFacts] {
+        &self.hosts.facts
+    }
+
+    /// Where an output may send, as far as is known now.
+    pub(crate) fn mac_of(&self, stream: usize, output: usize) -> Option<Mac> {
+        self.hosts
+            .next_hop_of(stream, output)
+            .0
+            .filter(|_| self.reports.of_output(stream, output).1.is_none())
     }
 
     /// Whether it has anything to do between reviews.
@@ -63,7 +94,7 @@ impl Plant {
             self.hosts.want_also(peers);
             self.steer_outputs(post, report);
             self.reports
-                .poll(&self.hosts, report, now, false)
+                .poll(&self.hosts, report, now, |_| false)
                 .into_iter()
                 .for_each(|letter| post.send(letter, false));
         }
@@ -72,14 +103,14 @@ impl Plant {
 
     /// Tells each output's worker where to send, or not to.
     fn steer_outputs(&mut self, post: &Post, report: &mut Report) {
-        for (slot, stream) in report.streams.iter_mut().enumerate() {
+        for (index, (stream, &Carrier { worker, slot })) in
+            report.streams.iter_mut().zip(&post.carriers).enumerate()
+        {
             for (number, output) in stream.outputs.iter_mut().enumerate() {
-                let (mac, silent) = self.hosts.next_hop_of(slot, number);
-                let (far_end, trip) = self.reports.of_output(slot, number);
+                let (mac, silent) = (self.mac_of(index, number), self.hosts.next_hop_of(index, number).1);
+                let (far_end, trip) = self.reports.of_output(index, number);
                 let alarm = trip.map(Alarm::from).or(silent.then_some(Alarm::NoArpReply));
-                let mac = mac.filter(|_| trip.is_none());
-                if mac != output.mac
-                    && post.command_stream(slot, Command::SetOutput { slot, output: number, mac })
+                if mac != output.mac && post.command(worker, Command::SetOutput { slot, output: number, mac })
                 {
                     output.mac = mac;
                 }
@@ -104,7 +135,7 @@ impl Plant {
 
     /// What is said at the end, after the last video.
     pub(crate) fn farewells(&mut self, report: &Report, now: Nanos) -> Vec<Letter> {
-        let mut letters = self.reports.poll(&self.hosts, report, now, true);
+        let mut letters = self.reports.poll(&self.hosts, report, now, |_| true);
         letters.extend(self.hosts.leave(now));
         letters
     }

@@ -15,12 +15,19 @@ pub(crate) struct Letter {
     pub(crate) frame: Vec<u8>,
 }
 
+/// Where a stream is carried.
+#[derive(Clone, Copy)]
+pub(crate) struct Carrier {
+    pub(crate) worker: usize,
+    pub(crate) slot: usize,
+}
+
 pub(crate) struct Post {
     pub(crate) exchange: Arc<Exchange>,
     /// By port: a worker that has a TX queue on it, and that worker's pool.
     pub(crate) senders: Vec<(usize, Pool)>,
-    /// By stream: its worker.
-    pub(crate) carriers: Vec<usize>,
+    /// By stream.
+    pub(crate) carriers: Vec<Carrier>,
 }
 
 impl Post {
@@ -41,8 +48,8 @@ impl Post {
     }
 
     /// Returns whether there was room for it.
-    pub(crate) fn command_stream(&self, slot: usize, command: Command) -> bool {
-        self.exchange.mailboxes[self.carriers[slot]].commands.push(command).is_ok()
+    pub(crate) fn command(&self, worker: usize, command: Command) -> bool {
+        self.exchange.mailboxes[worker].commands.push(command).is_ok()
     }
 
     /// Returns whether there was room for all.

@@ -1,8 +1,9 @@
-//! Keeps each output's SDP file true of its payload, and warns where an input's is not.
+//! Keeps each output's SDP true of its payload, and warns where an input's is not.
 
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use config::Config;
@@ -12,9 +13,13 @@ use tracing::{info, warn};
 use wire::Route;
 
 use super::PortFacts;
+use crate::roster::{Origin, carry_over};
 use crate::setup::output_route;
-use crate::{Report, StreamReport};
+use crate::{Basis, OutputDescription, Report, StreamReport};
 
+const USUAL_PAYLOAD_TYPE: u8 = 112;
+
+#[derive(Default)]
 pub(crate) struct Publisher {
     /// By stream.
     streams: Vec<Subject>,
@@ -23,53 +28,63 @@ pub(crate) struct Publisher {
 struct Subject {
     settings: Settings,
     upstream: Option<Description>,
-    files: Vec<Published>,
+    /// The one for the report, then those in files.
+    editions: Vec<Edition>,
     disagreements: Vec<String>,
     /// The largest picture since the format last changed, and whether all have been that large.
     largest: Option<(Format, bool)>,
 }
 
-struct Published {
-    path: PathBuf,
+struct Edition {
+    path: Option<PathBuf>,
     /// Two for a pair.
     routes: Vec<Route>,
-    written: Option<Description>,
+    written: Option<(Description, Basis)>,
     version: u64,
     failing: bool,
 }
 
 impl Publisher {
-    pub(crate) fn new(config: &Config, facts: &[PortFacts]) -> Self {
-        let subject = |stream: &config::Stream| {
+    pub(super) fn change(&mut self, config: &Config, origins: &[Origin], facts: &[PortFacts]) {
+        carry_over(&mut self.streams, origins, |index, old| {
+            let stream = &config.streams[index];
+            let route = |output: &config::Output| output_route(config, output, facts).1;
             let mut files = BTreeMap::<_, Vec<_>>::new();
             for (output, path) in
                 stream.outputs.iter().filter_map(|output| Some((output, output.sdp.clone()?)))
             {
-                files.entry(path).or_default().push(output_route(config, output, facts).1);
+                files.entry(path).or_default().push(route(output));
             }
-            let file = |(path, routes)| Published { path, routes, written: None, version: 0, failing: false };
-            let (settings, upstream) = (stream.settings(), stream.description.clone());
+            // Any two outputs are a pair, unless their files say otherwise.
+            let pair = stream.outputs.iter().take(2).filter(|output| output.sdp == stream.outputs[0].sdp);
+            let version =
+                old.map_or(0, |old| old.editions.iter().map(|edition| edition.version).max().unwrap_or(0));
+            let edition = |(path, routes)| Edition { path, routes, written: None, version, failing: false };
+            let files = files.into_iter().map(|(path, routes)| (Some(path), routes));
             Subject {
-                settings,
-                upstream,
-                files: files.into_iter().map(file).collect(),
+                settings: stream.settings(),
+                upstream: stream.description.clone(),
+                editions: [(None, pair.map(route).collect())].into_iter().chain(files).map(edition).collect(),
                 disagreements: Vec::new(),
                 largest: None,
             }
-        };
-        Self { streams: config.streams.iter().map(subject).collect() }
+        });
     }
 
-    pub(crate) fn review(&mut self, report: &Report) {
+    pub(crate) fn review(&mut self, report: &mut Report) {
         let grandmaster =
             report.clock.ptp.as_ref().and_then(|ptp| Some((ptp.grandmaster.as_deref()?, ptp.domain)));
-        for (subject, stream) in self.streams.iter_mut().zip(&report.streams) {
+        for (subject, stream) in self.streams.iter_mut().zip(&mut report.streams) {
             subject.note_payload(stream);
-            for index in 0..subject.files.len() {
-                if let Some(description) =
-                    subject.describe(&stream.name, &stream.status, &subject.files[index].routes, grandmaster)
-                {
-                    subject.files[index].publish(description);
+            for index in 0..subject.editions.len() {
+                let routes = &subject.editions[index].routes;
+                let Some((description, basis)) =
+                    subject.describe(&stream.name, &stream.status, routes, grandmaster)
+                else {
+                    continue;
+                };
+                if let Some(description) = subject.editions[index].publish(description, basis) {
+                    stream.description = Some(Arc::new(OutputDescription { description, basis }));
                 }
             }
         }
@@ -112,7 +127,7 @@ impl Subject {
         status: &Status,
         routes: &[Route],
         grandmaster: Option<(&str, u8)>,
-    ) -> Option<Description> {
+    ) -> Option<(Description, Basis)> {
         let Settings { mode, pacing, delay, payload_size, constant_packets, payload_type, .. } =
             self.settings;
         let leg = |route: &Route| Leg {
@@ -129,7 +144,8 @@ impl Subject {
                 .rtp
                 .map(|rtp| rtp.payload_type)
                 .or(payload_type)
-                .or(upstream.map(|upstream| upstream.payload_type))?,
+                .or(upstream.map(|upstream| upstream.payload_type))
+                .unwrap_or(USUAL_PAYLOAD_TYPE),
             mac: routes[0].source_mac,
             grandmaster,
             locked: status.schedule.is_some_and(|schedule| schedule.locked),
@@ -137,43 +153,52 @@ impl Subject {
             upstream,
         };
         if mode == Mode::Passthrough {
-            return Some(upstream?.clone().sent(sending));
+            return Some((upstream?.clone().sent(sending), Basis::Payload));
         }
-        let (format, constant_bytes) = self.largest?;
+        let Some((format, constant_bytes)) = self.largest else {
+            let cadence = Cadence { mode, pacing, constant: false };
+            return Some(match upstream {
+                Some(upstream) => (upstream.clone().converted(cadence).sent(sending), Basis::InputSdp),
+                None => (Description::presumed(cadence).sent(sending), Basis::Presumption),
+            });
+        };
         let cadence = Cadence {
             mode,
             pacing,
             constant: constant_bytes && (constant_packets || mode == Mode::Codestream),
         };
-        Some(Description::of_video(
-            &Format { input_sequential: true, ..format },
-            cadence,
-            payload_size,
-            sending,
-        ))
+        let format = Format { input_sequential: true, ..format };
+        Some((Description::of_video(&format, cadence, payload_size, sending), Basis::Payload))
     }
 }
 
-impl Published {
-    fn publish(&mut self, description: Description) {
-        if self.written.as_ref() == Some(&description) {
-            return;
+impl Edition {
+    /// A file gets only what the payload has shown. The edition that has no file is returned when it is new.
+    fn publish(&mut self, description: Description, basis: Basis) -> Option<Description> {
+        let is_old =
+            self.written.as_ref().is_some_and(|written| (&written.0, written.1) == (&description, basis));
+        if is_old || self.path.is_some() && basis != Basis::Payload {
+            return None;
         }
         // From the time, so that the version also rises across a restart.
         let version = (self.version + 1).max(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
         let flow = self.routes[0].destination;
         let mut numbered = description.clone();
         numbered.origin = (u64::from(flow.ip().to_bits()) << 16 | u64::from(flow.port()), version);
-        match replace(&self.path, &numbered.to_string()) {
-            Ok(()) => {
-                if self.written.replace(description).is_none() {
-                    info!("wrote {}", self.path.display());
+        if let Some(path) = &self.path {
+            match replace(path, &numbered.to_string()) {
+                Ok(()) if self.written.is_none() => info!("wrote {}", path.display()),
+                Ok(()) => {}
+                Err(error) => {
+                    if !std::mem::replace(&mut self.failing, true) {
+                        warn!("{error}");
+                    }
+                    return None;
                 }
-                (self.version, self.failing) = (version, false);
             }
-            Err(error) if !std::mem::replace(&mut self.failing, true) => warn!("{error}"),
-            Err(_) => {}
         }
+        (self.written, self.version, self.failing) = (Some((description, basis)), version, false);
+        self.path.is_none().then_some(numbered)
     }
 }
 

@@ -12,6 +12,7 @@ use wire::{Mac, PAYLOAD_HEADER, Route, Udp};
 use super::hosts::Hosts;
 use super::{Letter, PortFacts};
 use crate::Report;
+use crate::roster::{Origin, carry_over};
 use crate::setup::{NextHop, control_flow, hop_towards, output_route};
 use crate::worker::Heard;
 
@@ -59,7 +60,11 @@ impl Input {
 }
 
 impl Reports {
-    pub(super) fn new(config: &Config, facts: &[PortFacts], now: Nanos) -> Self {
+    pub(super) fn new(config: &Config) -> Self {
+        Self { ports: config.ports.clone(), streams: Vec::new() }
+    }
+
+    pub(super) fn change(&mut self, config: &Config, origins: &[Origin], facts: &[PortFacts], now: Nanos) {
         let sessions = |stream: &config::Stream| {
             // One name for all, so that a receiver can keep the streams in sync.
             let name = |route: &Route| format!("xsgate@{}", route.source.ip());
@@ -85,15 +90,13 @@ impl Reports {
                 payload_header: if stream.mode == Mode::Passthrough { 0 } else { PAYLOAD_HEADER as u64 },
             }
         };
-        let streams = config
-            .streams
-            .iter()
-            .map(|stream| if stream.rtcp { sessions(stream) } else { Sessions::default() });
-        Self { ports: config.ports.clone(), streams: streams.collect() }
+        carry_over(&mut self.streams, origins, |index, _| {
+            Some(&config.streams[index]).filter(|stream| stream.rtcp).map(sessions).unwrap_or_default()
+        });
     }
 
-    pub(super) fn of_output(&self, slot: usize, output: usize) -> (Option<FarEnd>, Option<Trip>) {
-        self.streams[slot]
+    pub(super) fn of_output(&self, index: usize, output: usize) -> (Option<FarEnd>, Option<Trip>) {
+        self.streams[index]
             .outputs
             .get(output)
             .map_or((None, None), |output| (output.sender.far_end(), output.sender.trip()))
@@ -144,7 +147,13 @@ impl Reports {
         }
     }
 
-    pub(super) fn poll(&mut self, hosts: &Hosts, report: &Report, now: Nanos, leaving: bool) -> Vec<Letter> {
+    pub(super) fn poll(
+        &mut self,
+        hosts: &Hosts,
+        report: &Report,
+        now: Nanos,
+        leaves: impl Fn(usize) -> bool,
+    ) -> Vec<Letter> {
         let wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
         let mut letters = Vec::new();
         let mut send = |port: usize, route: Route, mac: Option<Mac>, datagram: Option<Vec<u8>>| {
@@ -153,8 +162,8 @@ impl Reports {
                 .map(|(destination_mac, datagram)| Route { destination_mac, ..route }.frame(&datagram));
             letters.extend(frame.map(|frame| Letter { port, frame }));
         };
-        for (slot, (sessions, stream)) in self.streams.iter_mut().zip(&report.streams).enumerate() {
-            let status = &stream.status;
+        for (index, (sessions, stream)) in self.streams.iter_mut().zip(&report.streams).enumerate() {
+            let (status, leaving) = (&stream.status, leaves(index));
             for (input, leg) in sessions.inputs.iter_mut().zip(status.legs.iter()) {
                 let Some((ssrc, destination)) = status.input_ssrc.zip(input.destination(leg.source)) else {
                     continue;
@@ -182,7 +191,7 @@ impl Reports {
                 send(
                     *port,
                     *route,
-                    hosts.next_hop_of(slot, number).0,
+                    hosts.next_hop_of(index, number).0,
                     sender.poll(&sent, now, wall_clock, leaving),
                 );
             }

@@ -1,5 +1,6 @@
 //! How many buffers each worker gets.
 
+use anyhow::ensure;
 use config::{Config, Stream};
 use dpdk::{Pool, Stash};
 use engine::{Mode, Nanos, Pacing, Settings};
@@ -29,6 +30,8 @@ const MOST_GUARANTEED: usize = 1 << 15;
 const MOST_HELD: usize = 1 << 21;
 const MOST_READ_AHEAD: usize = 1 << 15;
 const LEAST_RESERVE: usize = 2048;
+/// A stream that is added later takes this part of what is spare, so that there is always some for the next.
+const LATECOMERS: usize = 64;
 /// What the pool must always have for bursts under way, and for the control thread's frames.
 const WORKING_STOCK: usize = 4096;
 /// DPDK's own tables and rings.
@@ -83,7 +86,7 @@ impl Budget {
 
 impl PoolPlan {
     fn new(config: &Config, ports: &[Attachment], placement: &Placement, worker: usize) -> Self {
-        let workers = placement.worker_count;
+        let (workers, expects_more) = (placement.worker_count, config.control.listen.is_some());
         let owned = config.streams.iter().zip(&placement.workers).filter(|&(_, &owner)| owner == worker);
         let owned: Vec<&Stream> = owned.map(|(stream, _)| stream).collect();
         let mut room =
@@ -99,7 +102,9 @@ impl PoolPlan {
                 polls.push(config.ports[index].name.as_str());
             }
             let name = &config.ports[index].name;
-            if owned.iter().any(|stream| stream.outputs.iter().any(|output| output.port == *name)) {
+            if expects_more
+                || owned.iter().any(|stream| stream.outputs.iter().any(|output| output.port == *name))
+            {
                 let shared = if placement.queues[index].tx < workers { SHARED_TX_RING } else { 0 };
                 rings += BACKLOG + descriptors + shared;
             }
@@ -110,7 +115,8 @@ impl PoolPlan {
         let fed = |stream: &Stream| stream.inputs.iter().any(|input| polls.contains(&input.port.as_str()));
         let served = config.streams.iter().zip(&placement.workers);
         let served = served.filter(|&(stream, &owner)| owner == worker || fed(stream));
-        let served: Vec<Settings> = served.map(|(stream, _)| stream.settings()).collect();
+        let to_come = expects_more.then(|| Settings::new(Mode::Slice, 1));
+        let served: Vec<Settings> = served.map(|(stream, _)| stream.settings()).chain(to_come).collect();
         let fair_share = MOST_SHARED_OUT / owned.len().max(1);
         let shares = owned.iter().map(|stream| share(&stream.settings(), fair_share)).sum();
         let least_count = config.dpdk.mbufs.unwrap_or(0);
@@ -141,10 +147,51 @@ impl PoolPlan {
     /// A stream's settings, with its part of this pool.
     pub(super) fn settings(&self, stream: &Stream) -> Settings {
         let settings = stream.settings();
-        let share = share(&settings, self.fair_share);
-        let cap = settings.cap.max(pictures(&settings) + buffers_held(&settings, RATE_8K, 0));
-        Settings { share, cap: cap.min(share + self.reserve), ..settings }
+        with_share(share(&settings, self.fair_share), self.reserve, settings)
     }
+
+    pub(super) fn purse(&self) -> Purse {
+        Purse { room: self.room, buffers: self.shares + self.reserve }
+    }
+}
+
+/// The part of a worker's pool that is for its streams: their shares, and the reserve, which is the rest.
+pub(crate) struct Purse {
+    room: usize,
+    buffers: usize,
+}
+
+impl Purse {
+    pub(crate) fn reserve(&self, shared_out: usize) -> usize {
+        self.buffers.saturating_sub(shared_out)
+    }
+
+    /// The settings of a stream that comes while the gateway runs, with a share out of the reserve. If it is a
+    /// changed one, it `had` a share, which is no longer in `shared_out`.
+    pub(crate) fn admit(
+        &self,
+        stream: &Stream,
+        had: usize,
+        shared_out: &mut usize,
+    ) -> anyhow::Result<Settings> {
+        ensure!(
+            room_for(stream.needed_mtu()) <= self.room,
+            "the gateway has no buffers for jumbo frames; lower `payload_size`, or restart with a port's `mtu` raised"
+        );
+        let (settings, spare) = (stream.settings(), self.reserve(*shared_out).saturating_sub(LEAST_RESERVE));
+        let share = share(&settings, (spare / LATECOMERS).max(had).min(spare));
+        ensure!(
+            share <= spare,
+            "its `max_rate` needs {share} buffers, and {spare} are free; lower that, or restart with more `mbufs`"
+        );
+        *shared_out += share;
+        Ok(with_share(share, self.reserve(*shared_out), settings))
+    }
+}
+
+fn with_share(share: usize, reserve: usize, settings: Settings) -> Settings {
+    let cap = settings.cap.max(pictures(&settings) + buffers_held(&settings, RATE_8K, 0));
+    Settings { share, cap: cap.min(share + reserve), ..settings }
 }
 
 /// How long a stream may keep a packet.

@@ -1,9 +1,10 @@
 //! Starts DPDK with the memory that there is, and only the devices that were named.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use config::{Config, Hugepages};
 use dpdk::Eal;
 use tracing::warn;
@@ -69,10 +70,22 @@ pub(super) fn start(
     arguments.extend(ports.iter().map(|port| port.eal_argument.clone()));
     arguments.extend_from_slice(extra);
 
-    let eal = Eal::init(&arguments).with_context(|| {
-        format!("DPDK did not start; its own words are above. It was given: {}", arguments.join(" "))
+    let confine = || dpdk::confine_thread(&control).context("cannot move the control thread off the workers' cores");
+    // DPDK puts its own threads on whichever of this thread's cores it was not given, and then pins this one.
+    confine()?;
+    let eal = Eal::init(&arguments).map_err(|error| {
+        let cause = match error.kind() {
+            ErrorKind::InvalidInput if !extra.is_empty() => "it does not understand an argument after `--`; check those",
+            ErrorKind::InvalidInput => "it does not understand a device's arguments, or a driver is missing",
+            ErrorKind::PermissionDenied => {
+                "it may not use hugepages or a device; run as root, or set hugepages = \"off\" if there is no NIC"
+            }
+            ErrorKind::OutOfMemory => "it could not map its memory; reserve more hugepages, or lift `ulimit -v`",
+            _ => "a device could not be set up; check its `device`, and that its driver is installed",
+        };
+        anyhow!("DPDK did not start: {cause}. Its own words are above ({error}). It was given: {}", arguments.join(" "))
     })?;
-    dpdk::confine_thread(&control).context("cannot move the control thread off the workers' cores")?;
+    confine()?;
     Ok((eal, hugepages))
 }
 

@@ -1,6 +1,6 @@
 //! Which worker owns each queue and each stream.
 
-use config::Config;
+use config::{Config, Stream};
 use dpdk::DeviceInfo;
 use engine::Mode;
 
@@ -37,7 +37,7 @@ pub(super) struct Placement {
     pub(super) workers: Vec<usize>,
 }
 
-pub(super) fn port(config: &Config, name: &str) -> usize {
+pub(crate) fn port_named(config: &Config, name: &str) -> usize {
     config.port_index(name).expect("a checked configuration names only its own ports")
 }
 
@@ -50,8 +50,8 @@ impl Placement {
     ) -> Self {
         let (mut receives, mut sends) = (vec![false; queues.len()], vec![false; queues.len()]);
         for stream in &config.streams {
-            stream.inputs.iter().for_each(|input| receives[port(config, &input.port)] = true);
-            stream.outputs.iter().for_each(|output| sends[port(config, &output.port)] = true);
+            stream.inputs.iter().for_each(|input| receives[port_named(config, &input.port)] = true);
+            stream.outputs.iter().for_each(|output| sends[port_named(config, &output.port)] = true);
         }
 
         let mut first_owner = vec![0; queues.len()];
@@ -59,23 +59,22 @@ impl Placement {
             first_owner[port] = turn % worker_count;
         }
 
-        let rate = |stream: &config::Stream| match stream.mode {
-            Mode::Passthrough => stream.expected_rate().unwrap_or(RATE_AUDIO),
-            _ => stream.expected_rate().unwrap_or(RATE_HD),
-        };
         let home = |stream: &config::Stream| {
-            Some(port(config, &stream.inputs[0].port))
+            Some(port_named(config, &stream.inputs[0].port))
                 .filter(|&input| queues[input].rx == 1)
                 .map(|input| first_owner[input])
         };
-        let workers = balance(
-            &config.streams.iter().map(|stream| (rate(stream), home(stream))).collect::<Vec<_>>(),
-            worker_count,
-        );
+        let (mut loads, mut workers) =
+            (Loads::new(worker_count, &config.streams), vec![0; config.streams.len()]);
+        let mut fastest_first: Vec<_> = config.streams.iter().enumerate().collect();
+        fastest_first.sort_by_key(|(_, stream)| std::cmp::Reverse(rate(stream)));
+        for (index, stream) in fastest_first {
+            workers[index] = loads.place(stream, home(stream));
+        }
 
         // Likewise a port that only sends belongs first to a worker that has something to send on it.
         for (stream, &worker) in config.streams.iter().zip(&workers).rev() {
-            let outputs = stream.outputs.iter().map(|output| port(config, &output.port));
+            let outputs = stream.outputs.iter().map(|output| port_named(config, &output.port));
             outputs.filter(|&port| !receives[port]).for_each(|port| first_owner[port] = worker);
         }
         for port in (0..queues.len()).filter(|&port| config.ports[port].is_host()) {
@@ -105,36 +104,62 @@ impl Placement {
                 .chain(stream.outputs.iter().map(|output| &output.port))
         });
         let is_nic = |&port: &usize| matches!(config.ports[port].device, config::Device::Pci { .. });
-        names.map(|name| port(config, name)).filter(is_nic).find_map(|port| infos[port].numa_node)
+        names.map(|name| port_named(config, name)).filter(is_nic).find_map(|port| infos[port].numa_node)
     }
 }
 
-/// A worker for each stream, given its rate and the worker that polls its input, if only one does. The fastest
-/// are placed first, and a stream stays with that worker until it has its fair share.
-fn balance(streams: &[(u64, Option<usize>)], workers: usize) -> Vec<usize> {
-    let fair_share = streams.iter().map(|stream| u128::from(stream.0)).sum::<u128>() / workers as u128;
-    let (mut loads, mut placed) = (vec![0; workers], vec![0; streams.len()]);
-    let mut order: Vec<_> = (0..streams.len()).collect();
-    order.sort_by_key(|&stream| std::cmp::Reverse(streams[stream].0));
-    for stream in order {
-        let (rate, home) = (u128::from(streams[stream].0), streams[stream].1);
-        let home = home.filter(|&home| loads[home] == 0 || loads[home] + rate / 2 <= fair_share);
-        placed[stream] = home.or_else(|| (0..workers).min_by_key(|&worker| loads[worker])).unwrap_or(0);
-        loads[placed[stream]] += rate;
+fn rate(stream: &Stream) -> u128 {
+    stream
+        .expected_rate()
+        .unwrap_or(if stream.mode == Mode::Passthrough { RATE_AUDIO } else { RATE_HD })
+        .into()
+}
+
+/// The bits a second that each worker has been given.
+pub(crate) struct Loads {
+    loads: Vec<u128>,
+    fair_share: u128,
+}
+
+impl Loads {
+    /// For `streams`, none of which has been placed.
+    pub(crate) fn new(workers: usize, streams: &[Stream]) -> Self {
+        Self { loads: vec![0; workers], fair_share: streams.iter().map(rate).sum::<u128>() / workers as u128 }
     }
-    placed
+
+    pub(crate) fn add(&mut self, worker: usize, stream: &Stream) {
+        self.loads[worker] += rate(stream);
+    }
+
+    /// A stream stays with `home`, the one worker that polls its input, until that has its fair share.
+    pub(crate) fn place(&mut self, stream: &Stream, home: Option<usize>) -> usize {
+        let loads = &self.loads;
+        let home = home.filter(|&home| loads[home] == 0 || loads[home] + rate(stream) / 2 <= self.fair_share);
+        let worker = home.or_else(|| (0..loads.len()).min_by_key(|&worker| loads[worker])).unwrap_or(0);
+        self.add(worker, stream);
+        worker
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::balance;
+    use super::*;
+
+    fn placed(megabits: &[u32], rx_queues: usize) -> Vec<usize> {
+        let mut text = "port = [{ name = 'a', device = 'net_null0' }]\n".to_owned();
+        for (number, rate) in (1..).zip(megabits) {
+            let flow = format!("[{{ port = 'a', address = '239.0.0.1:{number}' }}]");
+            text += &format!("[[stream]]\nname = '{number}'\nmode = 'slice'\nmax_rate = '{rate}Mb/s'\n");
+            text += &format!("input = {flow}\noutput = {flow}\n");
+        }
+        let config = Config::parse(&text, "test.toml".as_ref()).unwrap();
+        Placement::new(&config, 2, vec![Queues::both(rx_queues)], &[Attachment::new(&config, 0, 2).unwrap()])
+            .workers
+    }
 
     #[test]
     fn one_fast_stream_weighs_as_much_as_many_slow_ones() {
-        assert_eq!(
-            balance(&[(400, None), (400, None), (1600, None), (400, None), (400, None)], 2),
-            [1, 1, 0, 1, 1]
-        );
-        assert_eq!(balance(&[(400, Some(1)); 4], 2), [1, 1, 0, 0]);
+        assert_eq!(placed(&[400, 400, 1600, 400, 400], 2), [1, 1, 0, 1, 1]);
+        assert_eq!(placed(&[400; 4], 1), [0, 0, 1, 1]);
     }
 }

@@ -7,7 +7,7 @@ use network::{Membership, Neighbour, Vlan};
 use tracing::warn;
 use wire::{Checksums, HeaderTemplate, Mac, Route};
 
-use super::placement;
+use super::{OpenPort, port_named};
 use crate::plant::PortFacts;
 use crate::worker::Destination;
 
@@ -35,7 +35,7 @@ pub(crate) fn hop_towards(port: &Port, destination: Ipv4Addr, vlan: Vlan) -> Nex
 
 /// With the output's port.
 pub(crate) fn next_hop(config: &Config, output: &Output) -> (usize, NextHop) {
-    let (port, vlan) = (placement::port(config, &output.port), output.vlan.filter(|&id| id != 0));
+    let (port, vlan) = (port_named(config, &output.port), output.vlan.filter(|&id| id != 0));
     (port, output.mac.map_or(hop_towards(&config.ports[port], *output.address.0.ip(), vlan), NextHop::Known))
 }
 
@@ -55,19 +55,25 @@ pub(crate) fn output_route(config: &Config, output: &Output, ports: &[PortFacts]
     (port, route)
 }
 
-/// With the MAC address that it sends to at first, if it sends.
-pub(super) fn destination(
+/// Whether its UDP checksums are computed in software.
+pub(crate) fn sums_data(config: &Config, output: &Output, ports: &[OpenPort]) -> bool {
+    let port = port_named(config, &output.port);
+    ports[port].checksums == Checksums::Software && config.ports[port].udp_checksum == UdpChecksum::Always
+}
+
+/// It sends once it has a `mac` to send to.
+pub(crate) fn destination(
     config: &Config,
     output: &Output,
-    ports: &[PortFacts],
-    checksums: impl Fn(usize) -> Checksums,
-) -> (Destination, Option<Mac>) {
-    let (port, route) = output_route(config, output, ports);
-    let open = ports[port].deaf || matches!(next_hop(config, output).1, NextHop::Known(_));
-    let mut destination = Destination::new(port, HeaderTemplate::new(&route), checksums(port), open);
-    destination.sums =
-        checksums(port) == Checksums::Software && config.ports[port].udp_checksum == UdpChecksum::Always;
-    (destination, open.then_some(route.destination_mac))
+    facts: &[PortFacts],
+    ports: &[OpenPort],
+    mac: Option<Mac>,
+) -> Destination {
+    let (port, route) = output_route(config, output, facts);
+    let headers = HeaderTemplate::new(&Route { destination_mac: mac.unwrap_or(Mac::BROADCAST), ..route });
+    let mut destination = Destination::new(port, headers, ports[port].checksums, mac.is_some());
+    (destination.sums, destination.enabled) = (sums_data(config, output, ports), output.enabled);
+    destination
 }
 
 /// RTCP goes to the UDP port after RTP's.
@@ -76,12 +82,10 @@ pub(crate) fn control_flow(media: SocketAddrV4) -> SocketAddrV4 {
 }
 
 /// The flows on which RTCP can come, each with its port.
-pub(super) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize, SocketAddrV4)> {
+pub(crate) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize, SocketAddrV4)> {
     let mut flows = Vec::new();
     for stream in config.streams.iter().filter(|stream| stream.rtcp) {
-        flows.extend(
-            stream.inputs.iter().map(|input| (placement::port(config, &input.port), input.address.0)),
-        );
+        flows.extend(stream.inputs.iter().map(|input| (port_named(config, &input.port), input.address.0)));
         for (port, route) in stream.outputs.iter().map(|output| output_route(config, output, ports)) {
             flows.push((port, route.source));
             flows.extend(route.destination.ip().is_multicast().then_some((port, route.destination)));
@@ -101,10 +105,11 @@ pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
     };
     let mut all = Vec::new();
     for stream in &config.streams {
-        let inputs = stream.inputs.iter().filter(|input| input.port == *name);
+        let inputs = stream.inputs.iter().filter(|input| input.enabled && input.port == *name);
         all.extend(inputs.map(|input| member(input.address, input.vlan, input.source)));
         // Receivers send their reports to the group.
-        let outputs = stream.outputs.iter().filter(|output| stream.rtcp && output.port == *name);
+        let outputs =
+            stream.outputs.iter().filter(|output| stream.rtcp && output.enabled && output.port == *name);
         all.extend(outputs.map(|output| member(output.address, output.vlan, None)));
     }
     all.extend((config.ptp_port() == Some(port)).then_some(Membership {

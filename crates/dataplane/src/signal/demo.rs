@@ -1,14 +1,17 @@
 //! A sender, a gateway and a checking receiver in one process, joined by DPDK's ring ports.
 
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use config::Config;
+use dpdk::{RxQueue, TxQueue};
 use engine::Mode;
 use wire::Mac;
 
-use super::{Card, Checker, Generator};
+use super::{Card, Checker, Generator, Verdict};
 use crate::{Gateway, Report};
 
 /// What is sent on a ring port arrives on the same port.
@@ -47,6 +50,53 @@ pub struct DemoOutcome {
     pub pictures: u64,
 }
 
+/// The demo's sender and checker.
+pub struct DemoSignal {
+    generator: Generator,
+    checker: Checker,
+    camera: TxQueue,
+    monitor: RxQueue,
+    bits_per_second: f64,
+}
+
+impl DemoSignal {
+    /// The demo's configuration, after some more lines of TOML.
+    pub fn config(more: &str) -> Result<Config, config::Error> {
+        Config::parse(&format!("{more}\n{CONFIG}"), Path::new("demo"))
+    }
+
+    /// With a configuration from [`config`](Self::config).
+    pub fn start(config: &Config, card: &Card) -> anyhow::Result<(Gateway, Self)> {
+        let mut gateway = Gateway::start(config, &[])?;
+        let (first, last) = (config.streams[0].inputs[0].address.0, config.streams[1].outputs[0].address.0);
+        let signal = Self {
+            generator: Generator::new(card, Mode::Codestream, first, 1, Mac::default(), gateway.pools[0]),
+            checker: Checker::new(card, last, 1, 1),
+            camera: gateway.ports[CAMERA].idle_tx.pop().context("the camera has no queue")?,
+            monitor: gateway.ports[MONITOR].idle_rx.pop().context("the monitor has no queue")?,
+            bits_per_second: card.bits_per_second(),
+        };
+        Ok((gateway, signal))
+    }
+
+    /// Sends the card in real time, whatever becomes of it, until `stop` is set.
+    pub fn play(mut self, stop: &AtomicBool) -> Verdict {
+        let (mut unsent, mut arrived) = (Vec::with_capacity(BURST), Vec::with_capacity(BURST));
+        let started = Instant::now();
+        while !stop.load(Acquire) {
+            if self.generator.bytes as f64 * 8.0 < self.bits_per_second * started.elapsed().as_secs_f64() {
+                self.generator.fill(&mut unsent, false);
+            }
+            self.camera.transmit(&mut unsent, BURST);
+            while self.monitor.receive(&mut arrived) > 0 {
+                arrived.drain(..).for_each(|packet| self.checker.take(packet.frame()));
+            }
+            std::thread::sleep(Duration::from_micros(200));
+        }
+        self.checker.verdict
+    }
+}
+
 /// Sends the card again and again for `duration`. `progress` is given the time so far and the number of
 /// pictures verified.
 pub fn demo(
@@ -54,14 +104,8 @@ pub fn demo(
     duration: Duration,
     mut progress: impl FnMut(Duration, u64),
 ) -> anyhow::Result<DemoOutcome> {
-    let config = Config::parse(CONFIG, Path::new("demo"))?;
-    let mut gateway = Gateway::start(&config, &[])?;
-    let (first, last) = (config.streams[0].inputs[0].address.0, config.streams[1].outputs[0].address.0);
-    let mut generator = Generator::new(card, Mode::Codestream, first, 1, Mac::default(), gateway.pools[0]);
-    let mut checker = Checker::new(card, last, 1, 1);
-    let mut camera = gateway.ports[CAMERA].idle_tx.pop().context("the camera has no queue")?;
-    let mut monitor = gateway.ports[MONITOR].idle_rx.pop().context("the monitor has no queue")?;
-
+    let (gateway, DemoSignal { mut generator, mut checker, mut camera, mut monitor, .. }) =
+        DemoSignal::start(&DemoSignal::config("")?, card)?;
     let (mut unsent, mut arrived) = (Vec::with_capacity(BURST), Vec::with_capacity(BURST));
     let started = Instant::now();
     let mut last_packet = started;

@@ -12,7 +12,7 @@ use anyhow::ensure;
 pub use bench::{BenchCase, BenchResult, bench};
 use checker::Checker;
 pub use checker::Verdict;
-pub use demo::{DemoOutcome, demo};
+pub use demo::{DemoOutcome, DemoSignal, demo};
 use generator::Generator;
 use jpegxs::{FrameRate, Layout};
 pub use tools::{Generated, TestPort};

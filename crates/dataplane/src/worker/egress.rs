@@ -5,21 +5,14 @@ use std::sync::Arc;
 use config::{MAX_OUTPUTS, MAX_STREAMS};
 use dpdk::{Clock, Mbuf, Pool, Stash};
 use engine::{Engine, Io, Nanos, Outgoing, StreamId};
-use hdrhistogram::Histogram;
 use wire::{Checksums, HeaderTemplate, Mac, RTP_OFFSET};
 
 use super::messages::Receipt;
-use super::{BACKLOG, BURST, Exchange, Outlet, Packet};
+use super::{BACKLOG, BURST, Exchange, Meter, Outlet, Packet, Tap};
 use crate::PortCounters;
 
 /// How many packets back the fates of a packet's copies are still matched up.
 const TICKETS: usize = 1 << 16;
-const LATENCY_RUNS: usize = 256;
-const LONGEST_LATENCY: Nanos = 60_000_000_000;
-
-pub(crate) fn latency_histogram() -> Histogram<u64> {
-    Histogram::new_with_max(LONGEST_LATENCY, 2).expect("the bounds are valid")
-}
 
 /// One output of a stream.
 pub(crate) struct Destination {
@@ -29,12 +22,16 @@ pub(crate) struct Destination {
     open: bool,
     /// Whether the UDP checksum is computed here.
     pub(crate) sums: bool,
+    /// Otherwise it is meant to send nothing, and drops nothing that counts.
+    pub(crate) enabled: bool,
+    /// Its number among the stream's outputs before a change.
+    pub(crate) formerly: Option<usize>,
     dropped: u64,
 }
 
 impl Destination {
     pub(crate) fn new(port: usize, headers: HeaderTemplate, checksums: Checksums, open: bool) -> Self {
-        Self { headers, checksums, port, open, sums: false, dropped: 0 }
+        Self { headers, checksums, port, open, sums: false, enabled: true, formerly: None, dropped: 0 }
     }
 
     #[inline(always)]
@@ -70,7 +67,9 @@ impl Ledger {
             return;
         }
         let destinations = &mut self.destinations[receipt.stream.index()];
-        destinations[usize::from(receipt.output)].dropped += 1;
+        // The stream may have changed since.
+        let Some(destination) = destinations.get_mut(usize::from(receipt.output)) else { return };
+        destination.dropped += u64::from(destination.enabled);
         let (ticket, refused) = &mut self.refusals[receipt.ticket as usize % TICKETS];
         *refused = if *ticket == receipt.ticket { *refused + 1 } else { 1 };
         *ticket = receipt.ticket;
@@ -90,10 +89,9 @@ pub(crate) struct Egress {
     exchange: Arc<Exchange>,
     ledger: Ledger,
     ticket: u32,
-    /// Since the last flush: times of arrival, each with its count of packets.
-    arrivals: Vec<(Nanos, u64)>,
-    pub(super) latency: Histogram<u64>,
-    pub(super) pacing_error: Histogram<u64>,
+    pub(super) meter: Meter,
+    /// The stream that is being recorded.
+    pub(super) tap: Option<(StreamId, Box<Tap>)>,
 }
 
 impl Egress {
@@ -112,30 +110,43 @@ impl Egress {
             exchange,
             ledger,
             ticket: 0,
-            arrivals: Vec::with_capacity(LATENCY_RUNS),
-            latency: latency_histogram(),
-            pacing_error: latency_histogram(),
+            meter: Meter::new(),
+            tap: None,
         }
     }
 
-    pub(super) fn connect(&mut self, stream: StreamId, destinations: Box<[Destination]>) {
-        self.ledger.destinations[stream.index()] = destinations;
+    /// Returns the destinations that the stream had. Those that stay keep their counts.
+    pub(super) fn connect(
+        &mut self,
+        stream: StreamId,
+        slot: usize,
+        mut destinations: Box<[Destination]>,
+    ) -> Box<[Destination]> {
+        let old = &mut self.ledger.destinations[stream.index()];
+        for destination in &mut destinations {
+            destination.dropped =
+                destination.formerly.and_then(|number| old.get(number)).map_or(0, |old| old.dropped);
+        }
+        self.meter.slots[stream.index()] = slot as u16;
+        std::mem::replace(old, destinations)
     }
 
     pub(super) fn set_output(&mut self, stream: StreamId, output: usize, mac: Option<Mac>) {
-        let destination = &mut self.ledger.destinations[stream.index()][output];
-        destination.open = mac.inspect(|&mac| destination.headers.set_destination_mac(mac)).is_some();
+        if let Some(destination) = self.ledger.destinations[stream.index()].get_mut(output) {
+            destination.open = mac.inspect(|&mac| destination.headers.set_destination_mac(mac)).is_some();
+        }
+    }
+
+    /// Whether any packet has been sent since the last flush.
+    #[inline]
+    pub(super) fn has_sent(&self) -> bool {
+        self.meter.has_notes()
     }
 
     /// Sends what has gathered in this turn.
     #[inline]
     pub(super) fn flush(&mut self, now: Nanos, clock: &mut Clock) {
-        if !self.arrivals.is_empty() {
-            let leaving = clock.now();
-            for (arrived, packets) in self.arrivals.drain(..) {
-                self.latency.saturating_record_n(leaving.saturating_sub(arrived), packets);
-            }
-        }
+        self.meter.settle(clock, &self.exchange.mailboxes[usize::from(self.ledger.worker)]);
         for (outlet, ring) in self.outlets.iter_mut().zip(&self.exchange.shared_tx) {
             if outlet.serves_others() {
                 outlet.collect(ring);
@@ -197,20 +208,13 @@ impl Egress {
         std::array::from_fn(|output| destinations.get(output).map_or(0, |destination| destination.dropped))
     }
 
-    /// Notes a packet for the histogram, which is then updated once for each run of equal times.
-    #[inline(always)]
-    fn note_arrival(&mut self, arrived: Nanos) {
-        let is_full = self.arrivals.len() == LATENCY_RUNS;
-        match self.arrivals.last_mut() {
-            Some((time, packets)) if *time == arrived || is_full => *packets += 1,
-            _ => self.arrivals.push((arrived, 1)),
-        }
-    }
-
     #[inline(always)]
     fn enqueue(&mut self, mut mbuf: Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
         let destination = &self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)];
         destination.address(&mut mbuf, rtp_len, data_sum);
+        if let Some((_, tap)) = self.tap.as_mut().filter(|tap| tap.0 == receipt.stream && destination.open) {
+            tap.output(mbuf.frame(), self.now.max(receipt.departure));
+        }
         let outlet = &mut self.outlets[destination.port];
         if outlet.waiting() < 2 * BURST && destination.open && outlet.link_up {
             outlet.push(mbuf, receipt);
@@ -235,7 +239,7 @@ impl Egress {
                 &mut outlet.counters.dropped_output_full
             } else {
                 &mut outlet.counters.dropped_no_route
-            } += 1;
+            } += u64::from(destination.enabled);
             self.stash.put(mbuf);
             self.ledger.refuse(receipt, &self.exchange);
         }
@@ -286,10 +290,10 @@ impl Io for Egress {
     fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
         let Outgoing { buffer: Packet(mbuf), rtp_len, data_len, data_sum, arrived, due, departure } = packet;
         let departure = due.map_or(0, |due| {
-            self.pacing_error.saturating_record(departure.saturating_sub(due));
+            self.meter.histograms.pacing_error.saturating_record(departure.saturating_sub(due));
             departure
         });
-        self.note_arrival(arrived);
+        self.meter.note(stream, arrived);
         self.ticket = self.ticket.wrapping_add(1);
         let (ticket, worker) = (self.ticket, self.ledger.worker);
         let receipt = Receipt { stream, departure, ticket, data_len: data_len as u16, worker, output: 0 };

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering};
 
 use config::{MAX_OUTPUTS, MAX_STREAMS};
 use crossbeam::queue::ArrayQueue;
@@ -12,7 +12,7 @@ use engine::{Nanos, Status, Stream, StreamId};
 
 use wire::Mac;
 
-use super::{BACKLOG, Destination, Packet};
+use super::{BACKLOG, Destination, Exit, Histograms, Packet, Source, Tap};
 use crate::PortCounters;
 use crate::flows::{FlowTable, Target};
 use crate::time::ClockMap;
@@ -21,14 +21,35 @@ const CONTROL_INBOX: usize = 128;
 pub(crate) const INBOX: usize = 2048;
 pub(crate) const SHARED_TX_RING: usize = 2048;
 
+/// Room for a change that removes every stream and adds as many, beside the control thread's own frames.
+const COMMANDS: usize = 4 * MAX_STREAMS;
+const SAMPLES: usize = 4096;
+
 /// From the control thread, which allocates whatever the worker will need.
 pub(crate) enum Command {
-    AddStream {
+    /// Adds a stream, or replaces the one in that slot. With no `stream`, only its outputs change.
+    SetStream {
         slot: usize,
-        stream: Box<Stream<Packet>>,
+        /// Tells its updates from those of the slot's earlier streams.
+        serial: u64,
+        stream: Option<Box<Stream<Packet>>>,
         destinations: Box<[Destination]>,
     },
+    RemoveStream {
+        slot: usize,
+    },
+    SetReserve(usize),
     SetFlows(Arc<FlowTable>),
+    /// For a port that no stream used before, like the next.
+    AddSource(Box<Option<Source>>),
+    OpenOutlet {
+        port: usize,
+        exit: Exit,
+    },
+    /// Empty ones, for which the worker gives back those that it has filled.
+    SwapHistograms(Box<Histograms>),
+    /// The worker gives back the recording that it had.
+    Record(Option<Box<Tap>>),
     /// None stops the output.
     SetOutput {
         slot: usize,
@@ -54,9 +75,20 @@ pub(crate) enum Command {
 /// To the control thread. Counts are totals, so a lost update does no harm.
 #[expect(clippy::large_enum_variant, reason = "a box would make the worker allocate")]
 pub(crate) enum Update {
-    Stream { slot: usize, status: Status, dropped: [u64; MAX_OUTPUTS] },
+    Stream { serial: u64, at: Nanos, status: Status, dropped: [u64; MAX_OUTPUTS] },
     Port { port: usize, counters: PortCounters },
+    Worker { at: Nanos, busy: Nanos, dropped_no_stream: u64 },
     Sent(Nanos),
+}
+
+/// What a command leaves over, which only the control thread may free.
+#[expect(dead_code, reason = "most of it is only to be dropped")]
+pub(crate) enum Returned {
+    Stream(Option<Box<Stream<Packet>>>, Box<[Destination]>),
+    Flows(Arc<FlowTable>),
+    Source(Box<Option<Source>>),
+    Histograms(Box<Histograms>),
+    Recording(Box<Tap>),
 }
 
 /// Each has a queue of its own to the control thread, so that a flood of one cannot crowd out another.
@@ -98,7 +130,12 @@ pub(super) struct Receipt {
 
 pub(crate) struct Mailbox {
     pub(crate) commands: ArrayQueue<Command>,
+    pub(crate) returned: ArrayQueue<Returned>,
     pub(crate) updates: ArrayQueue<Update>,
+    /// The latencies of some packets, each with its stream's slot.
+    pub(crate) samples: ArrayQueue<(u16, Nanos)>,
+    /// When the worker last showed that it is alive.
+    pub(crate) pulse: AtomicU64,
     /// Packets that another worker received from a live port, and when.
     pub(super) live: ArrayQueue<(Arrival, Nanos)>,
     /// The same from a replay port; kept apart because these may be left to wait.
@@ -131,7 +168,10 @@ pub(crate) struct Exchange {
 impl Exchange {
     pub(crate) fn new(workers: usize, ports: usize, has_replay: bool) -> Self {
         let mailbox = |_| Mailbox {
-            commands: ArrayQueue::new(2 * MAX_STREAMS),
+            commands: ArrayQueue::new(COMMANDS),
+            returned: ArrayQueue::new(COMMANDS),
+            samples: ArrayQueue::new(SAMPLES),
+            pulse: 0.into(),
             updates: ArrayQueue::new(MAX_STREAMS),
             live: ArrayQueue::new(INBOX),
             replayed: ArrayQueue::new(INBOX),

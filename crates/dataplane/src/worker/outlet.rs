@@ -18,6 +18,13 @@ const MOST_STAMPED: usize = 512;
 
 type SharedRing = ArrayQueue<(Mbuf, Receipt)>;
 
+/// What a worker gets of a port that sends.
+pub(crate) struct Exit {
+    pub(crate) queue: Option<TxQueue>,
+    pub(crate) stamper: Option<Stamper>,
+    pub(crate) serves_others: bool,
+}
+
 pub(crate) struct Outlet {
     queue: Option<TxQueue>,
     /// If the port has launch time.
@@ -36,18 +43,23 @@ pub(crate) struct Outlet {
 }
 
 impl Outlet {
-    pub(crate) fn new(queue: Option<TxQueue>, serves_others: bool) -> Self {
+    /// It leads nowhere until it is opened.
+    pub(crate) fn new() -> Self {
         Self {
-            queue,
+            queue: None,
             stamper: None,
             holds_back: false,
             link_up: true,
-            serves_others,
+            serves_others: false,
             packets: Vec::with_capacity(BACKLOG + 1),
             receipts: Vec::with_capacity(BACKLOG),
             refusing_since: None,
             counters: PortCounters::default(),
         }
+    }
+
+    pub(crate) fn open(&mut self, exit: Exit) {
+        Exit { queue: self.queue, stamper: self.stamper, serves_others: self.serves_others } = exit;
     }
 
     #[inline]

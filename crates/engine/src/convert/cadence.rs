@@ -51,6 +51,10 @@ impl Cadence {
         self.continuous = false;
     }
 
+    pub(super) fn succeed(&mut self, old: &Self) {
+        (self.previous, self.frame) = (old.previous, old.frame);
+    }
+
     /// `most_missing` is how many pictures the packets lost since the last one could have held.
     pub(super) fn next(&mut self, key: PictureKey, most_missing: u64, rate_hint: Option<FrameRate>) -> Beat {
         let second = key.field == Field::Second;

@@ -267,6 +267,14 @@ impl<B: Buffer> Converter<B> {
         self.search.clear(step);
     }
 
+    /// Carries on another's output, so that receivers see one sender, unless it is to be called otherwise.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        if old.cutter.has_sent && (self.ssrc, self.payload_type) == (old.ssrc, old.payload_type) {
+            (self.cutter.rtp, self.cutter.has_sent) = (old.cutter.rtp, true);
+            self.cadence.succeed(&old.cadence);
+        }
+    }
+
     pub(crate) fn format(&self) -> Option<Format> {
         self.format.map(|format| Format {
             rate: self.cadence.rate,

@@ -1,0 +1,84 @@
+//! The `[control]` table: where the gateway listens, and who may change it.
+
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use crate::check::{Fault, identity, refuse};
+use crate::values::listen_address;
+
+const LONGEST_TOKEN: usize = 1024;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [control] table")]
+pub struct Control {
+    /// Absent: nothing listens.
+    #[serde(default, deserialize_with = "listen_address")]
+    pub listen: Option<SocketAddr>,
+    pub token_file: Option<PathBuf>,
+    pub state_file: Option<PathBuf>,
+    /// PEM, like the key.
+    pub tls_certificate: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+}
+
+/// No error shows any of the file.
+pub fn read_token(file: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(file)
+        .and_then(|opened| opened.take(4 * LONGEST_TOKEN as u64).read_to_end(&mut bytes));
+    let fix = format!("make one with `openssl rand -hex 32 > {}`", file.display());
+    read.map_err(|error| format!("cannot read the token in {}: {error}; {fix}", file.display()))?;
+    let token = sdp::decode(&bytes).trim().to_owned();
+    if !(1..=LONGEST_TOKEN).contains(&token.len())
+        || !token.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic())
+    {
+        return Err(format!(
+            "{} must hold one line of 1 to {LONGEST_TOKEN} ASCII characters; {fix}",
+            file.display()
+        ));
+    }
+    Ok(token)
+}
+
+impl Control {
+    pub(crate) fn resolve_paths(&mut self, folder: &Path) {
+        let files =
+            [&mut self.token_file, &mut self.state_file, &mut self.tls_certificate, &mut self.tls_key];
+        files.into_iter().flatten().for_each(|file| *file = folder.join(&file));
+    }
+
+    /// `config_file` is the file that this was read from.
+    pub(crate) fn check(&self, config_file: &Path) -> Result<(), Fault> {
+        match (&self.token_file, self.listen) {
+            (None, Some(listen)) if !listen.ip().to_canonical().is_loopback() => refuse!(
+                "control.listen",
+                "listening on {listen}, beyond loopback, needs a token; add `token_file`, or listen on 127.0.0.1"
+            ),
+            (Some(file), _) => {
+                read_token(file).map_err(|message| Fault { key: "control.token_file".into(), message })?;
+            }
+            _ => {}
+        }
+        if self.tls_certificate.is_some() != self.tls_key.is_some() {
+            refuse!("control", "TLS needs both `tls_certificate` and `tls_key`; add the other");
+        }
+        let Some(state) = &self.state_file else { return Ok(()) };
+        let others = [&self.token_file, &self.tls_certificate, &self.tls_key].into_iter().flatten();
+        if others.map(PathBuf::as_path).chain([config_file]).any(|other| identity(other) == identity(state)) {
+            refuse!(
+                "control.state_file",
+                "{} is in use, and would be overwritten; name another file",
+                state.display()
+            );
+        }
+        if state.is_dir()
+            || state.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir())
+        {
+            refuse!("control.state_file", "{} must be a file in a folder that exists", state.display());
+        }
+        Ok(())
+    }
+}

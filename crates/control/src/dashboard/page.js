@@ -1,0 +1,48 @@
+// What the dashboard's parts share. Text only ever reaches the page as text, never as markup.
+
+/** @param {string} id @returns {any} */
+export const byId = (id) => document.getElementById(id);
+
+/** @param {string} tag @param {object} [properties] @param {(Node | string)[]} children @returns {any} */
+export function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+/** Leaves alone what has not changed, so that a selection lasts. @param {Element} node @param {string} text */
+export function setText(node, text) {
+  if (node.textContent !== text) node.textContent = text;
+}
+
+/** @param {string} name @returns {string} */
+export const streamPath = (name) => `api/v1/streams/${encodeURIComponent(name)}`;
+
+let token = "";
+
+/** @returns {Promise<boolean>} whether one was given */
+function askForToken() {
+  const dialog = byId("login");
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((resolve) => dialog.addEventListener("close", () => {
+    token = byId("token").value.trim();
+    byId("token").value = "";
+    resolve(dialog.returnValue === "ok");
+  }, { once: true }));
+}
+
+/**
+ * Asks for the token if the gateway does, and throws the gateway's reason if it refuses.
+ * @param {string} method @param {string} path @param {object} [body] @returns {Promise<Response>}
+ */
+export async function change(method, path, body) {
+  for (;;) {
+    const headers = token ? { Authorization: `Bearer ${token}` } : {};
+    const response = await fetch(path, { method, headers, body: body && JSON.stringify(body) });
+    if (response.ok) return response;
+    if (response.status !== 401 || !(await askForToken())) {
+      throw new Error((await response.json().catch(() => ({}))).error ?? response.statusText);
+    }
+  }
+}

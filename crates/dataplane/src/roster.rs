@@ -1,0 +1,305 @@
+//! Which streams the workers carry, and how they get from one set of streams to another.
+//!
+//! A change is first seated, which may refuse it and alters nothing, and then carried out, which cannot fail.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use config::{Config, MAX_STREAMS, Stream};
+use dpdk::FlowRule;
+use engine::{Nanos, Settings};
+
+use crate::flows::{FlowTable, Rule, Target};
+use crate::plant::{Carrier, Plant, Post};
+use crate::setup::{Loads, OpenPort, Purse, control_flows, destination, port_named, sums_data};
+use crate::worker::Command;
+use crate::{InputReport, OutputReport, Report, StreamReport};
+
+/// A stream's worker, and its settings with its part of that worker's buffers.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Seat {
+    pub(crate) worker: usize,
+    pub(crate) settings: Settings,
+}
+
+/// Where a stream was in the list before a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    New,
+    Changed(usize),
+    Same(usize),
+}
+
+impl Origin {
+    fn index(self) -> Option<usize> {
+        match self {
+            Self::New => None,
+            Self::Changed(index) | Self::Same(index) => Some(index),
+        }
+    }
+}
+
+/// Brings a list that has an item for each stream through a change. `make` is given the index of each stream that
+/// is not the same, and its old item if it had one.
+pub(crate) fn carry_over<T>(
+    list: &mut Vec<T>,
+    origins: &[Origin],
+    mut make: impl FnMut(usize, Option<T>) -> T,
+) {
+    let mut old: Vec<_> = list.drain(..).map(Some).collect();
+    for (index, &origin) in origins.iter().enumerate() {
+        list.push(match (origin, origin.index().and_then(|before| old[before].take())) {
+            (Origin::Same(_), Some(item)) => item,
+            (_, item) => make(index, item),
+        });
+    }
+}
+
+struct Member {
+    seat: Seat,
+    slot: usize,
+    serial: u64,
+    /// Each with its port.
+    rules: Vec<(usize, FlowRule)>,
+}
+
+pub(crate) struct Roster {
+    pub(crate) config: Arc<Config>,
+    /// By stream.
+    members: Vec<Member>,
+    by_serial: HashMap<u64, usize>,
+    by_slot: Vec<Option<usize>>,
+    /// By worker.
+    purses: Vec<Purse>,
+    next_slot: usize,
+    next_serial: u64,
+}
+
+/// All that a change touches.
+pub(crate) struct Works<'a> {
+    pub(crate) ports: &'a mut [OpenPort],
+    pub(crate) post: &'a mut Post,
+    pub(crate) plant: &'a mut Plant,
+    pub(crate) report: &'a mut Report,
+    pub(crate) now: Nanos,
+}
+
+/// Whether the engine's state is still good for `new`, so that a change of outputs costs no packet.
+fn converts_alike(old: &Stream, new: &Stream) -> bool {
+    let flows = |stream: &Stream| -> Vec<_> {
+        stream.inputs.iter().map(|input| (input.port.clone(), input.address, input.source)).collect()
+    };
+    old.settings() == new.settings() && flows(old) == flows(new)
+}
+
+impl Roster {
+    /// With no streams yet.
+    pub(crate) fn new(config: &Config, purses: Vec<Purse>) -> Self {
+        let mut config = config.clone();
+        config.streams.clear();
+        Self {
+            config: Arc::new(config),
+            members: Vec::new(),
+            by_serial: HashMap::new(),
+            by_slot: vec![None; MAX_STREAMS],
+            purses,
+            next_slot: 0,
+            next_serial: 0,
+        }
+    }
+
+    pub(crate) fn index_of_serial(&self, serial: u64) -> Option<usize> {
+        self.by_serial.get(&serial).copied()
+    }
+
+    pub(crate) fn index_of_slot(&self, slot: usize) -> Option<usize> {
+        self.by_slot[slot]
+    }
+
+    pub(crate) fn origins(&self, config: &Config) -> Vec<Origin> {
+        let old = &self.config.streams;
+        let by_name: HashMap<_, _> = old.iter().map(|stream| &stream.name).zip(0..).collect();
+        let origin = |stream: &Stream| match by_name.get(&stream.name) {
+            None => Origin::New,
+            Some(&index) if old[index] == *stream => Origin::Same(index),
+            Some(&index) => Origin::Changed(index),
+        };
+        config.streams.iter().map(origin).collect()
+    }
+
+    /// A stream stays on its worker.
+    pub(crate) fn seat(&self, config: &Config, ports: &[OpenPort]) -> anyhow::Result<Vec<Seat>> {
+        ensure!(config.streams.len() <= MAX_STREAMS, "a gateway carries at most {MAX_STREAMS} streams");
+        let (origins, mut loads) = (self.origins(config), Loads::new(self.purses.len(), &config.streams));
+        let mut shared_out = vec![0; self.purses.len()];
+        let mut kept = Vec::new();
+        for (stream, origin) in config.streams.iter().zip(&origins) {
+            let old = origin.index().map(|index| (&self.config.streams[index], &self.members[index].seat));
+            old.inspect(|(_, seat)| loads.add(seat.worker, stream));
+            kept.push(old.filter(|old| converts_alike(old.0, stream)).map(|(_, seat)| {
+                shared_out[seat.worker] += seat.settings.share;
+                seat.settings.clone()
+            }));
+        }
+        let seat = |((stream, origin), kept): ((&Stream, &Origin), Option<Settings>)| {
+            if !matches!(origin, Origin::Same(_)) {
+                check_ports(config, stream, ports)?;
+            }
+            let old = origin.index().map(|index| &self.members[index].seat);
+            let home = ports[port_named(config, &stream.inputs[0].port)].only_reader();
+            let worker = old.map_or_else(|| loads.place(stream, home), |old| old.worker);
+            let had = old.map_or(0, |old| old.settings.share);
+            let settings = match kept {
+                Some(settings) => settings,
+                None => self.purses[worker].admit(stream, had, &mut shared_out[worker])?,
+            };
+            anyhow::Ok(Seat { worker, settings })
+        };
+        let names = config.streams.iter().map(|stream| &stream.name);
+        let seats = config.streams.iter().zip(&origins).zip(kept).map(seat);
+        seats.zip(names).map(|(seat, name)| seat.with_context(|| format!("stream `{name}`"))).collect()
+    }
+
+    /// `seats` has one for each stream. The workers' queues must have room for the commands.
+    pub(crate) fn carry_out(&mut self, config: Config, seats: Vec<Seat>, works: Works) {
+        let Works { ports, post, plant, report, now } = works;
+        let (origins, old_config) = (self.origins(&config), self.config.clone());
+        let staying: HashSet<_> = origins.iter().filter_map(|origin| origin.index()).collect();
+        plant.bid_farewell(|index| !staying.contains(&index), post, report, now);
+        for (_, member) in self.members.iter().enumerate().filter(|(index, _)| !staying.contains(index)) {
+            post.command(member.seat.worker, Command::RemoveStream { slot: member.slot });
+            self.by_slot[member.slot] = None;
+        }
+        plant.change(&config, &origins, now);
+        open_outputs(&config, ports, post);
+
+        let mut members = std::mem::take(&mut self.members);
+        carry_over(&mut members, &origins, |index, old| {
+            let (stream, mut seat) = (&config.streams[index], seats[index].clone());
+            let before = origins[index].index().map(|before| &old_config.streams[before]);
+            seat.settings.sums_data = stream.outputs.iter().any(|output| sums_data(&config, output, ports));
+            let slot = old.as_ref().map_or_else(|| self.take_slot(index), |old| old.slot);
+            let old = old.filter(|old| {
+                old.seat == seat && before.is_some_and(|before| converts_alike(before, stream))
+            });
+            let destinations = stream.outputs.iter().enumerate().map(|(number, output)| {
+                let mut destination =
+                    destination(&config, output, plant.facts(), ports, plant.mac_of(index, number));
+                destination.formerly =
+                    before.and_then(|before| before.outputs.iter().position(|old| old == output));
+                destination
+            });
+            self.next_serial += 1;
+            let state = old.is_none().then(|| engine::Stream::new(&seat.settings));
+            let (serial, destinations) = (self.next_serial, destinations.collect());
+            post.command(seat.worker, Command::SetStream { slot, serial, stream: state, destinations });
+            let steer = |input: &config::Input| {
+                let port = port_named(&config, &input.port);
+                Some((port, ports[port].steer(input, seat.worker)?))
+            };
+            let rules = old.map_or_else(|| stream.inputs.iter().filter_map(steer).collect(), |old| old.rules);
+            Member { seat, slot, serial, rules }
+        });
+        (self.members, self.config) = (members, Arc::new(config));
+        self.index(post);
+        self.tell_workers(ports, post, plant);
+        self.describe(&origins, ports, plant, report);
+    }
+
+    /// Slots are used in turn, so that a packet under way to a removed stream does not meet a new one.
+    fn take_slot(&mut self, index: usize) -> usize {
+        while self.by_slot[self.next_slot].is_some() {
+            self.next_slot = (self.next_slot + 1) % MAX_STREAMS;
+        }
+        let slot = self.next_slot;
+        (self.by_slot[slot], self.next_slot) = (Some(index), (slot + 1) % MAX_STREAMS);
+        slot
+    }
+
+    fn index(&mut self, post: &mut Post) {
+        self.by_serial = self.members.iter().map(|member| member.serial).zip(0..).collect();
+        self.members.iter().zip(0..).for_each(|(member, index)| self.by_slot[member.slot] = Some(index));
+        post.carriers = self
+            .members
+            .iter()
+            .map(|member| Carrier { worker: member.seat.worker, slot: member.slot })
+            .collect();
+    }
+
+    /// Gives them their reserves, the table that finds the streams, and the ports that are now read.
+    fn tell_workers(&self, ports: &mut [OpenPort], post: &Post, plant: &Plant) {
+        let (config, mut rules) = (&*self.config, Vec::new());
+        for (stream, Member { seat, slot, .. }) in config.streams.iter().zip(&self.members) {
+            rules.extend(stream.inputs.iter().zip(0..).filter(|(input, _)| input.enabled).map(
+                |(input, leg)| Rule {
+                    port: port_named(config, &input.port),
+                    destination: input.address.0,
+                    source: input.source,
+                    target: Target { worker: seat.worker as u16, slot: *slot as u16, leg },
+                },
+            ));
+        }
+        let read: HashSet<_> = rules.iter().map(|rule| rule.port).collect();
+        // After the streams' own, which come first where an address is both.
+        let control = |(port, destination)| Rule { port, destination, source: None, target: Target::RTCP };
+        rules.extend(control_flows(config, plant.facts()).into_iter().map(control));
+        let flows = Arc::new(FlowTable::new(&rules));
+        for (worker, purse) in self.purses.iter().enumerate() {
+            let seats = self.members.iter().map(|member| &member.seat).filter(|seat| seat.worker == worker);
+            post.command(
+                worker,
+                Command::SetReserve(purse.reserve(seats.map(|seat| seat.settings.share).sum())),
+            );
+            post.command(worker, Command::SetFlows(flows.clone()));
+        }
+        for (worker, source) in read.into_iter().flat_map(|port| ports[port].take_sources()) {
+            post.command(worker, Command::AddSource(Box::new(Some(source))));
+        }
+    }
+
+    fn describe(&self, origins: &[Origin], ports: &mut [OpenPort], plant: &Plant, report: &mut Report) {
+        carry_over(&mut report.streams, origins, |index, old| {
+            let stream = &self.config.streams[index];
+            let output = |(number, output)| OutputReport::new(output, plant.mac_of(index, number));
+            StreamReport {
+                name: stream.name.clone(),
+                core: report.workers[self.members[index].seat.worker].core,
+                mode: stream.mode,
+                inputs: stream.inputs.iter().map(InputReport::from).collect(),
+                outputs: stream.outputs.iter().enumerate().map(output).collect(),
+                status: old.as_ref().map(|old| old.status).unwrap_or_default(),
+                rates: old.map(|old| old.rates).unwrap_or_default(),
+                latency_ns: None,
+                alarms: Vec::new(),
+                config: Arc::new(stream.clone()),
+                description: None,
+            }
+        });
+        for (index, (open, port)) in ports.iter_mut().zip(&mut report.ports).enumerate() {
+            open.receive_groups(&self.config, port);
+            port.steered_flows =
+                self.members.iter().flat_map(|member| &member.rules).filter(|rule| rule.0 == index).count();
+        }
+    }
+}
+
+fn check_ports(config: &Config, stream: &Stream, ports: &[OpenPort]) -> anyhow::Result<()> {
+    let port = |name: &str| &ports[port_named(config, name)];
+    for name in stream.inputs.iter().map(|input| &input.port) {
+        port(name).check_can_receive().with_context(|| format!("port `{name}`"))?;
+    }
+    for name in stream.outputs.iter().map(|output| &output.port) {
+        port(name).check_can_send(stream.needed_mtu()).with_context(|| format!("port `{name}`"))?;
+    }
+    Ok(())
+}
+
+fn open_outputs(config: &Config, ports: &mut [OpenPort], post: &Post) {
+    for output in config.streams.iter().flat_map(|stream| &stream.outputs) {
+        let port = port_named(config, &output.port);
+        for (worker, exit) in ports[port].take_exits() {
+            post.command(worker, Command::OpenOutlet { port, exit });
+        }
+    }
+}

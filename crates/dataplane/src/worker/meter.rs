@@ -1,0 +1,96 @@
+//! What a worker measures of its own timing.
+
+use config::MAX_STREAMS;
+use dpdk::Clock;
+use engine::{Nanos, StreamId};
+use hdrhistogram::Histogram;
+
+use super::messages::Mailbox;
+use crate::Latency;
+
+const LONGEST: Nanos = 60_000_000_000;
+const MOST_RUNS: usize = 256;
+/// One packet in so many gives its stream a sample. A prime, so that interleaved streams all get some.
+const SAMPLE: u32 = 31;
+
+pub(crate) struct Histograms {
+    pub(crate) latency: Histogram<u64>,
+    pub(crate) pacing_error: Histogram<u64>,
+    pub(crate) stalls: Histogram<u64>,
+}
+
+impl Histograms {
+    pub(crate) fn new() -> Box<Self> {
+        let new = || Histogram::new_with_max(LONGEST, 2).expect("the bounds are valid");
+        Box::new(Self { latency: new(), pacing_error: new(), stalls: new() })
+    }
+
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.latency += &other.latency;
+        self.pacing_error += &other.pacing_error;
+        self.stalls += &other.stalls;
+    }
+
+    /// Of latency, pacing error and stalls.
+    pub(crate) fn percentiles(&self) -> (Option<Latency>, Option<Latency>, Option<Latency>) {
+        [&self.latency, &self.pacing_error, &self.stalls].map(|histogram| Some(histogram.into())).into()
+    }
+}
+
+pub(super) struct Meter {
+    pub(super) histograms: Box<Histograms>,
+    /// By stream.
+    pub(super) slots: Box<[u16]>,
+    /// Since the last flush: times of arrival, each with its count of packets.
+    arrivals: Vec<(Nanos, u64)>,
+    samples: Vec<(StreamId, Nanos)>,
+    until_sample: u32,
+}
+
+impl Meter {
+    pub(super) fn new() -> Self {
+        Self {
+            histograms: Histograms::new(),
+            slots: vec![0; MAX_STREAMS].into(),
+            arrivals: Vec::with_capacity(MOST_RUNS),
+            samples: Vec::with_capacity(MOST_RUNS),
+            until_sample: 0,
+        }
+    }
+
+    /// Notes a packet that is being sent. The histogram is then updated once for each run of equal times.
+    #[inline(always)]
+    pub(super) fn note(&mut self, stream: StreamId, arrived: Nanos) {
+        let is_full = self.arrivals.len() == MOST_RUNS;
+        match self.arrivals.last_mut() {
+            Some((time, packets)) if *time == arrived || is_full => *packets += 1,
+            _ => self.arrivals.push((arrived, 1)),
+        }
+        self.until_sample = self.until_sample.checked_sub(1).unwrap_or_else(|| {
+            if self.samples.len() < MOST_RUNS {
+                self.samples.push((stream, arrived));
+            }
+            SAMPLE - 1
+        });
+    }
+
+    #[inline]
+    pub(super) fn has_notes(&self) -> bool {
+        !self.arrivals.is_empty()
+    }
+
+    /// The packets noted are leaving now.
+    #[inline]
+    pub(super) fn settle(&mut self, clock: &mut Clock, mailbox: &Mailbox) {
+        if !self.has_notes() {
+            return;
+        }
+        let leaving = clock.now();
+        for (arrived, packets) in self.arrivals.drain(..) {
+            self.histograms.latency.saturating_record_n(leaving.saturating_sub(arrived), packets);
+        }
+        for (stream, arrived) in self.samples.drain(..) {
+            let _ = mailbox.samples.push((self.slots[stream.index()], leaving.saturating_sub(arrived)));
+        }
+    }
+}

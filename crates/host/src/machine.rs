@@ -1,0 +1,67 @@
+//! Reads the kernel's files. One that is not there reads as empty.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+pub(crate) struct Machine(PathBuf);
+
+impl Machine {
+    pub(crate) fn new(root: &Path) -> Self {
+        Self(root.to_owned())
+    }
+
+    pub(crate) fn path(&self, relative: &str) -> PathBuf {
+        self.0.join(relative)
+    }
+
+    pub(crate) fn text(&self, relative: &str) -> String {
+        fs::read_to_string(self.path(relative)).unwrap_or_default().trim().to_owned()
+    }
+
+    pub(crate) fn number(&self, relative: &str) -> Option<usize> {
+        self.text(relative).parse().ok()
+    }
+
+    /// The names in a folder, in order.
+    pub(crate) fn names(&self, relative: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(relative)).into_iter().flatten().flatten();
+        let mut names: Vec<_> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+        names.sort();
+        names
+    }
+
+    /// The last part of where a link leads.
+    pub(crate) fn link(&self, relative: &str) -> Option<String> {
+        Some(fs::read_link(self.path(relative)).ok()?.file_name()?.to_str()?.to_owned())
+    }
+
+    /// A list such as `0-3,8`.
+    pub(crate) fn cores(&self, relative: &str) -> Vec<usize> {
+        let range = |range: &str| {
+            let (first, last) = range.split_once('-').unwrap_or((range, range));
+            Some(first.parse::<u16>().ok()?..=last.parse().ok()?)
+        };
+        self.text(relative).split(',').filter_map(range).flatten().map(usize::from).collect()
+    }
+
+    /// What follows `name` on its line of a file in /proc.
+    pub(crate) fn words_after(&self, relative: &str, name: &str) -> Vec<String> {
+        let text = self.text(relative);
+        let line = text.lines().find_map(|line| line.strip_prefix(name));
+        line.unwrap_or_default().split_whitespace().map(str::to_owned).collect()
+    }
+
+    /// By its number in capabilities(7).
+    pub(crate) fn has_capability(&self, number: u32) -> bool {
+        let mask = self.words_after("proc/self/status", "CapEff:").concat();
+        u64::from_str_radix(&mask, 16).is_ok_and(|mask| mask >> number & 1 == 1)
+    }
+}
+
+/// The command that adds to the kernel's command line on Debian.
+pub(crate) fn boot_with(arguments: &str) -> String {
+    format!(
+        "echo 'GRUB_CMDLINE_LINUX=\"$GRUB_CMDLINE_LINUX {arguments}\"' | sudo tee -a /etc/default/grub.d/xsgate.cfg \
+         && sudo update-grub   # then reboot"
+    )
+}

@@ -1,0 +1,64 @@
+//! What surrounds a running gateway: HTTP, SIGHUP and systemd.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use control::{Listener, Plan, Steward};
+use dataplane::Gateway;
+use sd_notify::NotifyState;
+use signal_hook::consts::SIGHUP;
+use signal_hook::iterator::Signals;
+
+/// Made before the gateway starts, so that a port in use is found first, and an early SIGHUP is not fatal.
+pub(super) struct Service {
+    plan: Plan,
+    listener: Option<Listener>,
+    hangups: Signals,
+}
+
+impl Service {
+    pub(super) fn prepare(plan: Plan) -> anyhow::Result<Self> {
+        Ok(Self { listener: Listener::bind(&plan.config().control)?, hangups: Signals::new([SIGHUP])?, plan })
+    }
+
+    pub(super) fn config(&self) -> &config::Config {
+        self.plan.config()
+    }
+
+    pub(super) fn url(&self) -> Option<String> {
+        self.listener.as_ref().map(Listener::url)
+    }
+
+    /// Its threads inherit the cores of the control thread, which are not the workers'.
+    pub(super) fn start(mut self, gateway: &mut Gateway) -> anyhow::Result<()> {
+        let steward = Steward::new(self.plan, gateway.remote())?;
+        if let Some(listener) = self.listener {
+            listener.serve(steward.clone(), |_| Default::default())?;
+        }
+        feed_watchdog(steward.clone());
+        // The steward logs what came of it.
+        std::thread::spawn(move || self.hangups.forever().for_each(|_| drop(steward.reload())));
+        tell_systemd(NotifyState::Ready);
+        Ok(())
+    }
+}
+
+/// Does nothing when systemd did not start the process.
+pub(super) fn tell_systemd(state: NotifyState) {
+    let _ = sd_notify::notify(false, &[state]);
+}
+
+/// Only while the workers are alive, so that systemd restarts a gateway that has hung.
+fn feed_watchdog(steward: Arc<Steward>) {
+    let mut micros = 0;
+    if sd_notify::watchdog_enabled(false, &mut micros) {
+        std::thread::spawn(move || {
+            loop {
+                if steward.remote().ailment().is_none() {
+                    tell_systemd(NotifyState::Watchdog);
+                }
+                std::thread::sleep(Duration::from_micros(micros / 4));
+            }
+        });
+    }
+}

@@ -1,0 +1,102 @@
+use std::io::{IsTerminal, Write, stdout};
+use std::time::Duration;
+
+use control::Method;
+use serde_json::Value;
+
+use super::target::Target;
+use crate::console::{self, printable};
+
+const CLEAR_SCREEN: &str = "\x1B[H\x1B[2J";
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    /// Show it again every second, until interrupted
+    #[arg(long)]
+    watch: bool,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let fetch = || {
+        let report = arguments.target.ask(Method::GET, "/api/v1/status")?;
+        anyhow::Ok(if arguments.json { format!("{report:#}\n") } else { summary(&report) })
+    };
+    let mut text = fetch()?;
+    if !arguments.watch {
+        return console::print(text);
+    }
+    let (before, after) = if stdout().is_terminal() { (CLEAR_SCREEN, "") } else { ("", "\n") };
+    // It ends when its reader does, but rides out a gateway's restart.
+    while write!(stdout(), "{before}{text}{after}").and_then(|()| stdout().flush()).is_ok() {
+        std::thread::sleep(Duration::from_secs(1));
+        text = fetch().unwrap_or_else(|error| format!("{error:#}\n"));
+    }
+    Ok(())
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+fn joined(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(", ")
+}
+
+fn scaled(value: &Value, unit: f64) -> String {
+    value.as_f64().map_or("-".into(), |value| format!("{:.1}", value / unit))
+}
+
+fn row(stream: &Value) -> [String; 10] {
+    let (format, alarms) = (&stream["format"], joined(list(&stream["alarms"]).map(printable)));
+    let flows = |side| joined(list(&stream[side]).map(|flow| printable(&flow["address"])));
+    let scan = if format["interlaced"] == true { 'i' } else { 'p' };
+    let video = format!("{}x{}{scan} {}", format["width"], format["height"], printable(&format["rate"]));
+    [
+        printable(&stream["name"]),
+        if alarms.is_empty() { "ok".into() } else { alarms },
+        flows("inputs"),
+        flows("outputs"),
+        format!("{} > {}", printable(&format["input_mode"]), printable(&stream["mode"])),
+        if format.is_null() { "-".into() } else { video },
+        scaled(&stream["rates"]["bits_out"], 1e6),
+        stream["packets_lost"].to_string(),
+        stream["pictures_damaged"].to_string(),
+        scaled(&stream["latency_ns"]["p99"], 1e3),
+    ]
+}
+
+fn summary(report: &Value) -> String {
+    const FIRST_NUMBER: usize = 6;
+    let head = ["stream", "health", "input", "output", "mode", "format", "Mb/s", "lost", "damaged", "p99 µs"];
+    let rows: Vec<_> =
+        [head.map(String::from)].into_iter().chain(list(&report["streams"]).map(row)).collect();
+    let widths: [_; 10] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let mut lines = Vec::new();
+    for row in &rows {
+        let cell = |(column, (text, width)): (usize, (&String, usize))| match column {
+            ..FIRST_NUMBER => format!("{text:width$}"),
+            _ => format!("{text:>width$}"),
+        };
+        lines.push(row.iter().zip(widths).enumerate().map(cell).collect::<Vec<_>>().join("  "));
+    }
+    let core = |worker: &Value| format!("core {} is {}% busy", worker["core"], scaled(&worker["busy"], 0.01));
+    lines.push(format!(
+        "up {} s; {}",
+        scaled(&report["seconds"], 1.0),
+        joined(list(&report["workers"]).map(core))
+    ));
+    let of_no_stream = list(&report["alarms"])
+        .filter(|raised| !dataplane::Trouble::OF_STREAMS.iter().any(|it| raised["alarm"] == it.name()));
+    lines.extend(
+        of_no_stream.map(|raised| {
+            format!("alarm: {} {}", printable(&raised["alarm"]), printable(&raised["subject"]))
+        }),
+    );
+    lines.join("\n") + "\n"
+}
