@@ -105,7 +105,13 @@ impl Browser {
     /// Refusals by the gateway are logged too, and are not the page's faults.
     fn assert_no_errors(&self, page: &Http) {
         let log = self.ask("/se/log", json!({ "type": "browser" }));
-        assert!(log.as_array().unwrap().iter().all(|entry| entry["source"] == "network" || entry["level"] != "SEVERE"), "{log:#}");
+        assert!(
+            log.as_array()
+                .unwrap()
+                .iter()
+                .all(|entry| entry["source"] == "network" || entry["level"] != "SEVERE"),
+            "{log:#}"
+        );
         let own = format!(
             "performance.getEntriesByType('resource').every((it) => it.name.startsWith('http://{}/'))",
             page.address

@@ -30,7 +30,7 @@ fn serve(address: SocketAddr, duration: Option<Duration>) -> anyhow::Result<()> 
     let service = Service::prepare(Plan::of(DemoSignal::config(&format!("control.listen = '{address}'"))?))?;
     let (stop, url) = (super::interrupted()?, service.url().unwrap_or_default());
     let (mut gateway, signal) = DemoSignal::start(service.config(), &Format::Progressive.card()?)?;
-    service.start(&mut gateway)?;
+    let serving = service.start(&mut gateway)?;
     tracing::info!("ready: the dashboard is at {url}/ until Ctrl-C");
     let verdict = std::thread::scope(|scope| {
         let player = scope.spawn(|| signal.play(&stop));
@@ -38,7 +38,7 @@ fn serve(address: SocketAddr, duration: Option<Duration>) -> anyhow::Result<()> 
         stop.store(true, Release);
         player.join().map_err(|_| anyhow!("the demo's sender crashed"))
     })?;
-    summary::write(&mut stdout(), &gateway.stop()?)?;
+    summary::write(&mut stdout(), &serving.stop(gateway)?)?;
     Ok(writeln!(stdout(), "{} pictures verified, {} not", verdict.pictures_exact, verdict.pictures_wrong)?)
 }
 

@@ -6,9 +6,8 @@ use capture::Output;
 use config::Config;
 use control::Plan;
 use dataplane::Gateway;
-use sd_notify::NotifyState;
 
-use super::service::{Service, tell_systemd};
+use super::service::Service;
 use super::summary;
 use crate::console::counted;
 
@@ -44,7 +43,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let config = service.config();
     let mut gateway =
         Gateway::start(config, &arguments.eal).map_err(|error| with_diagnosis(error, config))?;
-    service.start(&mut gateway)?;
+    let serving = service.start(&mut gateway)?;
     let report = gateway.report();
     tracing::info!(
         "ready: {} on {}",
@@ -52,8 +51,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         counted(report.workers.len(), "worker")
     );
     gateway.supervise(arguments.duration.map(Duration::from_nanos), &interrupted);
-    tell_systemd(NotifyState::Stopping);
-    let report = gateway.stop()?;
+    let report = serving.stop(gateway)?;
 
     let report_is_on_stdout = file.as_ref().is_some_and(Output::is_stdout);
     if let Some(mut file) = file {

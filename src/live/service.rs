@@ -1,10 +1,11 @@
-//! What surrounds a running gateway: HTTP, SIGHUP and systemd.
+//! What surrounds a running gateway: HTTP, NMOS, SIGHUP and systemd.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use control::{Listener, Plan, Steward};
-use dataplane::Gateway;
+use dataplane::{Gateway, Report};
+use nmos::Node;
 use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
@@ -30,21 +31,40 @@ impl Service {
     }
 
     /// Its threads inherit the cores of the control thread, which are not the workers'.
-    pub(super) fn start(mut self, gateway: &mut Gateway) -> anyhow::Result<()> {
-        let steward = Steward::new(self.plan, gateway.remote())?;
+    pub(super) fn start(mut self, gateway: &mut Gateway) -> anyhow::Result<Serving> {
+        let (plan, mut node) = (&self.plan, None);
+        let steward = Steward::new(plan.clone(), gateway.remote())?;
         if let Some(listener) = self.listener {
-            listener.serve(steward.clone(), |_| Default::default())?;
+            let address = listener.address();
+            let start_node =
+                |service: &_| node.insert(Node::start(service, plan.config(), plan.file(), address)).routes();
+            listener.serve(steward.clone(), start_node)?;
         }
         feed_watchdog(steward.clone());
         // The steward logs what came of it.
         std::thread::spawn(move || self.hangups.forever().for_each(|_| drop(steward.reload())));
         tell_systemd(NotifyState::Ready);
-        Ok(())
+        Ok(Serving { node })
+    }
+}
+
+pub(super) struct Serving {
+    node: Option<Arc<Node>>,
+}
+
+impl Serving {
+    /// Tells systemd and the registry, while the gateway drains.
+    pub(super) fn stop(self, gateway: Gateway) -> anyhow::Result<Report> {
+        tell_systemd(NotifyState::Stopping);
+        std::thread::scope(|scope| {
+            scope.spawn(|| self.node.as_deref().map(Node::leave));
+            gateway.stop()
+        })
     }
 }
 
 /// Does nothing when systemd did not start the process.
-pub(super) fn tell_systemd(state: NotifyState) {
+fn tell_systemd(state: NotifyState) {
     let _ = sd_notify::notify(false, &[state]);
 }
 

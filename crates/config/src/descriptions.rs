@@ -8,6 +8,14 @@ use crate::check::Fault;
 use crate::{Flow, Input, Stream};
 
 impl Stream {
+    fn usable(&self, read: Result<Description, sdp::Error>) -> Result<Description, sdp::Error> {
+        let description = read?;
+        if self.mode != engine::Mode::Passthrough {
+            description.check_convertible()?;
+        }
+        Ok(description)
+    }
+
     /// `index` is its place in the configuration, and `folder` is where its paths start.
     pub(crate) fn resolve_descriptions(&mut self, index: usize, folder: &Path) -> Result<(), Fault> {
         let files = self
@@ -36,13 +44,7 @@ impl Stream {
                 }
                 (None, None) => continue,
             };
-            let description = read.and_then(|description| {
-                if self.mode != engine::Mode::Passthrough {
-                    description.check_convertible()?;
-                }
-                Ok(description)
-            });
-            let description = description.map_err(|error| fault(key, format!("{origin}: {error}")))?;
+            let description = self.usable(read).map_err(|error| fault(key, format!("{origin}: {error}")))?;
             // Two inputs that name one file take a leg each; one input takes both.
             let named = |leg: usize| (&self.inputs[leg].sdp, &self.inputs[leg].sdp_text);
             let is_second_leg = number == 1 && named(0) == named(1);
@@ -63,6 +65,15 @@ impl Stream {
             }
             self.description.get_or_insert(description);
         }
+        if let Some(text) = &self.nmos.transport_file {
+            let fault = |error: sdp::Error| Fault {
+                key: format!("stream.{index}.nmos.transport_file"),
+                message: error.to_string(),
+            };
+            self.description = Some(self.usable(Description::parse(text.as_bytes())).map_err(fault)?);
+        }
+        self.inputs.iter_mut().for_each(|input| input.enabled &= self.nmos.receive);
+        self.outputs.iter_mut().for_each(|output| output.enabled &= self.nmos.send);
         let Some(first) = self.outputs.iter().position(|output| output.sdp.is_some()) else { return Ok(()) };
         if self.mode == engine::Mode::Passthrough && self.description.is_none() {
             let message =

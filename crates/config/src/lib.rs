@@ -7,6 +7,7 @@ mod device;
 mod error;
 mod load;
 mod model;
+mod nmos;
 mod stream;
 mod tables;
 mod values;
@@ -16,6 +17,7 @@ pub use device::{Device, VirtualDevice};
 pub use engine::MAX_STREAMS;
 pub use error::Error;
 pub use model::{Clock, ClockSource, Config, Dpdk, Hugepages, LaunchTime, Port, UdpChecksum};
+pub use nmos::{Connection, Nmos};
 pub use stream::{Input, Output, Stream};
 pub use values::{Flow, Subnet};
 

@@ -64,6 +64,7 @@ impl Config {
         resolved
             .and_then(|()| check(&config))
             .and_then(|()| config.control.check(file))
+            .and_then(|()| config.nmos.check(config.control.listen.is_some()))
             .map_err(|fault| Error::at(file, text, locate(text, &fault.key), fault.message))?;
         Ok(config)
     }

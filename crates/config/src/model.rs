@@ -3,7 +3,7 @@ use std::net::Ipv4Addr;
 use serde::Deserialize;
 
 use crate::values::{Subnet, name, within};
-use crate::{Control, Device, STANDARD_MTU, Stream};
+use crate::{Control, Device, Nmos, STANDARD_MTU, Stream};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -14,6 +14,8 @@ pub struct Config {
     pub clock: Clock,
     #[serde(default)]
     pub control: Control,
+    #[serde(default)]
+    pub nmos: Nmos,
     #[serde(default, rename = "port")]
     pub ports: Vec<Port>,
     #[serde(default, rename = "stream")]

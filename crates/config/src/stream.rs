@@ -7,7 +7,7 @@ use serde::Deserialize;
 use wire::Mac;
 
 use crate::values::{Flow, bit_rate, duration, frame_rate, name, within};
-use crate::{PACKET_OVERHEAD, STANDARD_MTU};
+use crate::{Connection, PACKET_OVERHEAD, STANDARD_MTU};
 
 const LEAST_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
 const MOST_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
@@ -42,6 +42,8 @@ pub struct Stream {
     /// From its input's SDP file.
     #[serde(skip)]
     pub description: Option<sdp::Description>,
+    #[serde(default)]
+    pub nmos: Connection,
     /// As it is written.
     #[serde(skip)]
     pub table: serde_json::Value,
@@ -98,7 +100,7 @@ pub struct Output {
     pub sdp: Option<PathBuf>,
 }
 
-fn yes() -> bool {
+pub(crate) fn yes() -> bool {
     true
 }
 

@@ -13,8 +13,8 @@ use crate::{Config, Stream};
 fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(table) => {
-            table.retain(|_, value| !value.is_null());
             table.values_mut().for_each(drop_nulls);
+            table.retain(|key, value| !value.is_null() && (key != "nmos" || *value != serde_json::json!({})));
         }
         Value::Array(list) => list.iter_mut().for_each(drop_nulls),
         _ => {}
@@ -42,7 +42,11 @@ impl Stream {
         drop_nulls(&mut table);
         let is_table =
             |flows: &Value| flows.as_array().is_none_or(|flows| flows.iter().all(Value::is_object));
-        if !(table.is_object() && is_table(&table["input"]) && is_table(&table["output"])) {
+        if !(table.is_object()
+            && is_table(&table["input"])
+            && is_table(&table["output"])
+            && !table["nmos"].is_array())
+        {
             return Err("a stream, and each of its inputs and outputs, must be a JSON object".into());
         }
         let mut stream: Self = serde_path_to_error::deserialize(&table).map_err(|error| {

@@ -175,9 +175,11 @@ fn streams(out: &mut DescriptorEncoder, report: &Report) -> fmt::Result {
         family.counter(name, help, |stream| stream.status.counters.each().nth(index).map_or(0, |it| it.2))?;
     }
     family.drops(|stream| stream.status.counters.each().map(|(name, _, count)| (name, count)))?;
-    family.metric((Gauge, "bytes_per_second", "Of JPEG XS, over the last second"), "direction", |stream| {
-        [("in", stream.rates.bits_in / 8.0), ("out", stream.rates.bits_out / 8.0)]
-    })?;
+    family.metric(
+        (Gauge, "bytes_per_second", "Of JPEG XS, over the last second"),
+        "direction",
+        |stream| [("in", stream.rates.bits_in / 8.0), ("out", stream.rates.bits_out / 8.0)],
+    )?;
     family.metric((Gauge, "packets_per_second", "Over the last second"), "direction", |stream| {
         [("in", stream.rates.packets_in), ("out", stream.rates.packets_out)]
     })?;

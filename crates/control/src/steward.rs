@@ -62,6 +62,10 @@ impl Plan {
         &self.config
     }
 
+    pub fn file(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
     /// How many streams are not as the file has them.
     pub fn changes(&self) -> usize {
         self.changes.len()
@@ -92,28 +96,26 @@ impl Plan {
         self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""))
     }
 
-    /// With one stream set to `table`, or removed.
-    fn with(&self, name: &str, table: Option<Value>) -> Result<Self, Refusal> {
-        let replaces = named(&self.base, name).map(|stream| stream.table.clone());
-        if let Some(table) = &table {
-            refuse_files(table, replaces.as_ref())?;
-        }
-        let stream = table
-            .map(|table| Stream::from_table(table, self.folder()))
-            .transpose()
-            .map_err(Refusal::invalid)?;
-        let change = Change {
-            name: name.to_owned(),
-            stream: stream.as_ref().map(|stream| stream.table.clone()),
-            replaces,
-        };
+    /// With each of these streams set to its table, or removed.
+    fn with(&self, tables: Vec<(String, Option<Value>)>) -> Result<Self, Refusal> {
         let (mut changes, mut streams) = (self.changes.clone(), self.config.streams.clone());
-        match changes.iter().position(|old| old.name == name) {
-            Some(index) => changes[index] = change,
-            None => changes.push(change),
+        for (name, table) in tables {
+            let replaces = named(&self.base, &name).map(|stream| stream.table.clone());
+            if let Some(table) = &table {
+                refuse_files(table, replaces.as_ref())?;
+            }
+            let stream = table
+                .map(|table| Stream::from_table(table, self.folder()))
+                .transpose()
+                .map_err(Refusal::invalid)?;
+            let table = stream.as_ref().map(|stream| stream.table.clone());
+            set(&mut streams, &name, stream);
+            match changes.iter_mut().find(|old| old.name == name) {
+                Some(old) => old.stream = table,
+                None => changes.push(Change { name, stream: table, replaces }),
+            }
         }
         changes.retain(|change| change.stream != change.replaces);
-        set(&mut streams, name, stream);
         let config = self.base.with_streams(streams).map_err(Refusal::invalid)?;
         Ok(Self { file: self.file.clone(), base: self.base.clone(), changes, config: Arc::new(config) })
     }
@@ -201,23 +203,25 @@ impl Steward {
             return Err(Refusal::invalid("`name` differs from the name in the path; leave it out"));
         }
         let mut plan = self.lock();
-        let (is_new, next) = (named(&plan.config, name).is_none(), plan.with(name, Some(table))?);
+        let (is_new, next) =
+            (named(&plan.config, name).is_none(), plan.with(vec![(name.into(), Some(table))])?);
         self.adopt(&mut plan, next).map(|_| is_new)
     }
 
     pub(crate) fn delete(&self, name: &str) -> Result<(), Refusal> {
-        self.edit(name, |_| Ok(None))
+        let mut plan = self.lock();
+        named(&plan.config, name).ok_or_else(|| Refusal::no_stream(name))?;
+        let next = plan.with(vec![(name.into(), None)])?;
+        self.adopt(&mut plan, next).map(drop)
     }
 
-    /// Replaces a stream by the table that `edit` makes of it, or removes it. No other change comes between.
-    pub fn edit(
-        &self,
-        name: &str,
-        edit: impl FnOnce(&Stream) -> Result<Option<Value>, Refusal>,
-    ) -> Result<(), Refusal> {
-        let mut plan = self.lock();
-        let next =
-            plan.with(name, edit(named(&plan.config, name).ok_or_else(|| Refusal::no_stream(name))?)?)?;
+    /// Replaces each stream for which `edit` gives a table, all in one change. No other change comes between.
+    pub fn edit(&self, edit: impl Fn(&Stream) -> Result<Option<Value>, Refusal>) -> Result<(), Refusal> {
+        let (mut plan, mut tables) = (self.lock(), Vec::new());
+        for stream in &plan.config.streams {
+            tables.extend(edit(stream)?.map(|table| (stream.name.clone(), Some(table))));
+        }
+        let next = plan.with(tables)?;
         self.adopt(&mut plan, next).map(drop)
     }
 

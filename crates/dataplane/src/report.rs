@@ -156,7 +156,8 @@ pub struct PortReport {
     pub name: String,
     pub driver: String,
     pub mac: Mac,
-    pub address: Option<Ipv4Addr>,
+    /// What it sends from.
+    pub address: Ipv4Addr,
     pub link_up: bool,
     pub link_losses: u64,
     /// How the NIC was told which groups to receive.

@@ -119,7 +119,7 @@ impl Parameters {
         self.0.iter().find(|parameter| parameter.0 == name)?.1.as_deref()
     }
 
-    pub(crate) fn has(&self, name: &str) -> bool {
+    pub fn has(&self, name: &str) -> bool {
         self.0.iter().any(|parameter| parameter.0 == name)
     }
 

@@ -70,7 +70,8 @@ pub(super) fn start(
     arguments.extend(ports.iter().map(|port| port.eal_argument.clone()));
     arguments.extend_from_slice(extra);
 
-    let confine = || dpdk::confine_thread(&control).context("cannot move the control thread off the workers' cores");
+    let confine =
+        || dpdk::confine_thread(&control).context("cannot move the control thread off the workers' cores");
     // DPDK puts its own threads on whichever of this thread's cores it was not given, and then pins this one.
     confine()?;
     let eal = Eal::init(&arguments).map_err(|error| {

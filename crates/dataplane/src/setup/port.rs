@@ -12,7 +12,7 @@ use wire::{Checksums, Mac};
 use super::attachment::Attachment;
 use super::budget::DESCRIPTORS;
 use super::placement::{Placement, Queues};
-use super::routes::memberships;
+use super::routes::{memberships, source_address};
 use crate::time::{NicClock, TimingPlan};
 use crate::worker::{BURST, Exit, Interest, Source};
 use crate::{PortCounters, PortReport};
@@ -87,7 +87,7 @@ impl Opening<'_> {
             name: own.name.clone(),
             driver: info.driver.clone(),
             mac: Mac(info.mac),
-            address: own.address.map(|subnet| subnet.host),
+            address: source_address(own, Mac(info.mac)),
             steered_flows: 0,
             link_up: true,
             link_losses: 0,

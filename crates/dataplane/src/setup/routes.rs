@@ -42,7 +42,7 @@ pub(crate) fn next_hop(config: &Config, output: &Output) -> (usize, NextHop) {
 /// With the output's port. A destination that is still to be resolved has the broadcast address.
 pub(crate) fn output_route(config: &Config, output: &Output, ports: &[PortFacts]) -> (usize, Route) {
     let ((port, hop), destination) = (next_hop(config, output), output.address.0);
-    let host = config.ports[port].address.map_or_else(|| link_local(ports[port].mac), |subnet| subnet.host);
+    let host = source_address(&config.ports[port], ports[port].mac);
     let route = Route {
         source_mac: ports[port].mac,
         destination_mac: if let NextHop::Known(mac) = hop { mac } else { Mac::BROADCAST },
@@ -119,6 +119,10 @@ pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
     }));
     all.retain(|membership| membership.group.is_multicast());
     all
+}
+
+pub(super) fn source_address(port: &Port, mac: Mac) -> Ipv4Addr {
+    port.address.map_or_else(|| link_local(mac), |subnet| subnet.host)
 }
 
 /// For a port with no address: receivers discard packets from 0.0.0.0.

@@ -1,0 +1,127 @@
+//! The `[nmos]` table, and what a controller has said of a stream.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use serde::de::{self, Deserializer};
+
+use crate::check::{Fault, refuse};
+use crate::stream::yes;
+use crate::values::listen_address;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an [nmos] table")]
+#[non_exhaustive]
+pub struct Nmos {
+    /// Hosts and ports, in order of preference.
+    #[serde(default, deserialize_with = "registries")]
+    pub registry: Vec<String>,
+    /// Whether to find registries by DNS-SD too.
+    #[serde(default)]
+    pub discover: bool,
+    /// For unicast DNS-SD, in place of those in /etc/resolv.conf.
+    pub domain: Option<String>,
+    #[serde(default, deserialize_with = "listen_address")]
+    pub dns_server: Option<SocketAddr>,
+    /// Who may make changes without the token.
+    #[serde(default, deserialize_with = "networks")]
+    allow: Vec<IpNet>,
+    pub label: Option<String>,
+    /// The name or address by which controllers reach the gateway.
+    pub host: Option<String>,
+    /// What the resources' ids are made from.
+    pub identity: Option<String>,
+}
+
+impl Nmos {
+    pub fn allows(&self, peer: IpAddr) -> bool {
+        self.allow.iter().any(|network| network.contains(&peer))
+    }
+
+    pub(crate) fn check(&self, is_listening: bool) -> Result<(), Fault> {
+        if !is_listening && (self.discover || !self.registry.is_empty() || !self.allow.is_empty()) {
+            refuse!("nmos", "NMOS is served at the address in [control]; add `listen` there");
+        }
+        if !self.discover && (self.domain.is_some() || self.dns_server.is_some()) {
+            refuse!("nmos", "`domain` and `dns_server` are for finding registries; add discover = true");
+        }
+        if let Some(host) =
+            self.host.as_ref().filter(|host| !is_name(host) && host.parse::<IpAddr>().is_err())
+        {
+            refuse!("nmos.host", "{host:?} is no host name or IP address; give it without a scheme or port");
+        }
+        if let Some(domain) = self.domain.as_ref().filter(|domain| !is_name(domain)) {
+            refuse!("nmos.domain", "{domain:?} is no domain name; write it like \"studio.example\"");
+        }
+        Ok(())
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    (1..=200).contains(&text.len())
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+}
+
+fn one_or_more<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "this must be a value in quotes, or a list of them")]
+    enum Texts {
+        One(String),
+        More(Vec<String>),
+    }
+    Ok(match Texts::deserialize(from)? {
+        Texts::One(text) => vec![text],
+        Texts::More(texts) => texts,
+    })
+}
+
+fn registries<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    let authority = |url: &String| {
+        let rest = url.trim().strip_prefix("http://").unwrap_or(url.trim());
+        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let (host, port) = authority.split_once(':').unwrap_or((authority, "80"));
+        let is_sound =
+            authority.parse::<SocketAddr>().is_ok() || is_name(host) && port.parse::<u16>().is_ok();
+        let wrong = || {
+            format!(r#"{url:?} is no registry's address; write it like "http://192.0.2.5:8010", without TLS"#)
+        };
+        (is_sound && (path.is_empty() || path.starts_with("x-nmos")))
+            .then(|| authority.to_owned())
+            .ok_or_else(|| de::Error::custom(wrong()))
+    };
+    one_or_more(from)?.iter().map(authority).collect()
+}
+
+fn networks<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<IpNet>, D::Error> {
+    let network = |text: &String| {
+        let parsed = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        parsed.map_err(|_| {
+            de::Error::custom(format!(r#"{text:?} is no address or network; write it like "192.0.2.0/24""#))
+        })
+    };
+    one_or_more(from)?.iter().map(network).collect()
+}
+
+/// A stream's `nmos` table, which IS-05 activations write.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Connection {
+    /// `master_enable` of its receiver and of its sender.
+    #[serde(default = "yes")]
+    pub receive: bool,
+    #[serde(default = "yes")]
+    pub send: bool,
+    /// What it receives from, and what it sends to.
+    pub sender_id: Option<String>,
+    pub receiver_id: Option<String>,
+    /// The input's SDP, for what it says of the payload. The addresses are the inputs' own.
+    pub transport_file: Option<String>,
+}
+
+impl Default for Connection {
+    fn default() -> Self {
+        Self { receive: true, send: true, sender_id: None, receiver_id: None, transport_file: None }
+    }
+}

@@ -1,0 +1,108 @@
+//! The node's resources as they are now, each with the time that it last changed.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use dataplane::{OutputDescription, Report, StreamReport};
+use serde_json::Value;
+
+use crate::identity::{Identity, Kind};
+use crate::media::{Media, internal_clock};
+use crate::{resources, tai};
+
+pub(crate) type Key = (Kind, String);
+
+pub(crate) struct Resource {
+    /// Empty for the node and the device.
+    pub(crate) stream: String,
+    pub(crate) version: Duration,
+    data: Value,
+}
+
+impl Resource {
+    pub(crate) fn to_json(&self) -> Value {
+        let mut json = self.data.clone();
+        json["version"] = tai::format(self.version).into();
+        if json["caps"]["constraint_sets"].is_array() {
+            json["caps"]["version"] = json["version"].clone();
+        }
+        json
+    }
+}
+
+/// What a stream's resources were made from. The gateway replaces these rather than alter them.
+struct Made {
+    config: Arc<config::Stream>,
+    description: Option<Arc<OutputDescription>>,
+    clock: Value,
+}
+
+impl Made {
+    fn is_from(&self, stream: &StreamReport) -> bool {
+        let address = |description: &Option<Arc<OutputDescription>>| description.as_ref().map(Arc::as_ptr);
+        Arc::ptr_eq(&self.config, &stream.config)
+            && address(&self.description) == address(&stream.description)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Catalogue {
+    /// In the order of registration.
+    pub(crate) resources: BTreeMap<Key, Resource>,
+    made: HashMap<String, Made>,
+    latest: Duration,
+}
+
+impl Catalogue {
+    /// Only what has changed is made again, since this runs for every request.
+    pub(crate) fn update(&mut self, identity: &Identity, report: &Report) {
+        let is_current = |made: &HashMap<_, Made>, stream: &StreamReport| {
+            made.get(&stream.name).is_some_and(|it| it.is_from(stream))
+        };
+        let stale: Vec<_> = report.streams.iter().filter(|stream| !is_current(&self.made, stream)).collect();
+        if stale.is_empty() && self.made.len() == report.streams.len() && !self.resources.is_empty() {
+            return;
+        }
+        for stream in stale {
+            for (kind, data) in resources::of_stream(identity, report, stream) {
+                self.set((kind, identity.id(kind, &stream.name)), &stream.name, data, report);
+            }
+            let (config, description) = (stream.config.clone(), stream.description.clone());
+            self.made
+                .insert(stream.name.clone(), Made { config, description, clock: Media::of(stream).clock() });
+        }
+        self.made = report.streams.iter().filter_map(|stream| self.made.remove_entry(&stream.name)).collect();
+        self.resources
+            .retain(|_, resource| resource.stream.is_empty() || self.made.contains_key(&resource.stream));
+
+        let mut clocks: Vec<_> =
+            self.made.values().map(|made| made.clock.clone()).chain([internal_clock()]).collect();
+        clocks.sort_by_cached_key(|clock| clock["name"].to_string());
+        clocks.dedup();
+        for (kind, data) in [
+            (Kind::Node, resources::node(identity, report, clocks)),
+            (Kind::Device, resources::device(identity, report)),
+        ] {
+            self.set((kind, identity.id(kind, "")), "", data, report);
+        }
+    }
+
+    fn set(&mut self, key: Key, stream: &str, data: Value, report: &Report) {
+        if self.resources.get(&key).is_none_or(|old| old.data != data) {
+            self.resources
+                .insert(key.clone(), Resource { stream: stream.into(), version: Duration::ZERO, data });
+            self.touch(&key, report);
+        }
+    }
+
+    /// Gives a resource a new version, which never goes back, even if the clock does.
+    pub(crate) fn touch(&mut self, key: &Key, report: &Report) {
+        self.latest = tai::now(&report.clock).max(self.latest + Duration::from_nanos(1));
+        self.resources.get_mut(key).into_iter().for_each(|resource| resource.version = self.latest);
+    }
+
+    pub(crate) fn list(&self, kind: Kind) -> impl Iterator<Item = (&String, &Resource)> {
+        self.resources.iter().filter(move |(key, _)| key.0 == kind).map(|(key, resource)| (&key.1, resource))
+    }
+}

@@ -1,0 +1,268 @@
+//! What IS-05 sets on a sender or a receiver, and how that is written in a stream's table.
+
+use std::net::Ipv4Addr;
+
+use control::Refusal;
+use dataplane::{Report, StreamReport};
+use sdp::Description;
+use serde_json::{Map, Value, json};
+use uuid::Uuid;
+
+use crate::identity::Kind;
+
+/// The most that IS-05 knows. A stream's further outputs are left as they are.
+pub(crate) const LEGS: usize = 2;
+const AUTO: &str = "auto";
+const USUAL_PORT: u16 = 5004;
+
+/// Of a sender or a receiver, active or staged.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Settings {
+    kind: Kind,
+    pub(crate) is_enabled: bool,
+    /// The id of what is at the other end.
+    pub(crate) peer: Option<String>,
+    transport_file: Option<String>,
+    legs: Vec<Value>,
+    /// By leg: what its own address may be. The first is its port's.
+    own_addresses: Vec<Vec<Ipv4Addr>>,
+}
+
+impl Kind {
+    /// Its names for the other end and for its own address, then the stream's for its flows and its switch.
+    fn keys(self) -> [&'static str; 4] {
+        match self {
+            Self::Sender => ["receiver_id", "source_ip", "output", "send"],
+            _ => ["sender_id", "interface_ip", "input", "receive"],
+        }
+    }
+}
+
+fn address(value: &Value) -> Option<Ipv4Addr> {
+    value.as_str()?.parse().ok()
+}
+
+/// As it is written. One input with an SDP can stand for two.
+fn written_flow(table: &Value, side: &str, leg: usize) -> Value {
+    table[side].get(leg).unwrap_or(&table[side][0]).clone()
+}
+
+impl Settings {
+    pub(crate) fn active(kind: Kind, stream: &StreamReport, report: &Report) -> Self {
+        let (config, nmos) = (&stream.config, &stream.config.nmos);
+        let own = |name: &str| {
+            report
+                .ports
+                .iter()
+                .find(|port| port.name == name)
+                .map_or(Ipv4Addr::UNSPECIFIED, |port| port.address)
+        };
+        let is_on = |leg| written_flow(&config.table, kind.keys()[2], leg)["enabled"] != false;
+        let output = |(leg, output): (usize, &config::Output)| {
+            let (own, flow) = (own(&output.port), output.address.0);
+            let leg = json!({
+                "source_ip": own,
+                "destination_ip": flow.ip(),
+                "source_port": output.source_port.unwrap_or(flow.port()),
+                "destination_port": flow.port(),
+                "rtp_enabled": is_on(leg),
+            });
+            (leg, vec![own])
+        };
+        let input = |(leg, input): (usize, &config::Input)| {
+            let (own, flow) = (own(&input.port), input.address.0);
+            let group = Some(*flow.ip()).filter(Ipv4Addr::is_multicast);
+            let interface = if group.is_some() { own } else { *flow.ip() };
+            let leg = json!({
+                "source_ip": input.source,
+                "multicast_ip": group,
+                "interface_ip": interface,
+                "destination_port": flow.port(),
+                "rtp_enabled": is_on(leg),
+            });
+            (leg, if interface == own { vec![own] } else { vec![own, interface] })
+        };
+        if kind == Kind::Sender {
+            let (legs, own_addresses) = config.outputs.iter().take(LEGS).enumerate().map(output).unzip();
+            return Self {
+                kind,
+                is_enabled: nmos.send,
+                peer: nmos.receiver_id.clone(),
+                transport_file: None,
+                legs,
+                own_addresses,
+            };
+        }
+        let (legs, own_addresses) = config.inputs.iter().enumerate().map(input).unzip();
+        let transport_file =
+            nmos.transport_file.clone().or_else(|| Some(config.description.as_ref()?.to_string()));
+        Self {
+            kind,
+            is_enabled: nmos.receive,
+            peer: nmos.sender_id.clone(),
+            transport_file,
+            legs,
+            own_addresses,
+        }
+    }
+
+    pub(crate) fn to_json(&self, activation: Value) -> Value {
+        let mut json = json!({ "master_enable": self.is_enabled, "transport_params": self.legs, "activation": activation });
+        json[self.kind.keys()[0]] = self.peer.clone().into();
+        if self.kind == Kind::Receiver {
+            let kind = self.transport_file.as_ref().map(|_| "application/sdp");
+            json["transport_file"] = json!({ "data": self.transport_file, "type": kind });
+        }
+        json
+    }
+
+    pub(crate) fn constraints(&self) -> Value {
+        let of_leg = |(leg, own): (&Value, &Vec<Ipv4Addr>)| {
+            let mut all: Value =
+                leg.as_object().into_iter().flatten().map(|(name, _)| (name.clone(), json!({}))).collect();
+            all[self.kind.keys()[1]] = json!({ "enum": own });
+            all
+        };
+        self.legs.iter().zip(&self.own_addresses).map(of_leg).collect()
+    }
+
+    /// Takes all of a PATCH but its activation. `converts` says that the stream must be JPEG XS.
+    pub(crate) fn patch(&mut self, patch: &Map<String, Value>, converts: bool) -> Result<(), Refusal> {
+        let wrong = |key: &str, wanted: &str| Refusal::invalid(format!("`{key}` must be {wanted}"));
+        for (key, value) in patch {
+            match (key.as_str(), value) {
+                ("activation" | "transport_params", _) => {}
+                ("master_enable", _) => {
+                    self.is_enabled = value.as_bool().ok_or_else(|| wrong(key, "true or false"))?
+                }
+                ("transport_file", _) if self.kind == Kind::Receiver => self.take_file(value, converts)?,
+                (peer, _) if peer == self.kind.keys()[0] => {
+                    let id = value
+                        .as_str()
+                        .filter(|id| id.parse::<Uuid>().is_ok_and(|uuid| uuid.to_string() == *id));
+                    if id.is_none() && !value.is_null() {
+                        return Err(wrong(key, "a UUID in lower case, or null"));
+                    }
+                    self.peer = id.map(Into::into);
+                }
+                _ => return Err(Refusal::invalid(format!("a {} has no `{key}`", self.kind.name()))),
+            }
+        }
+        // After the file, which they override.
+        let Some(legs) = patch.get("transport_params") else { return Ok(()) };
+        let legs =
+            legs.as_array().filter(|legs| legs.len() == self.legs.len() && legs.iter().all(Value::is_object));
+        let legs = legs.ok_or_else(|| {
+            wrong("transport_params", &format!("a list of {} objects, one a leg", self.legs.len()))
+        })?;
+        for (leg, parameters) in legs.iter().enumerate() {
+            for (name, value) in parameters.as_object().into_iter().flatten() {
+                self.check(leg, name, value).map_err(|wanted| wrong(name, &wanted))?;
+                self.legs[leg][name] = value.clone();
+            }
+        }
+        Ok(())
+    }
+
+    /// Or says what the value should have been.
+    fn check(&self, leg: usize, name: &str, value: &Value) -> Result<(), String> {
+        let (address, own) =
+            (address(value).filter(|address| !address.is_unspecified()), &self.own_addresses[leg]);
+        let is_port =
+            |least| value == AUTO || value.as_u64().is_some_and(|port| (least..=65_535).contains(&port));
+        let (is_sound, wanted) = match name {
+            _ if self.legs[leg].get(name).is_none() => {
+                (false, "left out: this gateway has no such parameter".into())
+            }
+            _ if name == self.kind.keys()[1] => (
+                value == AUTO || address.is_some_and(|address| own.contains(&address)),
+                format!("{} or auto", own[0]),
+            ),
+            "rtp_enabled" => (value.is_boolean(), "true or false".into()),
+            "source_port" => (is_port(0), "a UDP port or auto".into()),
+            "destination_port" => (is_port(1), "a UDP port or auto".into()),
+            "destination_ip" => (value == AUTO || address.is_some(), "an IPv4 address or auto".into()),
+            "multicast_ip" => (
+                value.is_null() || address.is_some_and(|it| it.is_multicast()),
+                "an IPv4 group or null".into(),
+            ),
+            _ => (
+                value.is_null() || address.is_some_and(|it| !it.is_multicast()),
+                "a host's IPv4 address or null".into(),
+            ),
+        };
+        is_sound.then_some(()).ok_or(wanted)
+    }
+
+    fn take_file(&mut self, file: &Value, converts: bool) -> Result<(), Refusal> {
+        let text = match (file.get("data"), file.get("type"), file.as_object().map(Map::len)) {
+            (Some(Value::Null), Some(Value::Null | Value::String(_)), Some(2)) => {
+                self.transport_file = None;
+                return Ok(());
+            }
+            (Some(Value::String(text)), Some(kind), Some(2)) if kind == "application/sdp" => text,
+            _ => {
+                return Err(Refusal::invalid(
+                    "`transport_file` must have `data`, and the `type` application/sdp",
+                ));
+            }
+        };
+        let unusable = |error: sdp::Error| Refusal::invalid(format!("the transport file: {error}"));
+        let description = Description::parse(text.as_bytes()).map_err(unusable)?;
+        if converts {
+            description.check_convertible().map_err(unusable)?;
+        }
+        for (number, leg) in self.legs.iter_mut().enumerate() {
+            leg["rtp_enabled"] = (number < description.legs.len()).into();
+            if let Some(sdp::Leg { destination, source, .. }) = description.legs.get(number) {
+                let group = Some(destination.ip()).filter(|address| address.is_multicast());
+                (leg["source_ip"], leg["multicast_ip"]) = (json!(source), json!(group));
+                leg["destination_port"] = destination.port().into();
+            }
+        }
+        self.transport_file = Some(text.clone());
+        Ok(())
+    }
+
+    /// Writes them into the table of `stream`, with `auto` resolved.
+    pub(crate) fn write(&self, stream: &config::Stream, table: &mut Value) -> Result<(), Refusal> {
+        let [peer, own, side, switch] = self.kind.keys();
+        let flows = if self.kind == Kind::Sender { stream.outputs.len() } else { stream.inputs.len() };
+        if flows.min(LEGS) != self.legs.len() {
+            return Err(Refusal::invalid(
+                "the stream's legs have changed since this was staged; stage it again",
+            ));
+        }
+        let mut flows: Vec<_> = (0..flows).map(|leg| written_flow(table, side, leg)).collect();
+        for (number, (leg, flow)) in self.legs.iter().zip(&mut flows).enumerate() {
+            let port = leg["destination_port"].as_u64().unwrap_or(USUAL_PORT.into());
+            let destination = if self.kind == Kind::Sender {
+                let before = *stream.outputs[number].address.0.ip();
+                let destination = address(&leg["destination_ip"]).unwrap_or(before);
+                flow["source_port"] =
+                    leg["source_port"].as_u64().filter(|&source| source != 0 && source != port).into();
+                // These were for the old destination.
+                if destination != before {
+                    flow["mac"] = Value::Null;
+                }
+                if destination.is_multicast() {
+                    flow["circuit_breaker"] = Value::Null;
+                }
+                destination
+            } else {
+                (flow["source"], flow["sdp"], flow["sdp_text"]) =
+                    (leg["source_ip"].clone(), Value::Null, Value::Null);
+                address(&leg["multicast_ip"]).or(address(&leg[own])).unwrap_or(self.own_addresses[number][0])
+            };
+            flow["address"] = format!("{destination}:{port}").into();
+            flow["enabled"] = (leg["rtp_enabled"] == false).then_some(false).into();
+        }
+        table[side] = flows.into();
+        table["nmos"][switch] = (!self.is_enabled).then_some(false).into();
+        table["nmos"][peer] = self.peer.clone().into();
+        if self.kind == Kind::Receiver {
+            table["nmos"]["transport_file"] = self.transport_file.clone().into();
+        }
+        Ok(())
+    }
+}
