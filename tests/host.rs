@@ -71,7 +71,7 @@ fn doctor_names_each_fault_and_its_fix() {
     ];
     let connectx = [(&*vendor, "0x15b3"), (&device, "0x101d"), (&driver, "->mlx5_core")];
     let cases: [(&[(&str, &str)], _, _); 11] = [
-        (&[(PAGES, "0")], 1, "sudo sysctl vm.nr_hugepages=128"),
+        (&[(PAGES, "0")], 1, "sudo sysctl vm.nr_hugepages=192"),
         (&[(PAGES, "64")], 0, "128 MB are free"),
         (&[("sys/kernel/iommu_groups/7/devices/0000:17:00.0", "-")], 1, "intel_iommu=on"),
         (&[(&driver, "->ice")], 1, "dpdk-devbind.py --bind=vfio-pci 0000:17:00.0"),
@@ -161,6 +161,8 @@ fn the_package_holds_a_demo_that_runs_a_manual_completions_and_a_sound_unit() {
         installed(&["check", scratch.path("root/etc/xsgate/xsgate.toml").to_str().unwrap()])
             .starts_with("ok")
     );
+    let set_up = scratch.path("root/usr/share/doc/xsgate/dpdk-config/set-up-host");
+    common::run(&mut Command::new(set_up)).exits(2, "usage");
     let manual = common::run(Command::new("zcat").arg(scratch.path("root/usr/share/man/man1/xsgate.1.gz")))
         .ok()
         .stdout;

@@ -89,6 +89,62 @@ fn a_change_of_outputs_costs_the_stream_nothing_and_one_of_input_keeps_its_numbe
 }
 
 #[test]
+fn new_streams_cannot_take_the_buffers_that_a_running_one_needs() {
+    let scratch = Scratch::new();
+    let ports =
+        [port("file", "net_pcap0,rx_pcap=in.pcap"), port("in", "net_ring0"), port("out", "net_null0")]
+            .concat();
+    let cam = stream(
+        "cam",
+        &[("in", FLOW_IN)],
+        &[("out", FLOW_OUT)],
+        "mode = 'slice'\ndelay = '500ms'\nmax_rate = '1Gb/s'",
+    );
+    // More packets than its own share, all of which it must hold.
+    let input = packed(&scratch, &common::testcard("1080p.jxs"), "--mode codestream --rate 200 --repeat 70");
+    pcap::write(&scratch.path("in.pcap"), &input);
+    let (mut gateway, http) = Gateway::serving(&scratch, &format!("{NO_HUGEPAGES}{LISTEN}{ports}{cam}"));
+    let greedy = |number: usize| {
+        let mut more = table(&format!("239.5.0.{number}:5004"), &format!("239.6.0.{number}:5004"), "slice");
+        more["max_rate"] = "1Gb/s".into();
+        http.put(&number.to_string(), &more)
+    };
+    let accepted = (1..200).take_while(|&number| greedy(number).status() == 201).count();
+    assert!((10..50).contains(&accepted), "{accepted}");
+    greedy(200).is(409, "more `mbufs`");
+    let mut patient = other("slice");
+    patient["reorder_window"] = "1s".into();
+    http.put("patient", &patient).is(409, "`reorder_window`");
+
+    let mut relay = table(FLOW_IN, FLOW_IN, "codestream");
+    (relay["input"][0]["port"], relay["output"][0]["port"], relay["pacing"]) =
+        ("file".into(), "in".into(), "narrow".into());
+    http.put("relay", &relay).is(201, "");
+    gateway.wait_until("pictures pass", |_| http.stream("cam")["pictures_ok"].as_u64() > Some(5));
+    assert_eq!(gateway.stop("TERM")["streams"][0]["packets_early"], 0);
+}
+
+#[test]
+fn a_new_input_is_not_described_by_the_old_one_and_keeps_the_counts() {
+    let scratch = Scratch::new();
+    let (mut gateway, http) = Gateway::serving(&scratch, &looping(&scratch, ""));
+    let sdp = || http.get(&(stream_path("cam") + "/sdp"));
+    gateway.wait_until("it has an SDP", |_| sdp().status() == 200);
+    let (before, text) = (http.stream("cam"), sdp().text().replace("width=320", "width=640"));
+    let mut cam = table("239.7.7.7:5004", FLOW_OUT, "slice");
+    http.put("cam", &cam).is(200, "");
+    sdp().is(409, "not known yet");
+    cam["input"][0]["sdp_text"] = text.into();
+    http.put("cam", &cam).is(200, "");
+    gateway
+        .wait_until("it has no signal", |_| http.stream("cam")["alarms"].to_string().contains("no_signal"));
+    sdp().is(200, "width=640");
+    assert!(http.stream("cam")["legs"][0]["packets_in"].as_u64() >= before["legs"][0]["packets_in"].as_u64());
+    assert!(!gateway.log().contains("payload wins"));
+    gateway.stop("TERM");
+}
+
+#[test]
 fn a_bad_change_is_refused_whole_with_its_reason() {
     let scratch = Scratch::new();
     let (gateway, http) = Gateway::serving(&scratch, &looping(&scratch, STATE));
@@ -163,7 +219,13 @@ fn sighup_needs_no_listener_and_nothing_listens_unless_asked() {
     xsgate(&[&"reload", &scratch.path("gateway.toml")]).exits(1, "no `listen`");
     scratch.write(
         "gateway.toml",
-        config + &stream("more", &[("in", OTHER_IN)], &[("out", OTHER_IN)], "mode = 'slice'"),
+        config
+            + &stream(
+                "more",
+                &[("in", OTHER_IN)],
+                &[("out", OTHER_IN)],
+                "mode = 'slice'\nmax_rate = '2Gb/s'",
+            ),
     );
     gateway.signal("HUP");
     gateway.wait_until("it has reloaded", |gateway| gateway.log().contains("stream more: added"));

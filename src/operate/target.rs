@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use config::Control;
 use control::{Client, Method};
 use serde_json::Value;
@@ -47,8 +47,13 @@ impl Target {
             token_file.map(|file| config::read_token(file)).transpose().map_err(anyhow::Error::msg)?;
         let certificate = self.certificate.as_deref().or(control.tls_certificate.as_deref());
         let answer = Client::new(&url, certificate, token, PATIENCE)?.ask_and_wait(method, path);
-        answer
-            .map_err(|error| anyhow!("{error:#}; is the gateway running, with `listen` in [control]?"))?
-            .json()
+        let advice =
+            "is the gateway running, with `listen` in [control]? If it has TLS, use https and --certificate";
+        let answer = answer.map_err(|error| anyhow!("{error:#}; {advice}"))?;
+        ensure!(
+            answer.status != 401,
+            "the gateway wants its token; name the file that holds it with --token-file"
+        );
+        answer.json()
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use axum::body::Bytes;
+use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
@@ -119,8 +120,9 @@ impl AsRef<[u8]> for Download {
 async fn record(
     State(service): State<Service>,
     Path(name): Path<String>,
-    Query(wish): Query<RecordingWish>,
+    wish: Result<Query<RecordingWish>, QueryRejection>,
 ) -> Result<Response, Refusal> {
+    let Query(wish) = wish.map_err(|rejection| Refusal::invalid(rejection.body_text()))?;
     let seconds =
         Some(wish.seconds.unwrap_or(2.0)).filter(|&seconds| seconds > 0.0 && seconds <= LONGEST_RECORDING);
     let seconds = seconds

@@ -202,6 +202,11 @@ impl Steward {
         if *object.entry("name").or_insert(name.into()) != name {
             return Err(Refusal::invalid("`name` differs from the name in the path; leave it out"));
         }
+        if [".", ".."].contains(&name) {
+            return Err(Refusal::invalid(
+                "no browser could ask for a stream of that name again; choose another",
+            ));
+        }
         let mut plan = self.lock();
         let (is_new, next) =
             (named(&plan.config, name).is_none(), plan.with(vec![(name.into(), Some(table))])?);

@@ -38,7 +38,7 @@ impl Trouble {
             Self::TdcChainBroken => {
                 ["tdc_chain_broken", "stream", "a TDC picture is predicted from a damaged one"]
             }
-            Self::LatePackets => ["late_packets", "stream", "packets have left after their time"],
+            Self::LatePackets => ["late_packets", "stream", "paced packets have not left at their time"],
             Self::OutputBlocked => ["output_blocked", "stream", "an output is unresolved or stopped"],
             Self::LinkDown => ["link_down", "port", "the link is down"],
             Self::ClockLost => ["clock_lost", "clock", "it follows no grandmaster, or has no TAI offset"],

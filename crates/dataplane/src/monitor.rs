@@ -65,7 +65,7 @@ impl Watch {
             .for_each(|(leg, status)| leg.note(status.packets_in, at));
         let dropped: u64 = stream.outputs.iter().map(|output| output.packets_dropped).sum();
         self.loss.note(counters.packets_lost + counters.pictures_damaged + dropped, at);
-        self.late.note(counters.packets_late, at);
+        self.late.note(counters.packets_late + counters.packets_early, at);
 
         let settled = at.saturating_sub(*self.since.get_or_insert(at)) >= SILENCE;
         let enabled = || self.legs.iter().zip(&stream.inputs).filter(|(_, input)| input.enabled);

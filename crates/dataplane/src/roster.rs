@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use config::{Config, MAX_STREAMS, Stream};
 use dpdk::FlowRule;
-use engine::{Nanos, Settings};
+use engine::{Nanos, Settings, Status};
 
 use crate::flows::{FlowTable, Rule, Target};
 use crate::plant::{Carrier, Plant, Post};
@@ -262,13 +262,18 @@ impl Roster {
         carry_over(&mut report.streams, origins, |index, old| {
             let stream = &self.config.streams[index];
             let output = |(number, output)| OutputReport::new(output, plant.mac_of(index, number));
+            // What was known of another input is not true of this one.
+            let status = |old: &StreamReport| match converts_alike(&old.config, stream) {
+                true => old.status,
+                false => Status { format: None, schedule: None, rtp: None, input_ssrc: None, ..old.status },
+            };
             StreamReport {
                 name: stream.name.clone(),
                 core: report.workers[self.members[index].seat.worker].core,
                 mode: stream.mode,
                 inputs: stream.inputs.iter().map(InputReport::from).collect(),
                 outputs: stream.outputs.iter().enumerate().map(output).collect(),
-                status: old.as_ref().map(|old| old.status).unwrap_or_default(),
+                status: old.as_ref().map(status).unwrap_or_default(),
                 rates: old.map(|old| old.rates).unwrap_or_default(),
                 latency_ns: None,
                 alarms: Vec::new(),

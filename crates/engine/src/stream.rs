@@ -45,6 +45,7 @@ impl<B: Buffer> Stream<B> {
 
     pub(crate) fn succeed(&mut self, old: &Self) {
         self.counters = old.counters;
+        self.stages.order.succeed(&old.stages.order);
         self.stages.delivery.unshuffle.converter.succeed(&old.stages.delivery.unshuffle.converter);
     }
 

@@ -5,7 +5,7 @@ use crate::machine::Machine;
 
 const POOLS: &str = "sys/kernel/mm/hugepages";
 /// A worker's rings and reserve, and a stream's share, in megabytes. `run` names the exact figure.
-const FOR_A_WORKER: usize = 256;
+const FOR_A_WORKER: usize = 300;
 const FOR_A_STREAM: usize = 5;
 /// With less, not even a shrunken pool fits.
 const LEAST: usize = 64;

@@ -286,6 +286,10 @@ impl Gateway {
             let remains = outcome.map_err(|_| anyhow!("worker {worker} crashed"))??;
             remains.updates.into_iter().for_each(|update| self.apply(worker, update));
             outlets.push(remains.outlets);
+            remains
+                .sources
+                .into_iter()
+                .for_each(|source| self.ports[source.port].idle_rx.push(source.into_queue()));
             self.monitor.note_histograms(worker, &mut self.report, &remains.histograms);
         }
         self.say_farewell(outlets);

@@ -32,6 +32,9 @@ const MOST_READ_AHEAD: usize = 1 << 15;
 const LEAST_RESERVE: usize = 2048;
 /// A stream that is added later takes this part of what is spare, so that there is always some for the next.
 const LATECOMERS: usize = 64;
+/// What is set aside for such streams, without and with a listener.
+const FOR_LATER: [usize; 2] = [1 << 13, 1 << 15];
+const SHORT_WAITS: usize = 256;
 /// What the pool must always have for bursts under way, and for the control thread's frames.
 const WORKING_STOCK: usize = 4096;
 /// DPDK's own tables and rings.
@@ -51,6 +54,8 @@ pub(super) struct PoolPlan {
     fair_share: usize,
     shares: usize,
     pub(super) reserve: usize,
+    /// How much of the reserve is for the streams that there are at the start.
+    needed: usize,
     /// The `mbufs` key.
     least_count: usize,
 }
@@ -86,7 +91,7 @@ impl Budget {
 
 impl PoolPlan {
     fn new(config: &Config, ports: &[Attachment], placement: &Placement, worker: usize) -> Self {
-        let (workers, expects_more) = (placement.worker_count, config.control.listen.is_some());
+        let workers = placement.worker_count;
         let owned = config.streams.iter().zip(&placement.workers).filter(|&(_, &owner)| owner == worker);
         let owned: Vec<&Stream> = owned.map(|(stream, _)| stream).collect();
         let mut room =
@@ -101,13 +106,9 @@ impl PoolPlan {
                 preloaded += port.preloaded.get(queue).unwrap_or(&0);
                 polls.push(config.ports[index].name.as_str());
             }
-            let name = &config.ports[index].name;
-            if expects_more
-                || owned.iter().any(|stream| stream.outputs.iter().any(|output| output.port == *name))
-            {
-                let shared = if placement.queues[index].tx < workers { SHARED_TX_RING } else { 0 };
-                rings += BACKLOG + descriptors + shared;
-            }
+            // Any port may come to have an output.
+            let shared = if placement.queues[index].tx < workers { SHARED_TX_RING } else { 0 };
+            rings += BACKLOG + descriptors + shared;
         }
         rings += (workers - 1) * INBOX;
 
@@ -115,13 +116,14 @@ impl PoolPlan {
         let fed = |stream: &Stream| stream.inputs.iter().any(|input| polls.contains(&input.port.as_str()));
         let served = config.streams.iter().zip(&placement.workers);
         let served = served.filter(|&(stream, &owner)| owner == worker || fed(stream));
-        let to_come = expects_more.then(|| Settings::new(Mode::Slice, 1));
+        let to_come = [Settings::new(Mode::Slice, 1)];
         let served: Vec<Settings> = served.map(|(stream, _)| stream.settings()).chain(to_come).collect();
         let fair_share = MOST_SHARED_OUT / owned.len().max(1);
         let shares = owned.iter().map(|stream| share(&stream.settings(), fair_share)).sum();
         let least_count = config.dpdk.mbufs.unwrap_or(0);
-        let reserve = reserve(&served).max(least_count.saturating_sub(preloaded + rings + shares));
-        Self { room, preloaded, rings, fair_share, shares, reserve, least_count }
+        let (needed, for_later) = (reserve(&served), FOR_LATER[usize::from(config.control.listen.is_some())]);
+        let reserve = (needed + for_later).max(least_count.saturating_sub(preloaded + rings + shares));
+        Self { room, preloaded, rings, fair_share, shares, reserve, needed, least_count }
     }
 
     pub(super) fn count(&self) -> usize {
@@ -139,9 +141,19 @@ impl PoolPlan {
         self.reserve < before
     }
 
+    /// The reserve that streams added later cannot take: all that the first streams need but one 8K picture.
+    fn floor(&self) -> usize {
+        (self.needed - PICTURE_8K / SMALL_PAYLOAD).min(self.reserve * 3 / 4)
+    }
+
+    /// Whether the streams that there are at the start have less than they need.
+    pub(super) fn is_short(&self) -> bool {
+        self.reserve < self.needed
+    }
+
     /// Buffers in use beyond which a replay waits: well before any stream is refused one.
     pub(super) fn replay_limit(&self) -> usize {
-        self.preloaded + (self.reserve * 2 / 3).min(MOST_READ_AHEAD)
+        self.preloaded + (self.floor() * 9 / 10).min(MOST_READ_AHEAD)
     }
 
     /// A stream's settings, with its part of this pool.
@@ -151,7 +163,7 @@ impl PoolPlan {
     }
 
     pub(super) fn purse(&self) -> Purse {
-        Purse { room: self.room, buffers: self.shares + self.reserve }
+        Purse { room: self.room, buffers: self.shares + self.reserve, floor: self.floor() }
     }
 }
 
@@ -159,6 +171,7 @@ impl PoolPlan {
 pub(crate) struct Purse {
     room: usize,
     buffers: usize,
+    floor: usize,
 }
 
 impl Purse {
@@ -178,11 +191,14 @@ impl Purse {
             room_for(stream.needed_mtu()) <= self.room,
             "the gateway has no buffers for jumbo frames; lower `payload_size`, or restart with a port's `mtu` raised"
         );
-        let (settings, spare) = (stream.settings(), self.reserve(*shared_out).saturating_sub(LEAST_RESERVE));
-        let share = share(&settings, (spare / LATECOMERS).max(had).min(spare));
+        let (settings, spare) = (stream.settings(), self.reserve(*shared_out).saturating_sub(self.floor));
+        // Long waits must fit its own share, or it would borrow what the others count on.
+        let waits = Some(buffers_held(&settings, RATE_HD, 0)).filter(|&held| held > SHORT_WAITS).unwrap_or(0);
+        let share = share(&settings, (spare / LATECOMERS).max(had).min(spare)).max(waits);
         ensure!(
             share <= spare,
-            "its `max_rate` needs {share} buffers, and {spare} are free; lower that, or restart with more `mbufs`"
+            "it needs {share} buffers, and {spare} are free; lower `max_rate`, `delay` or `reorder_window`, or restart \
+             with more `mbufs`"
         );
         *shared_out += share;
         Ok(with_share(share, self.reserve(*shared_out), settings))

@@ -5,7 +5,7 @@ use dpdk::{Eal, Pool};
 use tracing::warn;
 
 use super::attachment::JUMBO_ROOM;
-use super::budget::{Budget, JUMBO_BUFFERS};
+use super::budget::{Budget, JUMBO_BUFFERS, PoolPlan};
 use super::environment;
 
 /// One pool for each worker, then one for jumbo frames if any port may deliver them as chains.
@@ -44,7 +44,7 @@ pub(super) fn create_pools(
             }
         });
     }
-    if budget.bytes() < wanted {
+    if budget.workers.iter().any(PoolPlan::is_short) {
         warn!("running with fewer buffers than large pictures and long waits need: {advice}");
     }
     pools.extend(jumbo);

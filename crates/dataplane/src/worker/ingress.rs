@@ -25,7 +25,7 @@ pub(crate) struct Interest {
 }
 
 pub(crate) struct Source {
-    pub(super) port: usize,
+    pub(crate) port: usize,
     pub(crate) arrival_clock: Option<ArrivalClock>,
     pub(crate) interest: Interest,
     queue: RxQueue,

@@ -84,6 +84,7 @@ pub(crate) struct Remains {
     /// By port, for the last words of the control thread.
     pub(crate) outlets: Box<[Outlet]>,
     pub(crate) histograms: Box<Histograms>,
+    pub(crate) sources: Vec<Source>,
 }
 
 pub(crate) fn run(equipment: Equipment) -> anyhow::Result<Remains> {
@@ -279,6 +280,7 @@ impl Worker {
         let updates = (0..self.subjects()).map(|subject| self.update(subject)).collect();
         Remains {
             updates,
+            sources: self.sources,
             outlets: self.lanes.egress.outlets,
             histograms: self.lanes.egress.meter.histograms,
         }

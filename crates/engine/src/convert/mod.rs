@@ -269,8 +269,11 @@ impl<B: Buffer> Converter<B> {
 
     /// Carries on another's output, so that receivers see one sender, unless it is to be called otherwise.
     pub(crate) fn succeed(&mut self, old: &Self) {
-        if old.cutter.has_sent && (self.ssrc, self.payload_type) == (old.ssrc, old.payload_type) {
-            (self.cutter.rtp, self.cutter.has_sent) = (old.cutter.rtp, true);
+        let knows_its_type = self.payload_type.is_some() || old.payload_type.is_none();
+        if old.cutter.has_sent && self.ssrc == old.ssrc && knows_its_type {
+            let payload_type = self.payload_type.unwrap_or(old.cutter.rtp.payload_type);
+            (self.cutter.rtp, self.cutter.has_sent) =
+                (wire::RtpHeader { payload_type, ..old.cutter.rtp }, true);
             self.cadence.succeed(&old.cadence);
         }
     }

@@ -402,6 +402,11 @@ impl<B: Buffer> Order<B> {
         OneOrTwo::new(self.legs.each_ref().map(status), self.paired)
     }
 
+    /// Carries on another's counts.
+    pub(crate) fn succeed(&mut self, old: &Self) {
+        self.legs.iter_mut().zip(&old.legs).for_each(|(leg, old)| leg.status = old.status);
+    }
+
     pub(crate) fn ssrc(&self) -> Option<u32> {
         self.ssrc
     }
