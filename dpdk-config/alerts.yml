@@ -12,7 +12,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "The worker on core {{ $labels.core }} has stalled" }
       - alert: XsgateStreamHarmed
-        expr: xsgate_stream_alarm{alarm=~"no_signal|loss|tdc_chain_broken|output_blocked"} == 1
+        expr: xsgate_stream_alarm{alarm=~"no_signal|loss|wrong_format|tdc_chain_broken|output_blocked"} == 1
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.stream }}: {{ $labels.alarm }}" }
       - alert: XsgateLinkDown

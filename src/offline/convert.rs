@@ -3,7 +3,7 @@ use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
 use capture::{Output, Selection};
-use engine::{Mode, Nanos, Pacing, Settings, StreamReport, Timestamps, units};
+use engine::{InputFormat, Mode, Nanos, Pacing, Settings, StreamReport, Timestamps, units};
 use jpegxs::FrameRate;
 
 use super::{flags, interrupt};
@@ -35,6 +35,9 @@ pub(crate) struct Arguments {
 
 #[derive(clap::Args)]
 struct StreamKeys {
+    /// The payload format of the flows to convert
+    #[arg(long, value_name = "FORMAT", default_value = "rfc9134", value_parser = flags::input_format())]
+    input_format: InputFormat,
     /// JPEG XS bytes in a packet, 64 to 8936 [default: 1432]
     #[arg(long, value_name = "BYTES", value_parser = flags::payload_size)]
     payload_size: Option<usize>,
@@ -81,11 +84,12 @@ impl StreamKeys {
 
 impl Arguments {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let selection = Selection { flows: self.flow, pairs: self.merge };
+        let selection =
+            Selection { flows: self.flow, pairs: self.merge, format: Some(self.keys.input_format) };
         if let Some(leg) = selection.repeated_leg() {
-            let message = format!("{leg} is in more than one --merge\n");
-            return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, message).into());
+            return Err(flags::conflict(format_args!("{leg} is in more than one --merge")));
         }
+        self.keys.settings(self.to, 1).check(false).map_err(flags::conflict)?;
         let input = console::open(&self.input)?;
         let mut output = Output::create(&self.output, &[&self.input])?;
         let report_file =

@@ -1,11 +1,11 @@
 //! Values that several subcommands take.
 
-use std::fmt::Debug;
+use std::fmt::{Debug, Display};
 use std::net::SocketAddrV4;
 use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use engine::{Mode, Nanos, PAYLOAD_SIZES, units};
+use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, units};
 
 const LONGEST_WAIT: Nanos = 10_000_000_000;
 
@@ -19,7 +19,16 @@ where
 
 /// The modes that say how JPEG XS is cut.
 pub(crate) fn packetization() -> impl TypedValueParser<Value = Mode> {
-    word(&["slice", "codestream"])
+    word(&["slice", "codestream", "draft-2018"])
+}
+
+pub(super) fn input_format() -> impl TypedValueParser<Value = InputFormat> {
+    word(InputFormat::WORDS)
+}
+
+/// Flags that are each right, but not together.
+pub(super) fn conflict(reason: impl Display) -> anyhow::Error {
+    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{reason}\n")).into()
 }
 
 pub(super) fn payload_size(text: &str) -> Result<usize, String> {

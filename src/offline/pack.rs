@@ -87,11 +87,14 @@ impl Arguments {
     }
 
     pub(super) fn run(self) -> anyhow::Result<()> {
+        let packing = self.packing();
+        let settings = Settings { payload_size: packing.payload_size, ..Settings::new(self.mode, 1) };
+        settings.check(self.interlaced).map_err(flags::conflict)?;
         let input = console::open(&self.input)?;
         let mut output = Output::create(&self.output, &[&self.input])?;
         interrupt::discards([&output])?;
         let stdout_is_free = !output.is_stdout();
-        let Packed { pictures, packets } = capture::pack(&input, &self.packing(), &mut output)?;
+        let Packed { pictures, packets } = capture::pack(&input, &packing, &mut output)?;
         output.finish()?;
         console::summarize(
             stdout_is_free,

@@ -4,8 +4,7 @@ use std::time::SystemTime;
 
 use anyhow::{Context, anyhow, bail};
 use capture::Selection;
-
-use engine::{Mode, Pacing};
+use engine::{Mode, Pacing, Settings};
 use sdp::{Cadence, Description};
 
 use super::flags;
@@ -53,14 +52,24 @@ impl Command {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Describe { capture, flow, merge } => {
-                let selection =
-                    Selection { flows: flow.into_iter().collect(), pairs: merge.into_iter().collect() };
+                let selection = Selection {
+                    flows: flow.into_iter().collect(),
+                    pairs: merge.into_iter().collect(),
+                    format: None,
+                };
                 let described = capture::describe(&console::open(&capture)?, &selection)?;
                 console::print(described.map_err(|reason| anyhow!("{}: {reason}", capture.display()))?)
             }
             Self::Convert { file, to, pacing, constant_packets } => {
                 let description = load(&file)?;
                 description.check_convertible().with_context(|| file.display().to_string())?;
+                let settings = Settings { constant_packets, ..Settings::new(to, 1) };
+                settings.check(description.is_interlaced()).with_context(|| file.display().to_string())?;
+                if (to, pacing) == (Mode::Draft2018, Pacing::Off) {
+                    tracing::warn!(
+                        "the draft requires TP, which only a paced stream can state; add --pacing"
+                    );
+                }
                 console::print(description.converted(Cadence {
                     mode: to,
                     pacing,

@@ -2,7 +2,7 @@ use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
 use capture::{Output, Selection};
-use engine::Nanos;
+use engine::{InputFormat, Nanos};
 
 use super::{flags, interrupt};
 use crate::console;
@@ -21,6 +21,9 @@ pub(crate) struct Arguments {
     /// Unpack two flows as one ST 2022-7 pair
     #[arg(long, value_name = "ADDR:PORT,ADDR:PORT", value_parser = flags::pair, conflicts_with = "flow")]
     merge: Option<[SocketAddrV4; 2]>,
+    /// Consider only flows in this payload format [default: either]
+    #[arg(long, value_name = "FORMAT", value_parser = flags::input_format())]
+    input_format: Option<InputFormat>,
     /// How long a missing packet is waited for
     #[arg(long, value_name = "DURATION", default_value = "500ms", value_parser = flags::wait)]
     reorder_window: Nanos,
@@ -29,7 +32,11 @@ pub(crate) struct Arguments {
 impl Arguments {
     pub(super) fn run(self) -> anyhow::Result<()> {
         let picked = self.flow.or(self.merge.map(|legs| legs[0]));
-        let selection = Selection { flows: Vec::from_iter(picked), pairs: Vec::from_iter(self.merge) };
+        let selection = Selection {
+            flows: Vec::from_iter(picked),
+            pairs: Vec::from_iter(self.merge),
+            format: self.input_format,
+        };
         let input = console::open(&self.input)?;
         let mut output = Output::create(&self.output, &[&self.input])?;
         interrupt::discards([&output])?;

@@ -15,6 +15,10 @@ pub fn convert(
     output: &mut Output,
 ) -> Result<Report, Error> {
     let (_, flows) = Survey::of(input, selection)?;
+    for flow in &flows {
+        let refuse = |reason| input.refuse(format!("{}: {reason}", flow.route.destination));
+        settings(1).check(flow.interlaced).map_err(refuse)?;
+    }
     let templates: Vec<_> = flows.iter().map(|flow| HeaderTemplate::new(&flow.route)).collect();
     let written = match Writer::new(&mut *output) {
         Ok(mut writer) => replay(input, &flows, settings, |flow: usize, packet: &mut Outgoing<Vec<u8>>| {

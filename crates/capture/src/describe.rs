@@ -58,7 +58,7 @@ pub fn describe(input: &Input, selection: &Selection) -> Result<Result<Descripti
         name: &format!("JPEG XS to {}", addresses[0]),
         legs: addresses.iter().map(leg).collect(),
         payload_type: first.payload_type,
-        mac: flow.route.source_mac,
+        macs: vec![flow.route.source_mac],
         grandmaster: None,
         locked: false,
         delay: None,

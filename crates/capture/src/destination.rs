@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use engine::InputFormat;
 use wire::{Route, Udp};
 
 use crate::probe::{Evidence, Packet};
@@ -17,6 +18,7 @@ pub(crate) struct Destination {
     /// Each sender, and how many pictures it has started.
     pub(crate) senders: Vec<(Route, u64)>,
     rate: RateMeter,
+    interlaced: bool,
     pub(crate) snapped: Option<Snap>,
     pub(crate) fragmented: u64,
 }
@@ -43,11 +45,12 @@ impl Destination {
     }
 
     pub(crate) fn add(&mut self, datagram: &[u8], udp: Option<&Udp>) {
-        let Some(packet) = Packet::parse(datagram) else { return };
+        let Some(packet) = Packet::guess(datagram) else { return };
         self.evidence.add(&packet);
         let starts = packet.starts_picture();
         if starts {
             self.rate.add(&packet);
+            self.interlaced |= packet.header.field.is_interlaced() && packet.has_signature();
         }
         if let Some(udp) = udp.filter(|_| starts || self.senders.is_empty()) {
             let room = self.senders.len() < MAX_SENDERS;
@@ -59,9 +62,10 @@ impl Destination {
         }
     }
 
-    /// The flow, or why it cannot be used.
-    pub(crate) fn flow(&self, address: SocketAddr) -> Result<Flow, String> {
+    /// The flow, or why it cannot be used where `wanted` is the format expected.
+    pub(crate) fn flow(&self, address: SocketAddr, wanted: Option<InputFormat>) -> Result<Flow, String> {
         let evidence = &self.evidence;
+        let format = if evidence.is_draft { InputFormat::Draft2018 } else { InputFormat::Rfc9134 };
         // A stray packet that comes first must not lend the flow its addresses.
         let sender = [2, 1, 0].iter().find_map(|&least| self.senders.iter().find(|sender| sender.1 >= least));
         Err(match (self.snapped, sender) {
@@ -71,8 +75,13 @@ impl Destination {
             _ if self.fragmented * 4 > evidence.rtp_packets => format!(
                 "{address} is IP-fragmented: give the sender a payload size that fits the network's MTU"
             ),
+            _ if evidence.is_jpeg_xs && wanted.is_some_and(|wanted| wanted != format) => {
+                let name = if evidence.is_draft { "the 2018 draft's" } else { "RFC 9134's" };
+                format!("{address} is in {name} payload format: read it with --input-format {format}")
+            }
             (_, Some(&(route, _))) if evidence.is_jpeg_xs => {
-                return Ok(Flow { route, rate: self.rate.rate(), second_leg: None });
+                let (rate, interlaced) = (self.rate.rate(), self.interlaced);
+                return Ok(Flow { route, format, rate, interlaced, second_leg: None });
             }
             _ if evidence.has_payload_headers() && evidence.saw_start() => format!(
                 "{address} has JPEG XS payload headers, but what follows them is encrypted or not JPEG XS, \

@@ -3,12 +3,14 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use jpegxs::{Event, Walker};
-use wire::{Ethernet, HEADER_SEGMENT, Ipv4, PAYLOAD_HEADER, PayloadHeader, Rtp};
+use wire::{DraftHeader, Ethernet, HEADER_SEGMENT, Ipv4, PAYLOAD_HEADER, PayloadHeader, Rtp};
 
-/// A UDP payload read as RFC 9134, which almost any RTP packet can be.
+/// A UDP payload read as RFC 9134, which almost any RTP packet can be, or else as the 2018 draft.
 pub(crate) struct Packet<'a> {
     pub(crate) rtp: Rtp,
     pub(crate) header: PayloadHeader,
+    /// If it is read as the draft's, of which `header` is then a translation.
+    pub(crate) draft: Option<DraftHeader>,
     pub(crate) data: &'a [u8],
 }
 
@@ -17,7 +19,22 @@ impl<'a> Packet<'a> {
         let rtp = Rtp::parse(datagram).ok()?;
         let payload = &datagram[rtp.payload.clone()];
         let header = PayloadHeader::parse(payload)?;
-        Some(Self { rtp, header, data: &payload[PAYLOAD_HEADER..] })
+        Some(Self { rtp, header, draft: None, data: &payload[PAYLOAD_HEADER..] })
+    }
+
+    pub(crate) fn parse_draft(datagram: &'a [u8]) -> Option<Self> {
+        let packet = Self::parse(datagram)?;
+        let draft = DraftHeader::parse(&packet.header.to_bytes())?;
+        Some(Self {
+            header: draft.as_codestream_mode(packet.rtp.header.marker),
+            draft: Some(draft),
+            ..packet
+        })
+    }
+
+    /// Of a flow whose format is unknown. Only a picture's first packet can show that it is the draft's.
+    pub(crate) fn guess(datagram: &'a [u8]) -> Option<Self> {
+        Self::parse_draft(datagram).filter(Self::starts_picture).or_else(|| Self::parse(datagram))
     }
 
     pub(crate) fn starts_picture(&self) -> bool {
@@ -25,7 +42,7 @@ impl<'a> Packet<'a> {
     }
 
     /// Whether it starts with bytes that other traffic would not hold by chance.
-    fn has_signature(&self) -> bool {
+    pub(crate) fn has_signature(&self) -> bool {
         match self.data {
             _ if self.header.packet != 0 => false,
             [0, _, _, _, b'j', b'p', b'v', b's', ..] => true,
@@ -53,6 +70,8 @@ pub(crate) fn starts_picture(bytes: &[u8]) -> bool {
 #[derive(Default)]
 pub(crate) struct Evidence {
     pub(crate) is_jpeg_xs: bool,
+    /// The start that showed it to be JPEG XS had the 2018 draft's header.
+    pub(crate) is_draft: bool,
     pub(crate) rtp_packets: u64,
     /// Packets whose P counter went on from the packet before.
     counted: u64,
@@ -76,6 +95,7 @@ impl Evidence {
         self.starts += u64::from(counters_start_picture(&header) && !packet.data.is_empty());
         if counters_start_picture(&header) && jpegxs::looks_like_picture_start(packet.data) {
             *self.walk.get_or_insert_default().as_mut() = Walker::default();
+            self.is_draft = packet.draft.is_some();
         } else if previous.is_none() {
             self.walk = None;
         }
@@ -84,6 +104,7 @@ impl Evidence {
             self.walk = None;
         }
         self.is_jpeg_xs = packet.has_signature() || matches!(walked, Some(Ok((_, Event::Slice(_)))));
+        self.is_draft &= !header.slice_mode;
     }
 
     /// Whether the payload headers count as RFC 9134's do, whatever comes after them.

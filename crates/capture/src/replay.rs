@@ -101,8 +101,13 @@ pub(crate) fn replay(
     for flow in flows {
         let addresses: Vec<_> = [flow.route.destination].into_iter().chain(flow.second_leg).collect();
         let asked = settings(addresses.len());
-        let settings =
-            Settings { rate: asked.rate.or(flow.rate), cap: BUFFERS_A_STREAM, preallocate: false, ..asked };
+        let settings = Settings {
+            input_format: flow.format,
+            rate: asked.rate.or(flow.rate),
+            cap: BUFFERS_A_STREAM,
+            preallocate: false,
+            ..asked
+        };
         pool.room = pool.room.max(settings.room());
         let id = engine.add(Stream::new(&settings));
         legs.extend(addresses.into_iter().enumerate().map(|(leg, address)| (address, (id, leg))));

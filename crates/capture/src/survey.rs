@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::{SocketAddr, SocketAddrV4};
 
-use engine::MAX_STREAMS;
+use engine::{InputFormat, MAX_STREAMS};
 use jpegxs::FrameRate;
 use wire::{NotUdp, Route, Udp};
 
@@ -18,7 +18,10 @@ const MAX_DESTINATIONS: usize = 32_768;
 #[derive(Clone)]
 pub(crate) struct Flow {
     pub(crate) route: Route,
+    pub(crate) format: InputFormat,
     pub(crate) rate: Option<FrameRate>,
+    /// At any time.
+    pub(crate) interlaced: bool,
     /// The destination of the other leg of an ST 2022-7 pair.
     pub(crate) second_leg: Option<SocketAddrV4>,
 }
@@ -30,6 +33,8 @@ pub struct Selection {
     pub flows: Vec<SocketAddrV4>,
     /// ST 2022-7 pairs, which are used whether or not `flows` names them.
     pub pairs: Vec<[SocketAddrV4; 2]>,
+    /// Only flows in this payload format; none for any.
+    pub format: Option<InputFormat>,
 }
 
 impl Selection {
@@ -52,12 +57,13 @@ pub(crate) struct Survey {
     destinations: HashMap<SocketAddr, Destination>,
     first_snap: Option<Snap>,
     unknown_link: Option<u16>,
+    wanted_format: Option<InputFormat>,
 }
 
 impl Survey {
     pub(crate) fn of(input: &Input, wanted: &Selection) -> Result<(Self, Vec<Flow>), Error> {
         let mut reader = input.capture("scanning")?;
-        let mut survey = Self { format: reader.format(), ..Self::default() };
+        let mut survey = Self { format: reader.format(), wanted_format: wanted.format, ..Self::default() };
         while let Some(record) = reader.next_record().map_err(|error| input.unreadable(error))? {
             survey.add(&record, wanted).map_err(|reason| input.refuse(reason))?;
         }
@@ -124,7 +130,7 @@ impl Survey {
 
     fn flow(&self, address: SocketAddrV4) -> Result<Flow, String> {
         if let Some(destination) = self.destinations.get(&address.into()) {
-            return destination.flow(address.into());
+            return destination.flow(address.into(), self.wanted_format);
         }
         let others = self.listed(|destination| destination.evidence.is_jpeg_xs);
         let instead = match &others[..] {
@@ -136,16 +142,18 @@ impl Survey {
 
     /// A leg that lost the start of every picture does not show that it is JPEG XS, but the other does.
     fn pair(&self, [first, second]: [SocketAddrV4; 2]) -> Result<Flow, String> {
-        let unproven = |address: SocketAddrV4| {
-            let leg = self.destinations.get(&address.into()).filter(|leg| leg.snapped.is_none())?;
-            leg.senders.first().map(|&(route, _)| Flow { route, rate: None, second_leg: None })
+        let unproven = |address: SocketAddrV4, other: &Flow| {
+            let leg = self.destinations.get(&address.into());
+            let leg = leg.filter(|leg| leg.snapped.is_none() && !leg.evidence.is_jpeg_xs)?;
+            leg.senders.first().map(|&(route, _)| Flow { route, ..other.clone() })
         };
         let (a, b) = match (self.flow(first), self.flow(second)) {
-            (Ok(a), b) => (a, b.or_else(|reason| unproven(second).ok_or(reason))?),
-            (Err(reason), Ok(b)) => (unproven(first).ok_or(reason)?, b),
+            (Ok(a), Ok(b)) => (a, b),
+            (Ok(a), Err(reason)) => (a.clone(), unproven(second, &a).ok_or(reason)?),
+            (Err(reason), Ok(b)) => (unproven(first, &b).ok_or(reason)?, b),
             (Err(reason), Err(_)) => return Err(reason),
         };
-        Ok(Flow { route: a.route, rate: a.rate.or(b.rate), second_leg: Some(second) })
+        Ok(Flow { rate: a.rate.or(b.rate), second_leg: Some(second), ..a })
     }
 
     fn select(&mut self, wanted: &Selection) -> Result<Vec<Flow>, String> {
@@ -159,7 +167,7 @@ impl Survey {
         for (address, destination) in
             self.listed(|found| wanted.flows.is_empty() && found.resembles_jpeg_xs())
         {
-            match destination.flow(address) {
+            match destination.flow(address, self.wanted_format) {
                 _ if matches!(&address, SocketAddr::V4(address) if wanted.is_leg(address)) => {}
                 Ok(flow) => flows.push(flow),
                 Err(reason) if destination.snapped.is_some() => return Err(reason),
@@ -181,7 +189,8 @@ impl Survey {
     fn why_no_flow(&self) -> String {
         let reasons = |test: fn(&Destination) -> bool| {
             let listed = self.listed(test).into_iter();
-            let reasons: Vec<_> = listed.filter_map(|(address, found)| found.flow(address).err()).collect();
+            let reasons: Vec<_> =
+                listed.filter_map(|(address, found)| found.flow(address, self.wanted_format).err()).collect();
             (!reasons.is_empty()).then(|| some_of(reasons, "; "))
         };
         let reason = (self.first_snap.map(Snap::explain))

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 
+use engine::{Mode, Uncarried};
+
 use crate::error::nearest;
 use crate::{
     ClockSource, Config, Device, Flow, MAX_OUTPUTS, MAX_PORTS, MAX_STREAMS, PACKET_OVERHEAD, Port, Stream,
@@ -47,8 +49,27 @@ pub(crate) fn check(config: &Config) -> Result<(), Fault> {
         flows.inputs(config, index, stream)?;
         flows.outputs(config, index, stream)?;
         rtcp(config, index, stream)?;
+        payload_formats(index, stream)?;
     }
     Ok(())
+}
+
+fn payload_formats(index: usize, stream: &Stream) -> Result<(), Fault> {
+    let description = stream.description.as_ref().filter(|_| stream.mode != Mode::Passthrough);
+    if let Some((given, described)) = stream.input_format.zip(description.and_then(|it| it.payload_format()))
+        && given != described
+    {
+        refuse!(
+            "stream.{index}.input_format",
+            "the input's SDP describes {described}, not {given}; remove this key"
+        );
+    }
+    match stream.settings().check(description.is_some_and(|it| it.is_interlaced())) {
+        Err(fault @ Uncarried::PayloadSize) => refuse!("stream.{index}.payload_size", "{fault}"),
+        Err(fault @ Uncarried::ConstantPackets) => refuse!("stream.{index}.constant_packets", "{fault}"),
+        Err(fault) => refuse!("stream.{index}.mode", "{fault}"),
+        Ok(()) => Ok(()),
+    }
 }
 
 fn rtcp(config: &Config, index: usize, stream: &Stream) -> Result<(), Fault> {

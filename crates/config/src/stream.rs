@@ -1,7 +1,7 @@
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
-use engine::{Mode, Nanos, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
+use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
 use jpegxs::FrameRate;
 use serde::Deserialize;
 use wire::Mac;
@@ -22,7 +22,7 @@ pub struct Stream {
     #[serde(rename = "output")]
     pub outputs: Vec<Output>,
     pub mode: Mode,
-    input_format: Option<InputFormat>,
+    pub input_format: Option<InputFormat>,
     #[serde(default, deserialize_with = "within::<_, _, LEAST_PAYLOAD, MOST_PAYLOAD>")]
     payload_size: Option<usize>,
     pacing: Option<Pacing>,
@@ -52,12 +52,6 @@ pub struct Stream {
     ssrc: Option<u32>,
     #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
     payload_type: Option<u8>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-enum InputFormat {
-    Rfc9134,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -135,7 +129,9 @@ impl Stream {
         } else {
             defaults.payload_size
         };
+        let described = self.description.as_ref().and_then(sdp::Description::payload_format);
         Settings {
+            input_format: self.input_format.or(described).unwrap_or(defaults.input_format),
             payload_size: self.payload_size.unwrap_or(usual_size),
             pacing,
             delay: self.delay.unwrap_or(if pacing == Pacing::Off { 0 } else { usual_delay }),

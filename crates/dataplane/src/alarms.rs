@@ -11,6 +11,7 @@ pub enum Trouble {
     NoSignal,
     LegDown,
     Loss,
+    WrongFormat,
     TdcChainBroken,
     LatePackets,
     OutputBlocked,
@@ -20,10 +21,11 @@ pub enum Trouble {
 }
 
 impl Trouble {
-    pub const OF_STREAMS: [Self; 6] = [
+    pub const OF_STREAMS: [Self; 7] = [
         Self::NoSignal,
         Self::LegDown,
         Self::Loss,
+        Self::WrongFormat,
         Self::TdcChainBroken,
         Self::LatePackets,
         Self::OutputBlocked,
@@ -35,6 +37,11 @@ impl Trouble {
             Self::NoSignal => ["no_signal", "stream", "no packet has come for a second"],
             Self::LegDown => ["leg_down", "stream", "one leg of its pair is silent"],
             Self::Loss => ["loss", "stream", "packets have been lost or pictures damaged"],
+            Self::WrongFormat => [
+                "wrong_format",
+                "stream",
+                "its input is not in `input_format`, or is interlaced for draft-2018",
+            ],
             Self::TdcChainBroken => {
                 ["tdc_chain_broken", "stream", "a TDC picture is predicted from a damaged one"]
             }

@@ -45,6 +45,7 @@ struct Watch {
     rate_base: Option<(Nanos, Counters)>,
     legs: [Moving; 2],
     loss: Moving,
+    refused: Moving,
     late: Moving,
     samples: Vec<Nanos>,
 }
@@ -65,6 +66,7 @@ impl Watch {
             .for_each(|(leg, status)| leg.note(status.packets_in, at));
         let dropped: u64 = stream.outputs.iter().map(|output| output.packets_dropped).sum();
         self.loss.note(counters.packets_lost + counters.pictures_damaged + dropped, at);
+        self.refused.note(counters.dropped_other_format + counters.dropped_interlaced, at);
         self.late.note(counters.packets_late + counters.packets_early, at);
 
         let settled = at.saturating_sub(*self.since.get_or_insert(at)) >= SILENCE;
@@ -74,6 +76,7 @@ impl Watch {
             (Trouble::NoSignal, silent > 0 && silent == enabled().count()),
             (Trouble::LegDown, silent > 0 && silent < enabled().count()),
             (Trouble::Loss, self.loss.moved_within(HOLD, at)),
+            (Trouble::WrongFormat, self.refused.moved_within(HOLD, at)),
             (Trouble::TdcChainBroken, stream.status.chains.iter().any(|chain| chain.broken)),
             (Trouble::LatePackets, self.late.moved_within(HOLD, at)),
             (Trouble::OutputBlocked, stream.outputs.iter().any(|output| output.alarm.is_some())),
@@ -154,7 +157,7 @@ impl Monitor {
         for stream in &report.streams {
             for &alarm in &stream.alarms {
                 all.push(raise(alarm, &stream.name));
-                if !matches!(alarm, Trouble::Loss | Trouble::OutputBlocked)
+                if !matches!(alarm, Trouble::Loss | Trouble::WrongFormat | Trouble::OutputBlocked)
                     && stream.status.counters.packets_in > 0
                 {
                     news.push(raise(alarm, &stream.name));

@@ -9,12 +9,11 @@ use crate::{PortReport, Report, StreamReport};
 
 const INTERVAL: Duration = Duration::from_secs(5);
 const MOST_LINES: usize = 10;
-const FAULTS: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Warnings {
     /// The counts last warned of, by kind and name.
-    told: HashMap<(&'static str, String), [u64; FAULTS]>,
+    told: HashMap<(&'static str, String), Vec<u64>>,
     last: Option<Instant>,
 }
 
@@ -35,11 +34,11 @@ impl Warnings {
             let subject = (kind, name.clone());
             let news = faults
                 .iter()
-                .zip(before.get(&subject).unwrap_or(&[0; FAULTS]))
+                .zip(before.get(&subject).into_iter().flatten().chain(std::iter::repeat(&0)))
                 .filter(|&((count, _), told)| count > told);
             let news: Vec<_> =
                 news.map(|((count, what), told)| format!("{what}: {}", count - told)).collect();
-            self.told.insert(subject, faults.map(|(count, _)| count));
+            self.told.insert(subject, faults.iter().map(|fault| fault.0).collect());
             if !news.is_empty() {
                 lines += 1;
                 self.last = Some(Instant::now());
@@ -70,11 +69,19 @@ pub(crate) fn warn_of_silence(report: &Report) {
     }
 }
 
-fn of_stream(stream: &StreamReport) -> [(u64, &'static str); FAULTS] {
-    [
+fn of_stream(stream: &StreamReport) -> Vec<(u64, &'static str)> {
+    vec![
         (stream.status.counters.packets_lost, "packets lost"),
         (stream.status.counters.pictures_damaged, "pictures damaged"),
         (stream.status.counters.dropped_over_rate, "packets over `max_rate`"),
+        (
+            stream.status.counters.dropped_other_format,
+            "packets in another payload format (set `input_format`)",
+        ),
+        (
+            stream.status.counters.dropped_interlaced,
+            "packets of interlaced video, which draft-2018 cannot carry",
+        ),
         (
             stream.outputs.iter().map(|output| output.packets_dropped).sum(),
             "packets dropped at an output that is full, dead or unresolved",
@@ -82,9 +89,9 @@ fn of_stream(stream: &StreamReport) -> [(u64, &'static str); FAULTS] {
     ]
 }
 
-fn of_port(port: &PortReport) -> [(u64, &'static str); FAULTS] {
+fn of_port(port: &PortReport) -> Vec<(u64, &'static str)> {
     let counters = &port.counters;
-    [
+    vec![
         (port.device_missed + counters.dropped_worker_busy, "packets missed by a busy worker"),
         (port.device_tx_errors, "packets that the device failed to send (is its link up?)"),
         (port.device_no_mbuf + counters.dropped_no_mbuf, "times out of buffers (raise `mbufs`)"),

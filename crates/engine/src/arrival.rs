@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use jpegxs::{looks_like_picture_start, slice_header_index};
-use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader};
+use wire::{DraftHeader, Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader};
 
 use crate::{Buffer, Datagram, Nanos};
 
@@ -14,6 +14,8 @@ pub(crate) struct Arrival<B> {
     pub(crate) place: u64,
     pub(crate) rtp: RtpHeader,
     pub(crate) header: PayloadHeader,
+    /// If it came with this header, of which `header` is a translation.
+    pub(crate) draft: Option<DraftHeader>,
     pub(crate) source: Ipv4Addr,
     pub(crate) leg: u8,
     /// Its payload is not JPEG XS, or may not be read as such.
@@ -39,13 +41,14 @@ pub(crate) struct Summary {
 pub(crate) struct PictureKey {
     pub(crate) timestamp: u32,
     pub(crate) field: Field,
-    pub(crate) frame: u8,
+    /// F, or the draft's picture number.
+    pub(crate) frame: u16,
 }
 
 impl PictureKey {
     #[inline(always)]
     pub(crate) fn of(rtp: &RtpHeader, header: &PayloadHeader) -> Self {
-        Self { timestamp: rtp.timestamp, field: header.field, frame: header.frame }
+        Self { timestamp: rtp.timestamp, field: header.field, frame: header.frame.into() }
     }
 }
 
@@ -67,6 +70,7 @@ impl<B: Buffer> Arrival<B> {
             place: 0,
             rtp: rtp.header,
             header,
+            draft: None,
             source,
             leg,
             opaque,
@@ -75,6 +79,28 @@ impl<B: Buffer> Arrival<B> {
             data_start: (payload.start + start) as u32,
             data_len: (rtp.payload.end - start) as u16,
         })
+    }
+
+    /// Reads its header again as the 2018 draft's. Returns whether it can be one.
+    pub(crate) fn read_as_draft(&mut self) -> bool {
+        self.draft = DraftHeader::parse(&self.header.to_bytes());
+        if let Some(draft) = self.draft {
+            self.header = draft.as_codestream_mode(self.rtp.marker);
+        }
+        self.draft.is_some()
+    }
+
+    /// Whether it is a picture's first packet in the 2018 draft's format, though read as RFC 9134.
+    pub(crate) fn is_misread_draft(&self) -> bool {
+        let draft = DraftHeader::parse(&self.header.to_bytes());
+        draft.is_some_and(|draft| draft.starts_picture && draft.starts_fragment)
+            && looks_like_picture_start(self.data())
+    }
+
+    /// Where in its data SliceGrpStart says that a slice starts.
+    pub(crate) fn group_start(&self) -> Option<usize> {
+        let headers = self.data_start as usize - usize::from(self.rtp_start);
+        usize::from(self.draft?.group_start).checked_sub(headers).filter(|&offset| offset < self.len())
     }
 
     #[inline(always)]
@@ -100,7 +126,8 @@ impl<B: Buffer> Arrival<B> {
 
     #[inline]
     pub(crate) fn picture(&self) -> PictureKey {
-        PictureKey::of(&self.rtp, &self.header)
+        let key = PictureKey::of(&self.rtp, &self.header);
+        PictureKey { frame: self.draft.map_or(key.frame, |draft| draft.picture), ..key }
     }
 
     #[inline]
@@ -112,6 +139,10 @@ impl<B: Buffer> Arrival<B> {
     pub(crate) fn is_counted_first(&self) -> bool {
         let PayloadHeader { sep, packet, slice_mode, .. } = self.header;
         packet == 0 && (sep == 0 || slice_mode && sep == HEADER_SEGMENT)
+    }
+
+    pub(crate) fn claims_end(&self) -> bool {
+        self.rtp.marker || self.header.last && !self.header.slice_mode
     }
 
     /// An opaque stream can be taken up at any packet.

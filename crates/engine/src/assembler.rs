@@ -1,7 +1,7 @@
 //! Joins packets that are already in order, such as the engine's output, into whole pictures.
 
 use jpegxs::{Layout, MAX_PICTURE, looks_like_picture_start};
-use wire::{Field, PAYLOAD_HEADER, PayloadHeader, Rtp};
+use wire::{DraftHeader, Field, PAYLOAD_HEADER, PayloadHeader, Rtp};
 
 #[derive(Default)]
 pub struct Assembler {
@@ -29,7 +29,9 @@ impl Assembler {
     pub fn push(&mut self, packet: &[u8]) -> Option<WholePicture<'_>> {
         let rtp = Rtp::parse(packet).ok()?;
         let payload = &packet[rtp.payload];
-        let header = PayloadHeader::parse(payload)?;
+        // Packets in order have T set, which the draft's never do.
+        let draft = DraftHeader::parse(payload).map(|draft| draft.as_codestream_mode(rtp.header.marker));
+        let header = draft.or(PayloadHeader::parse(payload))?;
         let data = &payload[PAYLOAD_HEADER..];
         if self.next.take() != Some(rtp.header.sequence) {
             if header.packet != 0 || !looks_like_picture_start(data) {

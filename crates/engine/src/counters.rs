@@ -54,6 +54,10 @@ counters! {
     format_changes,
     /// Packets dropped because they are not RTP
     dropped_not_rtp,
+    /// Packets dropped because they are in another payload format than input_format
+    dropped_other_format,
+    /// Packets dropped because they are of interlaced video, which draft-2018 cannot carry
+    dropped_interlaced,
     /// Packets dropped because they came after the wait for them had ended
     dropped_late,
     /// Packets dropped because they came from a second sender

@@ -13,6 +13,7 @@ mod convert;
 mod counters;
 mod delivery;
 mod engine;
+mod groups;
 mod io;
 mod order;
 mod pace;
@@ -31,7 +32,7 @@ pub use engine::Engine;
 pub use io::{Buffer, Datagram, Io, Outgoing, StreamId};
 pub use packer::Packer;
 pub use report::{Chain, Format, LegStatus, OneOrTwo, Report, RtpState, Schedule, Status, StreamReport};
-pub use settings::{MAX_STREAMS, Mode, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
+pub use settings::{InputFormat, MAX_STREAMS, Mode, PAYLOAD_SIZES, Pacing, Settings, Timestamps, Uncarried};
 pub use stream::Stream;
 
 /// A time on a clock that never goes back, or a duration.

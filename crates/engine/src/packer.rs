@@ -3,6 +3,7 @@
 use jpegxs::{FrameRate, Layout};
 use wire::{Field, HEADER_SEGMENT, PayloadHeader, RtpHeader};
 
+use crate::groups::Groups;
 use crate::{Mode, Nanos};
 
 pub struct Packer {
@@ -52,6 +53,8 @@ impl Packer {
             Field::Progressive
         };
 
+        let mut groups = (self.mode == Mode::Draft2018).then(|| Groups::of_picture(self.pictures as u16));
+        let mut slices = (0..).zip(&layout.slices).peekable();
         let mut sent = 0;
         for (number, unit) in cuts.windows(2).enumerate() {
             let mut pieces = segment[unit[0]..unit[1]].chunks(self.payload_size).enumerate().peekable();
@@ -71,9 +74,19 @@ impl Packer {
                     sep,
                     packet: index as u16,
                 };
+                let header = groups.as_mut().map_or(header.to_bytes(), |groups| {
+                    let (start, end) = (index * self.payload_size, index * self.payload_size + data.len());
+                    while let Some((slice, offset)) = slices.next_if(|(_, offset)| **offset < end) {
+                        groups.slice_starts(slice, offset - start);
+                    }
+                    if let Some(&(slice, _)) = slices.peek().filter(|(_, offset)| **offset == end) {
+                        groups.slice_follows(slice);
+                    }
+                    groups.finish_packet(last)
+                });
                 self.packet.clear();
                 self.packet.extend(RtpHeader { marker: sent + 1 == total, timestamp, ..self.rtp }.to_bytes());
-                self.packet.extend(header.to_bytes());
+                self.packet.extend(header);
                 self.packet.extend(data);
                 emit(start + (end - start) * sent as u64 / total as u64, &self.packet);
                 self.rtp.sequence = self.rtp.sequence.wrapping_add(1);

@@ -6,7 +6,7 @@ use jpegxs::FrameRate;
 use serde::{Deserialize, Serialize};
 
 use crate::io::DATA_OFFSET;
-use crate::{MILLISECOND, Nanos};
+use crate::{MILLISECOND, Nanos, groups};
 
 pub const MAX_STREAMS: usize = 1024;
 /// The largest fills the 8960-byte datagram that ST 2110-10 allows.
@@ -53,7 +53,32 @@ words! {
         Codestream = "codestream",
         /// Any RTP, merged and delayed but not looked into.
         Passthrough = "passthrough",
+        /// The format before RFC 9134, video/jpeg-xs.
+        Draft2018 = "draft-2018",
     }
+}
+
+words! {
+    /// The payload format of the input, which cannot be told from every packet.
+    InputFormat {
+        Rfc9134 = "rfc9134",
+        Draft2018 = "draft-2018",
+    }
+}
+
+/// What the 2018 draft has no way to carry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Uncarried {
+    #[error(
+        "draft-2018 points into a packet with 11 bits, which reach no further than a payload size of {}; \
+         choose that or less",
+        groups::MOST_PAYLOAD
+    )]
+    PayloadSize,
+    #[error("draft-2018 has no empty packets to keep the packet count constant with; turn that off")]
+    ConstantPackets,
+    #[error("draft-2018 cannot carry interlaced video; convert it to slice or codestream mode instead")]
+    Interlaced,
 }
 
 words! {
@@ -79,6 +104,7 @@ words! {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub mode: Mode,
+    pub input_format: InputFormat,
     /// JPEG XS bytes in a packet, within [`PAYLOAD_SIZES`].
     pub payload_size: usize,
     /// 2 for an ST 2022-7 pair.
@@ -113,6 +139,7 @@ impl Settings {
         let reorder_window = if legs > 1 { 10 * MILLISECOND } else { MILLISECOND };
         Self {
             mode,
+            input_format: InputFormat::Rfc9134,
             payload_size: 1432,
             legs,
             pacing: Pacing::Off,
@@ -128,6 +155,16 @@ impl Settings {
             share: 2048,
             cap: 65_536,
             preallocate: true,
+        }
+    }
+
+    /// Whether the mode can do what the other settings ask, for video that is or is not `interlaced`.
+    pub fn check(&self, interlaced: bool) -> Result<(), Uncarried> {
+        match self.mode {
+            Mode::Draft2018 if self.payload_size > groups::MOST_PAYLOAD => Err(Uncarried::PayloadSize),
+            Mode::Draft2018 if self.constant_packets => Err(Uncarried::ConstantPackets),
+            Mode::Draft2018 if interlaced => Err(Uncarried::Interlaced),
+            _ => Ok(()),
         }
     }
 

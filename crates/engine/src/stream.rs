@@ -83,7 +83,7 @@ impl<B: Buffer> Stages<B> {
             step.counters.dropped_over_rate += 1;
             return step.io.release(datagram.buffer);
         }
-        if self.take_usual(leg as u8, &datagram, step).is_some() {
+        if !self.delivery.reads_draft() && self.take_usual(leg as u8, &datagram, step).is_some() {
             step.io.release(datagram.buffer);
         } else {
             rarely();
@@ -119,7 +119,12 @@ impl<B: Buffer> Stages<B> {
     #[inline(never)]
     fn receive_any(&mut self, leg: u8, datagram: Datagram<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         match Arrival::parse(datagram, leg, self.delivery.passes_through(), step.now) {
-            Ok(packet) => self.order.receive(packet, &mut self.delivery, step),
+            Ok(mut packet) => {
+                if self.delivery.reads_draft() && !packet.read_as_draft() {
+                    return step.discard(packet, |counters| &mut counters.dropped_other_format);
+                }
+                self.order.receive(packet, &mut self.delivery, step)
+            }
             Err(buffer) => {
                 step.counters.dropped_not_rtp += 1;
                 step.io.release(buffer);

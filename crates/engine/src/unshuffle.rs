@@ -210,7 +210,7 @@ impl<B: Buffer> Unshuffle<B> {
             let (first, second) = if key.field == Field::First { (key, other.key) } else { (other.key, key) };
             (first.field, second.field) == (Field::First, Field::Second)
                 && ticks_between(first.timestamp, second.timestamp) >= 0
-                && second.frame.wrapping_sub(first.frame) % 32 <= u8::from(!self.fields_share_f)
+                && second.frame.wrapping_sub(first.frame) % 32 <= u16::from(!self.fields_share_f)
                 && self.pictures.iter().all(|taken| taken.number != other.number ^ 1)
         };
         let partner = self.pictures.iter().rev().take(2).find(is_partner);

@@ -125,6 +125,11 @@ impl Walker {
         Self { next: Next::MarkerAfterSlice, begun: index, header: *header, ..Self::default() }
     }
 
+    /// The same, knowing that it is `offset` bytes into a picture segment whose boxes are `soc` long.
+    pub fn at(self, offset: u32, soc: u32) -> Self {
+        Self { offset, soc, ..self }
+    }
+
     /// Walks on until the bytes run out or something happens, and returns how many were used.
     /// After an error the walker is of no further use.
     #[inline]

@@ -17,6 +17,8 @@ pub(crate) struct Resource {
     /// Empty for the node and the device.
     pub(crate) stream: String,
     pub(crate) version: Duration,
+    /// When its `caps` last changed, which BCP-004-01 tells apart.
+    caps_version: Duration,
     data: Value,
 }
 
@@ -25,7 +27,7 @@ impl Resource {
         let mut json = self.data.clone();
         json["version"] = tai::format(self.version).into();
         if json["caps"]["constraint_sets"].is_array() {
-            json["caps"]["version"] = json["version"].clone();
+            json["caps"]["version"] = tai::format(self.caps_version).into();
         }
         json
     }
@@ -89,17 +91,25 @@ impl Catalogue {
     }
 
     fn set(&mut self, key: Key, stream: &str, data: Value, report: &Report) {
-        if self.resources.get(&key).is_none_or(|old| old.data != data) {
-            self.resources
-                .insert(key.clone(), Resource { stream: stream.into(), version: Duration::ZERO, data });
-            self.touch(&key, report);
+        let old = self.resources.get(&key);
+        if old.is_some_and(|old| old.data == data) {
+            return;
         }
+        let caps_version = old.filter(|old| old.data["caps"] == data["caps"]).map(|old| old.caps_version);
+        let version = self.next_version(report);
+        let caps_version = caps_version.unwrap_or(version);
+        self.resources.insert(key, Resource { stream: stream.into(), version, caps_version, data });
     }
 
-    /// Gives a resource a new version, which never goes back, even if the clock does.
-    pub(crate) fn touch(&mut self, key: &Key, report: &Report) {
+    /// Never goes back, even if the clock does.
+    fn next_version(&mut self, report: &Report) -> Duration {
         self.latest = tai::now(&report.clock).max(self.latest + Duration::from_nanos(1));
-        self.resources.get_mut(key).into_iter().for_each(|resource| resource.version = self.latest);
+        self.latest
+    }
+
+    pub(crate) fn touch(&mut self, key: &Key, report: &Report) {
+        let version = self.next_version(report);
+        self.resources.get_mut(key).into_iter().for_each(|resource| resource.version = version);
     }
 
     pub(crate) fn list(&self, kind: Kind) -> impl Iterator<Item = (&String, &Resource)> {

@@ -1,7 +1,7 @@
 //! What a stream carries, in NMOS's words. All of it is read from the output's SDP, so that the two agree.
 
 use dataplane::StreamReport;
-use engine::Mode;
+use engine::{InputFormat, Mode};
 use sdp::Description;
 use serde_json::{Value, json};
 
@@ -100,8 +100,8 @@ impl<'a> Media<'a> {
         names.iter().enumerate().map(component).collect()
     }
 
-    fn is_jpeg_xs(&self) -> bool {
-        self.sdp.is_some_and(Description::is_jpeg_xs)
+    fn is_rfc_9134(&self) -> bool {
+        self.sdp.and_then(Description::payload_format) == Some(InputFormat::Rfc9134)
     }
 
     fn codestream_kilobits(&self) -> Option<u64> {
@@ -165,12 +165,12 @@ impl<'a> Media<'a> {
         };
         json!({
             "bit_rate": self.sdp.and_then(|sdp| sdp.kilobits_per_second),
-            "packet_transmission_mode": self.is_jpeg_xs().then_some(mode),
+            "packet_transmission_mode": self.is_rfc_9134().then_some(mode),
             "st2110_21_sender_type": self.text("TP"),
         })
     }
 
-    /// The gateway takes any JPEG XS. What it carries now is preferred, since that is what lies downstream expects.
+    /// The gateway takes any JPEG XS. What it carries now is preferred, since what lies downstream expects that.
     pub(crate) fn receiver(&self) -> Value {
         if self.stream.mode == Mode::Passthrough {
             let caps = merged(json!({}), json!({ "media_types": self.media_type().map(|name| [name]) }));
@@ -206,7 +206,12 @@ impl<'a> Media<'a> {
         let any_size = json!({ "minimum": 1, "maximum": 32_767 });
         let any = json!({ "frame_width": any_size, "frame_height": any_size });
         let sets = [set("The present format", 100, present), set("Any JPEG XS", 0, any)];
-        json!({ "format": "urn:x-nmos:format:video", "caps": { "media_types": ["video/jxsv"], "constraint_sets": sets } })
+        let media_types: &[_] = match self.stream.config.input_format {
+            Some(InputFormat::Rfc9134) => &["video/jxsv"],
+            Some(InputFormat::Draft2018) => &["video/jpeg-xs"],
+            None => &["video/jxsv", "video/jpeg-xs"],
+        };
+        json!({ "format": "urn:x-nmos:format:video", "caps": { "media_types": media_types, "constraint_sets": sets } })
     }
 
     /// The one that its timestamps refer to. Its name comes from its grandmaster, so that streams share it.

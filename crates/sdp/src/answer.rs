@@ -1,7 +1,10 @@
 //! The offer/answer model of RFC 3264, as RFC 9134 narrows it: accept with the very same parameters, or reject.
+//! The 2018 draft instead has unknown parameters left out.
 
 use std::fmt::{Display, Formatter, Result};
 use std::net::{Ipv4Addr, SocketAddrV4};
+
+use engine::InputFormat;
 
 use crate::Description;
 use crate::write::write_refusal;
@@ -19,6 +22,10 @@ impl Description {
     pub fn answer(mut self, receive_at: &[SocketAddrV4], session_id: u64) -> Answer {
         let refusal = match self.check_convertible() {
             Err(reason) => Some(reason.to_string()),
+            Ok(()) if self.payload_format() == Some(InputFormat::Draft2018) => {
+                self.parameters.forget_unknown();
+                None
+            }
             Ok(()) => (!self.parameters.has("packetmode")).then(|| "the offer must give packetmode".into()),
         };
         let unicast = self.legs.iter_mut().filter(|leg| !leg.destination.ip().is_multicast());

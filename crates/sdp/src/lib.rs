@@ -11,6 +11,7 @@ mod write;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 pub use answer::Answer;
+use engine::InputFormat;
 pub use parameters::Parameters;
 pub use payload::{Cadence, Sending};
 pub use read::{Error, MAX_FILE_SIZE};
@@ -18,6 +19,7 @@ use serde::Serialize;
 pub use text::decode;
 
 const JPEG_XS: &str = "jxsv/90000";
+const DRAFT_2018: &str = "jpeg-xs/90000";
 
 /// One stream, on one leg or on the two of an ST 2022-7 pair. `Display` is its SDP.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -43,6 +45,9 @@ pub struct Description {
     pub attributes: Vec<String>,
     /// Departures from the standards that do not stop it being used.
     pub deviations: Vec<String>,
+    /// The second leg's, where that names its own interface.
+    #[serde(skip)]
+    second_clock: Option<String>,
     #[serde(skip)]
     direction: Option<String>,
     /// Each `m=` line of the file, with the leg that it describes.
@@ -59,8 +64,17 @@ pub struct Leg {
 }
 
 impl Description {
-    pub fn is_jpeg_xs(&self) -> bool {
-        self.encoding == JPEG_XS
+    /// None if it is not JPEG XS.
+    pub fn payload_format(&self) -> Option<InputFormat> {
+        match self.encoding.as_str() {
+            JPEG_XS => Some(InputFormat::Rfc9134),
+            DRAFT_2018 => Some(InputFormat::Draft2018),
+            _ => None,
+        }
+    }
+
+    pub fn is_interlaced(&self) -> bool {
+        self.parameters.has("interlace")
     }
 
     /// For people.
@@ -101,7 +115,9 @@ impl Description {
     pub fn check_convertible(&self) -> Result<(), Error> {
         match &self.privacy {
             Some(_) => Err(Error::Encrypted),
-            None if !self.is_jpeg_xs() => Err(Error::NotJpegXs(format!("{}/{}", self.media, self.encoding))),
+            None if self.payload_format().is_none() => {
+                Err(Error::NotJpegXs(format!("{}/{}", self.media, self.encoding)))
+            }
             None => Ok(()),
         }
     }

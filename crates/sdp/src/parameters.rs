@@ -141,6 +141,10 @@ impl Parameters {
         self.0.retain(|parameter| !names.iter().any(|name| name.eq_ignore_ascii_case(&parameter.0)));
     }
 
+    pub(crate) fn forget_unknown(&mut self) {
+        self.0.retain(|parameter| KNOWN.iter().any(|known| known.0 == parameter.0));
+    }
+
     pub(crate) fn add_flag(&mut self, name: &str, present: bool) {
         self.0.extend(present.then(|| (name.into(), None)));
     }

@@ -4,7 +4,7 @@ use engine::{Format, Mode, Nanos, Pacing};
 use jpegxs::{Colour, FrameRate, Sampling};
 use wire::Mac;
 
-use crate::{Description, JPEG_XS, Leg, Parameters};
+use crate::{DRAFT_2018, Description, JPEG_XS, Leg, Parameters};
 
 /// IPv4, UDP, RTP and the payload header.
 const PACKET_OVERHEAD: u64 = 44;
@@ -30,7 +30,8 @@ pub struct Sending<'a> {
     pub name: &'a str,
     pub legs: Vec<Leg>,
     pub payload_type: u8,
-    pub mac: Mac,
+    /// Of each leg's interface, or of one for both.
+    pub macs: Vec<Mac>,
     /// The grandmaster and domain that the timestamps are known to agree with.
     pub grandmaster: Option<(&'a str, u8)>,
     /// Whether the timestamps agree with our clock, and so count from its epoch.
@@ -129,7 +130,6 @@ impl Description {
         let picture = u64::from(format.picture_bytes) + u64::from(format.picture_packets) * PACKET_OVERHEAD;
         let mut description = Self {
             media: "video".into(),
-            encoding: JPEG_XS.into(),
             parameters: parameters_of(
                 format,
                 sending.upstream.map_or(&none, |upstream| &upstream.parameters),
@@ -153,7 +153,6 @@ impl Description {
         let description = Self {
             media: "video".into(),
             payload_type: 112,
-            encoding: JPEG_XS.into(),
             parameters: Parameters::parse(PARAMETERS, true).unwrap_or_default(),
             kilobits_per_second: Some(384_382),
             ..Self::default()
@@ -163,16 +162,18 @@ impl Description {
 
     /// The same payload, sent anew.
     pub fn sent(mut self, sending: Sending) -> Self {
-        let Sending { name, legs, payload_type, mac, grandmaster, locked, delay, upstream } = sending;
+        let Sending { name, legs, payload_type, macs, grandmaster, locked, delay, upstream } = sending;
         (self.name, self.legs, self.payload_type, self.direction) = (name.into(), legs, payload_type, None);
         // Timestamps are kept, so they still refer to the first sender's clock.
-        let ours = match grandmaster.filter(|_| locked) {
+        let ours = |mac: &Mac| match grandmaster.filter(|_| locked) {
             Some((identity, domain)) => format!("ptp=IEEE1588-2008:{identity}:{domain}"),
             None => format!("localmac={}", mac.to_string().replace(':', "-").to_uppercase()),
         };
-        let clocks =
-            upstream.map(|upstream| upstream.reference_clocks.clone()).filter(|clocks| !clocks.is_empty());
-        self.reference_clocks = clocks.unwrap_or(vec![ours]);
+        (self.reference_clocks, self.second_clock) =
+            match upstream.map(|upstream| &upstream.reference_clocks).filter(|clocks| !clocks.is_empty()) {
+                Some(clocks) => (clocks.clone(), None),
+                None => (Vec::from_iter(macs.first().map(ours)), macs.get(1).map(ours)),
+            };
         let media_clock = upstream.and_then(|upstream| upstream.media_clock.clone());
         self.media_clock = media_clock.or(Some(if locked { "direct=0" } else { "sender" }.into()));
         if let Some(delay) = delay {
@@ -194,9 +195,14 @@ impl Description {
             Pacing::Wide => Some("2110TPW"),
             Pacing::Off => None,
         };
+        let is_draft = cadence.mode == Mode::Draft2018;
+        self.encoding = if is_draft { DRAFT_2018 } else { JPEG_XS }.into();
         self.parameters.set("packetmode", Some(u8::from(cadence.mode == Mode::Slice)));
         self.parameters.set("TP", sender_type);
-        self.parameters.set("SSN", sender_type.filter(|_| cadence.constant).map(|_| STANDARD));
+        // The draft always asks for it.
+        self.parameters
+            .set("SSN", (is_draft || sender_type.is_some() && cadence.constant).then_some(STANDARD));
+        self.parameters.remove(if is_draft { &["packetmode", "transmode"] } else { &[] });
     }
 
     /// The stream after conversion, as far as that can be told without its payload.

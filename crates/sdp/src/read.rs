@@ -6,9 +6,10 @@ use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
 
+use engine::InputFormat;
 use jpegxs::FrameRate;
 
-use crate::{Description, JPEG_XS, Leg, Parameters, decode};
+use crate::{DRAFT_2018, Description, JPEG_XS, Leg, Parameters, decode};
 
 pub const MAX_FILE_SIZE: usize = 1 << 20;
 const MOST_SECTIONS: usize = 256;
@@ -29,7 +30,7 @@ pub enum Error {
         "a=privacy says that the payload is encrypted, so its slices cannot be found; it can only pass through"
     )]
     Encrypted,
-    #[error("it describes {0}, not video/jxsv; such a stream can only pass through")]
+    #[error("it describes {0}, not video/jxsv or video/jpeg-xs; such a stream can only pass through")]
     NotJpegXs(String),
 }
 
@@ -96,9 +97,11 @@ impl<'a> Section<'a> {
         self.all(key).next()
     }
 
-    /// The `a=rtpmap` of JPEG XS, if it has one.
-    fn jpeg_xs(&self) -> Option<&'a Line> {
-        self.all("a=rtpmap").find(|line| line.word(1).to_lowercase().starts_with("jxsv"))
+    /// The `a=rtpmap` of JPEG XS, if it has one, and the encoding that it should name. The RFC's is preferred.
+    fn jpeg_xs(&self) -> Option<(&'a Line, &'static str)> {
+        [("jxsv", JPEG_XS), ("jpeg-xs", DRAFT_2018)].into_iter().find_map(|(name, encoding)| {
+            Some((self.all("a=rtpmap").find(|line| line.word(1).to_lowercase().starts_with(name))?, encoding))
+        })
     }
 
     fn leg(&self) -> Result<Leg, Error> {
@@ -126,16 +129,16 @@ impl<'a> Section<'a> {
 
     fn payload(&self) -> Result<Description, Error> {
         let (media, jpeg_xs) = (&self.own[0], self.jpeg_xs());
-        let (named_in, number) = jpeg_xs.map_or((media, media.word(3)), |line| (line, line.word(0)));
+        let (named_in, number) = jpeg_xs.map_or((media, media.word(3)), |(line, _)| (line, line.word(0)));
         let payload_type = number.parse().ok().filter(|&number: &u8| number < 128);
         let payload_type = payload_type
             .ok_or_else(|| named_in.fault(format!("`{number}` is not a payload type from 0 to 127")))?;
         let of_payload = |key| self.all(key).find(|line| line.word(0) == number);
         let encoding = match jpeg_xs {
-            Some(line) if !line.word(1).eq_ignore_ascii_case(JPEG_XS) => {
-                return Err(line.fault(format!("`{}` is invalid: it must be {JPEG_XS}", line.word(1))));
+            Some((line, encoding)) if !line.word(1).eq_ignore_ascii_case(encoding) => {
+                return Err(line.fault(format!("`{}` is invalid: it must be {encoding}", line.word(1))));
             }
-            Some(_) => JPEG_XS,
+            Some((_, encoding)) => encoding,
             None => of_payload("a=rtpmap").map_or("", |line| line.word(1)),
         };
         let parse = |line: &Line| {
@@ -251,17 +254,23 @@ impl Description {
     }
 
     fn note_deviations(&mut self) {
-        let (parameters, is_jpeg_xs) = (&self.parameters, self.is_jpeg_xs());
+        let (parameters, format) = (&self.parameters, self.payload_format());
+        let (is_jpeg_xs, is_draft) = (format.is_some(), format == Some(InputFormat::Draft2018));
         let (exact, claims_22) = (
             parameters.get("exactframerate"),
-            parameters.get("SSN").is_some_and(|name| name.starts_with("ST2110-22")),
+            parameters.get("SSN").is_some_and(|name| name.starts_with("ST2110-22")) && !is_draft,
         );
         let found = [
             (
                 self.legs.iter().any(|leg| leg.destination.ip().is_unspecified()),
                 "it gives no address in a c= line",
             ),
-            (is_jpeg_xs && !parameters.has("packetmode"), "packetmode is missing, which RFC 9134 requires"),
+            (
+                is_jpeg_xs && !is_draft && !parameters.has("packetmode"),
+                "packetmode is missing, which RFC 9134 requires",
+            ),
+            (is_draft && !parameters.has("TP"), "TP is missing, which the 2018 draft requires"),
+            (is_draft && !parameters.has("SSN"), "SSN is missing, which the 2018 draft requires"),
             (
                 is_jpeg_xs && exact.is_some() && exact != self.rate().map(|rate| rate.to_string()).as_deref(),
                 "exactframerate is not in lowest terms",

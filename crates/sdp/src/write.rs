@@ -44,7 +44,12 @@ impl Description {
         ];
         optional.into_iter().flatten().try_for_each(|text| line(out, text))?;
         self.attributes.iter().try_for_each(|attribute| line(out, format_args!("a={attribute}")))?;
-        self.reference_clocks.iter().try_for_each(|clock| line(out, format_args!("a=ts-refclk:{clock}")))?;
+        let clocks = if leg == 1 && self.second_clock.is_some() {
+            self.second_clock.as_slice()
+        } else {
+            &self.reference_clocks
+        };
+        clocks.iter().try_for_each(|clock| line(out, format_args!("a=ts-refclk:{clock}")))?;
         let optional = [
             self.media_clock.as_ref().map(|clock| format!("a=mediaclk:{clock}")),
             self.privacy.as_ref().map(|privacy| format!("a=privacy:{privacy}")),

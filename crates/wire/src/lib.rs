@@ -1,6 +1,7 @@
 //! Checked views and writers for the headers on the wire.
 
 mod checksum;
+mod draft;
 mod ethernet;
 mod ipv4;
 mod payload;
@@ -9,6 +10,7 @@ mod rtp;
 mod udp;
 
 pub use checksum::{checksum, copy_and_sum};
+pub use draft::{DraftCount, DraftHeader};
 pub use ethernet::{BadMac, Ethernet, Mac};
 pub use ipv4::Ipv4;
 pub use payload::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, bits as payload_bits};

@@ -2,9 +2,12 @@
 
 use std::net::SocketAddrV4;
 
+use engine::InputFormat;
 use jpegxs::FrameRate;
 use serde::Serialize;
-use wire::{Ethernet, Field, Ipv4, NotRtp, PayloadHeader, Rtp, RtpHeader, Udp, checksum};
+use wire::{
+    DraftCount, Ethernet, Field, Ipv4, NotRtp, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader, Udp, checksum,
+};
 
 use super::finding::{Class, Finding, Findings, Kind, Place};
 use super::order::{Captured, Follows, Order};
@@ -22,7 +25,7 @@ pub struct FlowReport {
     pub vlan: Option<u16>,
     pub ssrc: u32,
     pub payload_type: u8,
-    /// `codestream` or `slice`.
+    /// `codestream`, `slice` or `draft-2018`.
     pub mode: &'static str,
     /// T=1.
     pub sequential: bool,
@@ -65,6 +68,8 @@ pub(super) struct FlowCheck {
     first: Option<(RtpHeader, PayloadHeader)>,
     previous: Option<(RtpHeader, PayloadHeader, u64)>,
     clocks: Clocks,
+    /// For a flow in the draft's format: the count, and the last sequence number without its wraps.
+    draft: (DraftCount, u64),
     times: Option<(u64, u64)>,
     packets: u64,
     bytes: u64,
@@ -81,6 +86,7 @@ impl FlowCheck {
             first: None,
             previous: None,
             clocks: Clocks::default(),
+            draft: Default::default(),
             times: None,
             packets: 0,
             bytes: 0,
@@ -91,10 +97,14 @@ impl FlowCheck {
     pub(super) fn add(&mut self, number: u64, time: u64, frame: &[u8], udp: &Udp) {
         let datagram = &frame[udp.payload.clone()];
         let findings = &mut self.findings;
-        let (rtp, header, data) = match (Packet::parse(datagram), Rtp::parse(datagram)) {
-            (Some(Packet { rtp, header, data }), _) => (rtp, header, data),
+        let packet = match self.flow.format {
+            InputFormat::Rfc9134 => Packet::parse(datagram),
+            InputFormat::Draft2018 => Packet::parse_draft(datagram),
+        };
+        let (rtp, header, draft, data) = match (packet, Rtp::parse(datagram)) {
+            (Some(Packet { rtp, header, draft, data }), _) => (rtp, header, draft, data),
             // With no payload at all it still takes a sequence number.
-            (None, Ok(rtp)) if rtp.payload.is_empty() => (rtp, PayloadHeader::default(), &[][..]),
+            (None, Ok(rtp)) if rtp.payload.is_empty() => (rtp, PayloadHeader::default(), None, &[][..]),
             (None, Err(NotRtp::Rtcp)) => return,
             (None, _) => return findings.add(Kind::NotJpegXs, number),
         };
@@ -104,13 +114,19 @@ impl FlowCheck {
         findings.add_if(rtp.has_extension, Kind::RtpExtension, number);
         findings.add_if(rtp.csrc_count > 0, Kind::Csrc, number);
         findings.add_if(rtp.has_padding, Kind::RtpPadding, number);
+        let headers = rtp.payload.start + PAYLOAD_HEADER;
         let (rtp, data, follows) = (rtp.header, data.to_vec(), Follows::Directly);
-        self.order.add(Captured { number, time, rtp, header, data, follows }, findings);
+        self.order.add(Captured { number, time, rtp, header, draft, headers, data, follows }, findings);
         self.take_released();
     }
 
     fn take_released(&mut self) {
-        for packet in std::mem::take(&mut self.order.released) {
+        for mut packet in std::mem::take(&mut self.order.released) {
+            if let Some(draft) = packet.draft {
+                let (count, place) = &mut self.draft;
+                *place += u64::from(packet.rtp.sequence.wrapping_sub(*place as u16));
+                count.count(&draft, packet.rtp.timestamp, *place, &mut packet.header);
+            }
             if packet.follows == Follows::Nothing {
                 self.previous = None;
             }
@@ -172,7 +188,11 @@ impl FlowCheck {
             vlan: route.vlan,
             ssrc: rtp.ssrc,
             payload_type: rtp.payload_type,
-            mode: if header.slice_mode { "slice" } else { "codestream" },
+            mode: match (self.flow.format, header.slice_mode) {
+                (InputFormat::Draft2018, _) => "draft-2018",
+                (_, true) => "slice",
+                (_, false) => "codestream",
+            },
             sequential: header.sequential,
             rate: self.flow.rate,
             video: self.pictures.video.video,

@@ -1,5 +1,6 @@
 //! What a file holds, and each way it departs from the standards.
 
+mod draft;
 mod finding;
 mod flow;
 mod order;
@@ -73,7 +74,7 @@ pub fn inspect(input: &Input, wanted: &[SocketAddrV4]) -> Result<Inspection, Err
 }
 
 fn capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Error> {
-    let (survey, flows) = Survey::of(input, &Selection { flows: wanted.to_vec(), pairs: Vec::new() })?;
+    let (survey, flows) = Survey::of(input, &Selection { flows: wanted.to_vec(), ..Selection::default() })?;
     let window = (HELD_IN_ALL / flows.len()).min(HELD_BY_ONE);
     let index: HashMap<_, _> =
         flows.iter().enumerate().map(|(at, flow)| (flow.route.destination, at)).collect();

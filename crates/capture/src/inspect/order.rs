@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use wire::{PayloadHeader, RtpHeader};
+use wire::{DraftHeader, PayloadHeader, RtpHeader};
 
 use super::finding::{Findings, Kind};
 use crate::probe;
@@ -20,6 +20,10 @@ pub(super) struct Captured {
     pub(super) time: u64,
     pub(super) rtp: RtpHeader,
     pub(super) header: PayloadHeader,
+    /// If it came with this header, of which `header` is a translation.
+    pub(super) draft: Option<DraftHeader>,
+    /// The length of its RTP and payload headers.
+    pub(super) headers: usize,
     pub(super) data: Vec<u8>,
     pub(super) follows: Follows,
 }
@@ -45,7 +49,8 @@ impl Captured {
 
     /// Tells a duplicate from another packet with the same sequence number. Never 0.
     fn fingerprint(&self) -> u16 {
-        let mixed = self.rtp.timestamp.rotate_left(11) ^ u32::from_be_bytes(self.header.to_bytes());
+        let header = self.draft.map_or(self.header.to_bytes(), |draft| draft.to_bytes());
+        let mixed = self.rtp.timestamp.rotate_left(11) ^ u32::from_be_bytes(header);
         ((mixed.wrapping_mul(0x9E37_79B1) >> 16) as u16).max(1)
     }
 }

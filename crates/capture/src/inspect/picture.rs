@@ -142,6 +142,9 @@ impl Picture {
         payload_size: &mut Option<usize>,
         findings: &mut Findings,
     ) {
+        if self.packets[0].draft.is_some() {
+            return super::draft::check(&self.packets, layout, findings);
+        }
         let slice_mode = self.packets[0].header.slice_mode;
         let mut unit_ends = if slice_mode { layout.slices.clone() } else { Vec::new() };
         unit_ends.push(layout.end);

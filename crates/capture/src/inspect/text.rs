@@ -30,7 +30,8 @@ fn flow(out: &mut Formatter<'_>, flow: &FlowReport) -> Result {
     let vlan = flow.vlan.map(|id| format!(", VLAN {id}")).unwrap_or_default();
     writeln!(out, "\nFlow {} from {}{vlan}", flow.destination, flow.source)?;
     let (k, t) = (u8::from(flow.mode == "slice"), u8::from(flow.sequential));
-    row(out, "Mode", format!("{} (K={k}, T={t}), up to {} bytes a packet", flow.mode, flow.payload_size))?;
+    let bits = if flow.mode == "draft-2018" { "video/jpeg-xs".into() } else { format!("K={k}, T={t}") };
+    row(out, "Mode", format!("{} ({bits}), up to {} bytes a packet", flow.mode, flow.payload_size))?;
     row(out, "RTP", format!("payload type {}, SSRC 0x{:08X}", flow.payload_type, flow.ssrc))?;
     video(out, flow.video.as_ref(), flow.rate)?;
     let FlowReport { pictures_ok: whole, pictures_damaged: damaged, pictures_partial: partial, .. } = flow;

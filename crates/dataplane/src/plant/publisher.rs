@@ -146,7 +146,7 @@ impl Subject {
                 .or(payload_type)
                 .or(upstream.map(|upstream| upstream.payload_type))
                 .unwrap_or(USUAL_PAYLOAD_TYPE),
-            mac: routes[0].source_mac,
+            macs: routes.iter().map(|route| route.source_mac).collect(),
             grandmaster,
             locked: status.schedule.is_some_and(|schedule| schedule.locked),
             delay: Some(if pacing == Pacing::Off && mode != Mode::Passthrough { 0 } else { delay }),

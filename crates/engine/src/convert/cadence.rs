@@ -2,7 +2,7 @@
 //! timestamps.
 
 use jpegxs::FrameRate;
-use wire::Field;
+use wire::{DraftHeader, Field};
 
 use crate::arrival::PictureKey;
 use crate::{Settings, Timestamps, ticks_between};
@@ -16,7 +16,8 @@ pub(super) struct Cadence {
     before_previous: Option<u32>,
     /// Whether `previous` came from the run that goes on now.
     continuous: bool,
-    frame: u8,
+    /// In the widest counter that an output has.
+    frame: u16,
     pub(super) rate: Option<FrameRate>,
     /// What the last step suggested instead.
     other_rate: Option<FrameRate>,
@@ -27,7 +28,7 @@ pub(super) struct Cadence {
 pub(super) struct Beat {
     /// Pictures lost whole just before this one.
     pub(super) missing: u64,
-    pub(super) frame: u8,
+    pub(super) frame: u16,
     pub(super) timestamp: u32,
     /// The timestamp of this very picture, even where it shares its frame's.
     pub(super) instant: u32,
@@ -74,10 +75,10 @@ impl Cadence {
             Some(previous) if key.field.is_interlaced() && previous.field.is_interlaced() => {
                 let fields_on = u64::from(previous.field == Field::Second) + 1 + missing;
                 let frames_on = (fields_on + u64::from(!second)) / 2;
-                self.frame.wrapping_add(frames_on as u8)
+                self.frame.wrapping_add(frames_on as u16)
             }
-            Some(_) => self.frame.wrapping_add(1).wrapping_add(missing as u8),
-        } % 32;
+            Some(_) => self.frame.wrapping_add(1).wrapping_add(missing as u16),
+        } % DraftHeader::PICTURES;
         self.before_previous = neighbour.map(|neighbour| neighbour.timestamp);
         (self.previous, self.continuous) = (Some(key), true);
 

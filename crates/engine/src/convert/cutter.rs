@@ -3,6 +3,7 @@
 use wire::payload_bits::{L, P, SEP};
 use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RTP_OFFSET, RtpHeader};
 
+use crate::groups::Groups;
 use crate::io::{DATA_OFFSET, Step};
 use crate::pace::Pacer;
 use crate::{Buffer, Io, Mode, Nanos, Outgoing, Settings};
@@ -18,6 +19,8 @@ pub(crate) struct Cutter<B> {
     arrived: Nanos,
     pub(super) rtp: RtpHeader,
     slice_mode: bool,
+    /// In the 2018 draft's format, this makes the headers.
+    groups: Option<Groups>,
     /// The payload header of the unit's first packet, were it not its last.
     unit_header: u32,
     packet_in_unit: u32,
@@ -39,6 +42,7 @@ impl<B: Buffer> Cutter<B> {
             arrived: 0,
             rtp: RtpHeader::default(),
             slice_mode: settings.mode == Mode::Slice,
+            groups: (settings.mode == Mode::Draft2018).then(Groups::default),
             unit_header: 0,
             packet_in_unit: 0,
             slots: 0,
@@ -53,7 +57,22 @@ impl<B: Buffer> Cutter<B> {
         self.slice_mode
     }
 
-    pub(super) fn begin_picture(&mut self, timestamp: u32, field: Field, frame: u8) {
+    #[inline]
+    pub(super) fn writes_draft(&self) -> bool {
+        self.groups.is_some()
+    }
+
+    /// Whether a packet cannot be finished without knowing where slices start.
+    #[inline]
+    pub(super) fn needs_slices(&self) -> bool {
+        self.slice_mode || self.writes_draft()
+    }
+
+    pub(super) fn begin_picture(&mut self, timestamp: u32, field: Field, number: u16) {
+        if let Some(groups) = &mut self.groups {
+            *groups = Groups::of_picture(number);
+        }
+        let frame = number as u8;
         let (slice_mode, sep) = (self.slice_mode, if self.slice_mode { HEADER_SEGMENT } else { 0 });
         let header =
             PayloadHeader { sequential: true, slice_mode, last: false, field, frame, sep, packet: 0 };
@@ -62,10 +81,33 @@ impl<B: Buffer> Cutter<B> {
         (self.slots, self.omitted) = (0, false);
     }
 
+    /// The next byte starts a slice. `after_unit` says that the one before it was written too.
     #[inline]
-    pub(super) fn begin_slice(&mut self, index: u32) {
+    pub(super) fn begin_slice(
+        &mut self,
+        index: u32,
+        after_unit: bool,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        if self.writes_draft() {
+            return self.point_at_slice(index, step);
+        }
+        if after_unit {
+            self.send(true, false, step);
+        }
         let sep = index % u32::from(HEADER_SEGMENT);
         (self.unit_header, self.packet_in_unit) = (self.unit_header & !SEP | sep << SEP.trailing_zeros(), 0);
+    }
+
+    #[inline(never)]
+    fn point_at_slice(&mut self, index: u32, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if let Some(groups) = self.groups.as_mut().filter(|_| self.filled == self.size) {
+            groups.slice_follows(index);
+            self.send(false, false, step);
+        }
+        if let Some(groups) = &mut self.groups {
+            groups.slice_starts(index, self.filled);
+        }
     }
 
     /// A packet that is just full stays until it is known whether its unit ends with it.
@@ -131,6 +173,9 @@ impl<B: Buffer> Cutter<B> {
         self.filled = self.filled + count - passed * self.size;
         self.packet_in_unit += passed as u32;
         self.omit(passed as u32);
+        if let Some(groups) = self.groups.as_mut().filter(|_| passed > 0) {
+            groups.finish_packet(false);
+        }
     }
 
     /// For when the unit is known to go on.
@@ -176,13 +221,18 @@ impl<B: Buffer> Cutter<B> {
 
     #[inline(never)]
     fn send(&mut self, last: bool, marker: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        let header = match &mut self.groups {
+            None => {
+                // In codestream mode, P carries into SEP.
+                let count = self.packet_in_unit & if self.slice_mode { P } else { SEP | P };
+                (self.unit_header | count | if last { L } else { 0 }).to_be_bytes()
+            }
+            Some(groups) => groups.finish_packet(marker),
+        };
         if let Some(mut buffer) = self.block.take() {
-            // In codestream mode, P carries into SEP.
-            let count = self.packet_in_unit & if self.slice_mode { P } else { SEP | P };
-            let header = self.unit_header | count | if last { L } else { 0 };
             let headers = &mut buffer.room()[RTP_OFFSET..DATA_OFFSET];
             headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker, ..self.rtp }.to_bytes());
-            headers[RTP_HEADER..].copy_from_slice(&header.to_be_bytes());
+            headers[RTP_HEADER..].copy_from_slice(&header);
             let (rtp_len, data_len) = (RTP_HEADER + PAYLOAD_HEADER + self.filled, self.filled);
             let packet = Outgoing {
                 buffer,

@@ -9,6 +9,7 @@ mod cutter;
 mod forecast;
 mod picture;
 mod recovery;
+mod resumption;
 mod search;
 
 use cadence::Cadence;
@@ -28,7 +29,8 @@ enum State {
     /// For the first picture of a run.
     Waiting,
     Walking,
-    /// The walk is lost but the offset is known, which is all that codestream mode needs.
+    /// The walk is lost but the offset is known, which is all that codestream mode needs. For the draft's
+    /// pointers, the next slice is searched for meanwhile.
     Counting {
         offset: u32,
         end: Option<u32>,
@@ -48,6 +50,8 @@ pub(crate) struct Converter<B> {
     walker: Walker,
     /// A byte that the walker has used and the cutter has not, because it may start the next slice.
     withheld: bool,
+    /// The walker has the last picture's header, since this one's was lost.
+    header_is_borrowed: bool,
     counting: Counting,
     pub(crate) cutter: Cutter<B>,
     /// How far each leg of a pair runs behind the other.
@@ -86,6 +90,7 @@ impl<B: Buffer> Converter<B> {
             lost: 0,
             walker: Walker::default(),
             withheld: false,
+            header_is_borrowed: false,
             counting: Counting::default(),
             cutter: Cutter::new(settings),
             lag: [0; 2],
@@ -139,12 +144,19 @@ impl<B: Buffer> Converter<B> {
 
     #[inline(never)]
     fn receive_unusual(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.cutter.writes_draft() && packet.header.field.is_interlaced() {
+            self.end_input(step);
+            return step.discard(packet, |counters| &mut counters.dropped_interlaced);
+        }
         let lost = std::mem::take(&mut self.lost);
         let other_picture = self.key != Some(packet.picture());
         let in_its_turn = other_picture && lost == 0 && self.state == State::Ended;
         if packet.starts_picture() || in_its_turn && looks_like_picture_start(packet.data()) {
             self.begin_picture(&packet, lost, true, step);
             return self.walk_packet(packet, false, step);
+        }
+        if self.state == State::Waiting && packet.is_misread_draft() {
+            return step.discard(packet, |counters| &mut counters.dropped_other_format);
         }
         if other_picture && packet.is_counted_first() && !(packet.header.slice_mode && packet.header.sep == 0)
         {
@@ -196,14 +208,16 @@ impl<B: Buffer> Converter<B> {
         let event = loop {
             let (used, event) = match self.walker.advance(&data[walked..]) {
                 Ok(progress) => progress,
-                Err(fault) => return self.walk_failed(fault, data, offset, step),
+                Err(fault) => {
+                    return self.walk_failed(fault, &data[written..], offset + written as u32, step);
+                }
             };
             walked += used;
             let Event::Slice(index) = event else { break event };
             if index == 0 {
                 self.read_header(step);
             }
-            if self.cutter.cuts_slices() {
+            if self.cutter.needs_slices() {
                 let boundary = walked.saturating_sub(2).max(written);
                 if walked >= 2 {
                     self.write_withheld(step);
@@ -211,20 +225,17 @@ impl<B: Buffer> Converter<B> {
                 self.cutter.write(&data[written..boundary], step);
                 written = boundary;
                 // A slice found again after a loss has no unit before it.
-                if self.walker.offset() > 2 {
-                    self.cutter.end_unit(false, step);
-                }
-                self.cutter.begin_slice(index);
+                self.cutter.begin_slice(index, self.walker.offset() > 2, step);
             }
             self.renew_forecast(index);
         };
 
         self.write_withheld(step);
-        self.withheld = self.cutter.cuts_slices() && self.walker.last_byte_undecided();
+        self.withheld = self.cutter.needs_slices() && self.walker.last_byte_undecided();
         self.cutter.write(&data[written..walked - usize::from(self.withheld)], step);
         if event == Event::End {
             self.end_picture(self.walker.offset(), data.len() - walked, step);
-        } else if !(self.cutter.cuts_slices() && self.walker.slice_may_follow()) {
+        } else if !(self.cutter.needs_slices() && self.walker.slice_may_follow()) {
             self.cutter.send_if_full(step);
         }
     }
@@ -264,7 +275,7 @@ impl<B: Buffer> Converter<B> {
     }
 
     pub(crate) fn relieve(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.search.clear(step);
+        self.forget_search(step);
     }
 
     /// Carries on another's output, so that receivers see one sender, unless it is to be called otherwise.

@@ -45,9 +45,14 @@ impl<B: Buffer> Converter<B> {
                 if packet.is_shuffled() { 0 } else { packet.place.saturating_sub(self.first_place) };
         }
 
-        let mode = if packet.header.slice_mode { Mode::Slice } else { Mode::Codestream };
+        let mode = match (packet.draft, packet.header.slice_mode) {
+            (Some(_), _) => Mode::Draft2018,
+            (None, true) => Mode::Slice,
+            (None, false) => Mode::Codestream,
+        };
         (self.key, self.first_place, self.input) = (Some(key), packet.place, (mode, !packet.is_shuffled()));
         (self.state, self.walker, self.withheld) = (State::Walking, Walker::default(), false);
+        self.header_is_borrowed = false;
         self.began = packet.arrived.saturating_sub(self.lag[usize::from(packet.leg & 1)]);
         self.counting.begin_picture();
         self.cutter.begin_picture(beat.timestamp, field, beat.frame);
@@ -128,7 +133,8 @@ impl<B: Buffer> Converter<B> {
 
     /// The length of this picture segment, if its own header was seen and gives one.
     pub(super) fn declared_length(&self) -> Option<u32> {
-        self.walker.header().filter(|header| header.lcod > 0).map(|header| self.walker.soc() + header.lcod)
+        let header = self.walker.header().filter(|header| header.lcod > 0 && !self.header_is_borrowed)?;
+        Some(self.walker.soc() + header.lcod)
     }
 
     #[inline]
@@ -175,14 +181,14 @@ impl<B: Buffer> Converter<B> {
 
     /// The picture under way, if there is one, will get no more packets.
     fn cut_picture_short(&mut self, leave_gap: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.forget_search(step);
         if matches!(self.state, State::Waiting | State::Ended) {
             return;
         }
         if self.state == State::Walking && self.cutter.cuts_slices() {
             self.break_off_slice(step);
         }
-        self.search.clear(step);
-        self.cutter.abandon_unit(step);
+        self.skip_the_rest(step);
         if leave_gap {
             let usual = self.forecast.packets.max(self.forecast.constant);
             self.cutter.omit(usual.saturating_sub(self.cutter.slots).max(1));

@@ -2,7 +2,6 @@
 
 use jpegxs::{Header, MAX_PICTURE, Malformed, Walker};
 
-use super::search::Found;
 use super::{Converter, State};
 use crate::arrival::Arrival;
 use crate::io::Step;
@@ -27,34 +26,44 @@ impl<B: Buffer> Converter<B> {
     ) {
         let after_loss = lost > 0 || headless;
         if after_loss {
-            self.bridge(self.counting.missing_bytes(&packet.header, packet.len(), lost), step);
+            // The draft has no counter to tell how much of a picture's start is gone.
+            let missing = self.counting.missing_bytes(&packet.header, packet.len(), lost);
+            self.bridge(missing.filter(|_| !(headless && packet.draft.is_some())), step);
         }
         if !matches!(self.state, State::Walking | State::Ended) {
             self.counting.follow(packet.header.to_bytes(), packet.len(), after_loss);
         }
         match self.state {
             State::Walking => self.walk_packet(packet, after_loss, step),
+            State::Searching => self.search_in(packet, step),
+            State::Counting { .. } if self.cutter.writes_draft() => self.search_in(packet, step),
+            _ => self.take_unwalked(packet, step),
+        }
+    }
+
+    /// Sends a packet's data by its offset if that is known, and otherwise drops it.
+    pub(super) fn take_unwalked(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        match self.state {
             State::Counting { offset, end } => {
-                let claims_end = packet.rtp.marker || packet.header.last && !packet.header.slice_mode;
-                self.count_on(packet.data(), offset, end, claims_end, step);
+                self.count_on(packet.data(), offset, end, packet.claims_end(), step);
                 step.io.release(packet.buffer);
             }
-            State::Searching => self.search_in(packet, step),
             State::Ended => {
                 self.count_padding(packet.len(), step);
                 step.io.release(packet.buffer);
             }
-            State::Skipping | State::Waiting => {
-                step.discard(packet, |counters| &mut counters.dropped_unplaceable)
-            }
+            _ => step.discard(packet, |counters| &mut counters.dropped_unplaceable),
         }
     }
 
     /// Crosses a hole of `missing` bytes, if that is known.
     fn bridge(&mut self, missing: Option<usize>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if missing == Some(0) {
+            return;
+        }
+        self.forget_search(step);
         let (offset, end) = match (self.state, missing) {
-            (State::Ended | State::Skipping | State::Waiting, _) | (_, Some(0)) => return,
-            (State::Searching, _) => return self.search.clear(step),
+            (State::Ended | State::Skipping | State::Waiting | State::Searching, _) => return,
             (State::Walking, Some(bytes)) if self.walker.pass_over(bytes) => {
                 return self.cutter.skip(bytes, step);
             }
@@ -70,14 +79,27 @@ impl<B: Buffer> Converter<B> {
         match missing.filter(|bytes| offset as usize + bytes < limit && (end.is_some() || !self.habits.pads))
         {
             Some(bytes) => {
-                self.cutter.skip(bytes, step);
-                self.state = State::Counting { offset: offset + bytes as u32, end };
+                self.cutter.skip(bytes + usize::from(std::mem::take(&mut self.withheld)), step);
+                self.count_from(offset + bytes as u32, end, step);
             }
             None => self.skip_the_rest(step),
         }
     }
 
-    fn skip_the_rest(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn count_from(&mut self, offset: u32, end: Option<u32>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.state == State::Walking
+            && self.cutter.writes_draft()
+            && !self.aim_search(header_so_far(self.walker))
+        {
+            return self.skip_the_rest(step);
+        }
+        self.state = State::Counting { offset, end };
+    }
+
+    pub(super) fn skip_the_rest(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.cutter.writes_draft() {
+            self.cutter.send_if_full(step);
+        }
         self.cutter.abandon_unit(step);
         self.state = State::Skipping;
     }
@@ -93,45 +115,6 @@ impl<B: Buffer> Converter<B> {
         {
             self.cutter.end_unit(false, step);
         }
-    }
-
-    /// A picture that lost its header is taken to have the same slices as the one before.
-    fn begin_search(&mut self, header: Option<Header>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.withheld = false;
-        self.skip_the_rest(step);
-        if let Some(header) = header.or(self.format.map(|format| format.header)) {
-            self.search.begin(&header, self.walker.slices_begun());
-            self.state = State::Searching;
-        }
-    }
-
-    fn search_in(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        if let Some(index) = packet.starts_slice().filter(|&index| self.search.could_come_next(index)) {
-            self.search.clear(step);
-            self.resume_at(index);
-            return self.walk_packet(packet, true, step);
-        }
-        if self.habits.marks_slices {
-            return step.discard(packet, |counters| &mut counters.dropped_unplaceable);
-        }
-        let Some(Found { index, mut offset }) = self.search.examine(packet, step) else { return };
-        self.resume_at(index);
-        while self.state == State::Walking
-            && let Some(packet) = self.search.take_held()
-        {
-            self.cutter.arriving = packet.arrived;
-            self.walk(&packet.data()[std::mem::take(&mut offset)..], step);
-            step.io.release(packet.buffer);
-        }
-        self.search.clear(step);
-    }
-
-    fn resume_at(&mut self, slice: u32) {
-        let header = self.search.header();
-        // The gap is as wide as the omitted packets probably were, so that receivers count the loss fairly.
-        let usual = u64::from(self.forecast.packets) * u64::from(slice) / u64::from(header.slices());
-        self.cutter.omit((usual as u32 + 1).saturating_sub(self.cutter.slots).max(1));
-        (self.walker, self.state) = (Walker::before_slice(header, slice), State::Walking);
     }
 
     /// Forwards bytes by their offset alone.
@@ -153,7 +136,9 @@ impl<B: Buffer> Converter<B> {
         match remaining.map(|remaining| &data[..remaining]) {
             None if offset < MAX_PICTURE => {
                 self.cutter.write(data, step);
-                self.cutter.send_if_full(step);
+                if !self.cutter.needs_slices() {
+                    self.cutter.send_if_full(step);
+                }
                 self.state = State::Counting { offset: offset + data.len() as u32, end };
             }
             Some(last @ ([.., 0xFF, 0x11] | [0x11])) => {
@@ -164,7 +149,7 @@ impl<B: Buffer> Converter<B> {
         }
     }
 
-    /// The walk met something impossible in `data`, which starts `offset` bytes into the picture.
+    /// The walk met something impossible in `data`, which is not yet written and starts `offset` bytes into the picture.
     #[cold]
     pub(super) fn walk_failed(
         &mut self,
@@ -181,7 +166,10 @@ impl<B: Buffer> Converter<B> {
             header if self.cutter.cuts_slices() => self.begin_search(header, step),
             _ => {
                 let end = self.declared_length();
-                self.state = State::Counting { offset, end };
+                self.write_withheld(step);
+                // The walk may be taken up again, and the picture is then still not whole.
+                self.cutter.omitted |= self.cutter.writes_draft();
+                self.count_from(offset, end, step);
                 self.count_on(data, offset, end, false, step);
             }
         }

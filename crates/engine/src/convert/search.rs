@@ -1,16 +1,17 @@
-//! Finds the next slice after a loss in codestream mode.
+//! Finds the next slice after a loss, in packets that do not start with one.
 //!
 //! Coded data can hold false slice headers with the right index. So each one seen is only a candidate, until
 //! its precinct lengths have led exactly to the header of the slice after it, or to EOC. Candidates are walked
 //! side by side, so that a false one never holds up the true one.
+//!
+//! The 2018 draft points at its slices, and then no other place is considered.
 
 use std::collections::VecDeque;
 
 use jpegxs::{Event, Header, Walker, slice_header_index};
 
 use crate::arrival::Arrival;
-use crate::io::Step;
-use crate::{Buffer, Io, Settings};
+use crate::{Buffer, Settings};
 
 const MOST_CANDIDATES: usize = 64;
 const MOST_HELD: usize = 16_384;
@@ -34,12 +35,15 @@ pub(super) struct Search<B> {
     /// From the earliest candidate on, and where the first of them starts.
     held: VecDeque<Arrival<B>>,
     held_from: u32,
+    /// No slice that can still be found starts before this.
+    needed_from: u32,
     most_held: usize,
     scanned: u32,
     last_bytes: u64,
 }
 
 /// A slice starts this far into the packets that the search still holds.
+#[derive(Clone, Copy)]
 pub(super) struct Found {
     pub(super) index: u32,
     pub(super) offset: usize,
@@ -75,6 +79,7 @@ impl<B: Buffer> Search<B> {
             candidates: Vec::with_capacity(MOST_CANDIDATES),
             held: VecDeque::with_capacity(settings.queue_capacity(MOST_HELD)),
             held_from: 0,
+            needed_from: 0,
             most_held: MOST_HELD.min(settings.cap),
             scanned: 0,
             last_bytes: 0,
@@ -102,24 +107,66 @@ impl<B: Buffer> Search<B> {
         self.held.pop_front()
     }
 
-    /// Forgets all that it has seen.
-    pub(super) fn clear(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        for packet in self.held.drain(..) {
-            step.discard(packet, |counters| &mut counters.dropped_unplaceable);
+    /// The oldest packet, if the search has no more use for it.
+    pub(super) fn take_passed(&mut self) -> Option<Arrival<B>> {
+        let end = self.held_from + self.held.front()?.len() as u32;
+        if end > self.needed_from {
+            return None;
         }
-        self.candidates.clear();
-        (self.held_from, self.scanned, self.last_bytes) = (0, 0, 0);
+        self.held_from = end;
+        self.held.pop_front()
     }
 
-    pub(super) fn examine(
-        &mut self,
-        packet: Arrival<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) -> Option<Found> {
-        if self.held.len() >= self.most_held || self.scanned > jpegxs::MAX_PICTURE {
-            self.clear(step);
+    pub(super) fn is_full(&self) -> bool {
+        self.held.len() >= self.most_held || self.scanned > jpegxs::MAX_PICTURE
+    }
+
+    /// Forgets all that it has seen, once its packets have been taken.
+    pub(super) fn forget(&mut self) {
+        self.candidates.clear();
+        (self.held_from, self.needed_from, self.scanned, self.last_bytes) = (0, 0, 0, 0);
+    }
+
+    /// What it finds counts from the first packet left after [`take_passed`](Self::take_passed).
+    pub(super) fn examine(&mut self, packet: Arrival<B>) -> Option<Found> {
+        let has_pointers = packet.draft.is_some();
+        if !has_pointers {
+            self.scan(packet.data());
         }
-        let data = packet.data();
+        self.scanned += packet.len() as u32;
+        self.held.push_back(packet);
+        let index = if has_pointers { self.follow_pointers() } else { self.settle() }?;
+        let starts = self.held.iter().scan(self.held_from, |start, packet| {
+            Some(std::mem::replace(start, *start + packet.len() as u32))
+        });
+        let packet_start = starts.take_while(|&start| start <= self.needed_from).last()?;
+        Some(Found { index, offset: (self.needed_from - packet_start) as usize })
+    }
+
+    /// The index of the slice at `needed_from`, once all its header is here.
+    fn follow_pointers(&mut self) -> Option<u32> {
+        let mut start = self.held_from;
+        for (number, packet) in self.held.iter().enumerate() {
+            if let Some(offset) = packet.group_start() {
+                self.needed_from = start + offset as u32;
+                let mut bytes = self.held.range(number..).flat_map(Arrival::data).skip(offset);
+                let mut slice_header = [0; SLICE_HEADER as usize];
+                for byte in &mut slice_header {
+                    *byte = *bytes.next()?;
+                }
+                if let Some(index) =
+                    slice_header_index(&slice_header).filter(|&index| self.could_come_next(index))
+                {
+                    return Some(index);
+                }
+            }
+            start += packet.len() as u32;
+        }
+        self.needed_from = self.scanned;
+        None
+    }
+
+    fn scan(&mut self, data: &[u8]) {
         self.candidates.retain_mut(|candidate| candidate.walk(data));
         for (at, &byte) in data.iter().enumerate() {
             self.last_bytes = self.last_bytes << 8 | u64::from(byte);
@@ -133,23 +180,17 @@ impl<B: Buffer> Search<B> {
                 }
             }
         }
-        self.scanned += data.len() as u32;
-        self.held.push_back(packet);
-        step.holding = true;
+    }
 
+    /// The index of the slice at `needed_from`, once it is proven.
+    fn settle(&mut self) -> Option<u32> {
         let winner = self.winner();
         let earliest = self.candidates.iter().map(|candidate| candidate.start).min();
-        let needed_from = winner
+        self.needed_from = winner
             .map(|winner| winner.start)
             .or(earliest)
             .unwrap_or(self.scanned.saturating_sub(SLICE_HEADER - 1));
-        while self.held.front().is_some_and(|first| self.held_from + first.len() as u32 <= needed_from)
-            && let Some(packet) = self.held.pop_front()
-        {
-            self.held_from += packet.len() as u32;
-            step.discard(packet, |counters| &mut counters.dropped_unplaceable);
-        }
-        winner.map(|winner| Found { index: winner.index, offset: (winner.start - self.held_from) as usize })
+        winner.map(|winner| winner.index)
     }
 
     /// When there is no room, the one that would take longest to settle makes way.

@@ -3,6 +3,7 @@
 mod allocation;
 mod conversion;
 mod disorder;
+mod draft;
 mod gateway;
 mod judge;
 mod loss;
