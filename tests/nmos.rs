@@ -97,7 +97,9 @@ fn an_activation_routes_real_traffic_and_is_saved() {
     let config = looping(&scratch, "control.state_file = 'state.json'\n").replace(FLOW_IN, "239.7.7.7:5004");
     let (mut gateway, http) = Gateway::serving(&scratch, &config);
     let (receiver, sender) = (endpoint(&http, "receivers", "cam"), endpoint(&http, "senders", "cam"));
-    let before = resource(&http, "receivers", "cam")["version"].clone();
+    let before = resource(&http, "receivers", "cam");
+    patch(&http, &receiver, at_once(json!({}))).is(200, "");
+    assert_eq!(resource(&http, "receivers", "cam")["caps"], before["caps"], "their version is their own");
     let route =
         json!({ "sender_id": PEER, "master_enable": true, "transport_file": transport_file(&["239.1.0.2"]) });
     assert_eq!(
@@ -111,7 +113,7 @@ fn an_activation_routes_real_traffic_and_is_saved() {
     patch(&http, &sender, at_once(json!({ "transport_params": destination }))).is(200, "auto");
     let subscribed = resource(&http, "receivers", "cam");
     assert_eq!(subscribed["subscription"], json!({ "sender_id": PEER, "active": true }));
-    assert_ne!(subscribed["version"], before);
+    assert_ne!(subscribed["version"], before["version"]);
     assert_eq!(http.get(&format!("{sender}/active")).json()["transport_params"][0]["source_port"], 6000);
     http.get(&format!("{sender}/transportfile")).is(200, "c=IN IP4 239.8.0.1");
 
@@ -200,6 +202,25 @@ fn a_salvo_swaps_two_sources_and_a_pair_takes_one_leg_or_two() {
     assert_card(&scratch, &sent_to(&record(&http, "pair", "output"), "239.2.0.3:5004"));
     http.get(&(endpoint(&http, "senders", "pair") + "/transportfile")).is(200, "a=group:DUP");
     http.get(&format!("{CONNECTION}/bulk/receivers")).is(405, "");
+    gateway.stop("TERM");
+}
+
+#[test]
+fn an_automatic_port_avoids_another_sender_and_each_leg_names_its_own_interface() {
+    let scratch = Scratch::new();
+    let outputs = [("out", "239.2.0.1:6000"), ("in", "239.2.0.3:6000")];
+    let pair = stream("pair", &[("in", OTHER_IN)], &outputs, "mode = 'slice'\npacing = 'off'");
+    let (gateway, http) = Gateway::serving(&scratch, &(looping(&scratch, "") + &pair));
+    let (sender, auto) = (endpoint(&http, "senders", "pair"), json!({ "destination_port": "auto" }));
+    patch(&http, &sender, at_once(json!({ "transport_params": [auto, auto] }))).is(200, "");
+    let outputs = http.stream("pair")["outputs"].take();
+    assert_eq!([&outputs[0]["address"], &outputs[1]["address"]], ["239.2.0.1:6000", "239.2.0.3:5004"]);
+
+    let sdp = http.get(&format!("{sender}/transportfile")).text().to_lowercase();
+    let macs: Vec<_> = sdp.lines().filter_map(|line| line.strip_prefix("a=ts-refclk:localmac=")).collect();
+    let interfaces = http.get(&format!("{NODE}/self")).json()["interfaces"].take();
+    assert_eq!(json!(macs), json!([interfaces[1]["port_id"], interfaces[0]["port_id"]]));
+    assert_ne!(macs[0], macs[1]);
     gateway.stop("TERM");
 }
 

@@ -199,11 +199,18 @@ impl Node {
 
     async fn apply(&self, steps: &[Step]) -> Result<(), Refusal> {
         let steps: Vec<_> = steps.iter().map(|step| (step.stream.clone(), step.settings.clone())).collect();
+        let sent_to: HashMap<_, _> = self.with_catalogue(|_, report| {
+            let streams = report.streams.iter().map(|stream| &stream.config);
+            streams
+                .flat_map(|it| it.outputs.iter().map(|output| (output.address.0, it.name.clone())))
+                .collect()
+        });
         let edit = move |stream: &config::Stream| {
             let (mut table, mut own) =
                 (stream.table.clone(), steps.iter().filter(|step| step.0 == stream.name).peekable());
             let is_touched = own.peek().is_some();
-            own.try_for_each(|(_, settings)| settings.write(stream, &mut table))?;
+            let is_taken = |address| sent_to.get(&address).is_some_and(|name| *name != stream.name);
+            own.try_for_each(|(_, settings)| settings.write(stream, &mut table, is_taken))?;
             Ok(is_touched.then_some(table))
         };
         self.service.work(move |steward| steward.edit(edit)).await

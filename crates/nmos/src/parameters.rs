@@ -1,6 +1,6 @@
 //! What IS-05 sets on a sender or a receiver, and how that is written in a stream's table.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 
 use control::Refusal;
 use dataplane::{Report, StreamReport};
@@ -224,8 +224,14 @@ impl Settings {
         Ok(())
     }
 
-    /// Writes them into the table of `stream`, with `auto` resolved.
-    pub(crate) fn write(&self, stream: &config::Stream, table: &mut Value) -> Result<(), Refusal> {
+    /// Writes them into the table of `stream`, with `auto` resolved. `is_taken` says whether another stream
+    /// sends to an address.
+    pub(crate) fn write(
+        &self,
+        stream: &config::Stream,
+        table: &mut Value,
+        is_taken: impl Fn(SocketAddrV4) -> bool,
+    ) -> Result<(), Refusal> {
         let [peer, own, side, switch] = self.kind.keys();
         let flows = if self.kind == Kind::Sender { stream.outputs.len() } else { stream.inputs.len() };
         if flows.min(LEGS) != self.legs.len() {
@@ -235,10 +241,13 @@ impl Settings {
         }
         let mut flows: Vec<_> = (0..flows).map(|leg| written_flow(table, side, leg)).collect();
         for (number, (leg, flow)) in self.legs.iter().zip(&mut flows).enumerate() {
-            let port = leg["destination_port"].as_u64().unwrap_or(USUAL_PORT.into());
+            let mut port = leg["destination_port"].as_u64().unwrap_or(USUAL_PORT.into());
             let destination = if self.kind == Kind::Sender {
                 let before = *stream.outputs[number].address.0.ip();
                 let destination = address(&leg["destination_ip"]).unwrap_or(before);
+                if leg["destination_port"] == AUTO && is_taken(SocketAddrV4::new(destination, USUAL_PORT)) {
+                    port = stream.outputs[number].address.0.port().into();
+                }
                 flow["source_port"] =
                     leg["source_port"].as_u64().filter(|&source| source != 0 && source != port).into();
                 // These were for the old destination.
