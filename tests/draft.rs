@@ -71,7 +71,7 @@ fn every_progressive_codestream_goes_there_and_back() {
         let mut expected: Vec<_> = slices.iter().map(|offset| offset.as_u64().unwrap() + 60).collect();
         expected.dedup_by_key(|offset| *offset / 1432);
         let records = pcap::read(&packed);
-        let first = (0..).zip(records.iter().take_while(|record| header(record) % 1024 == 0));
+        let first = (0..).zip(records.iter().take_while(|record| header(record).is_multiple_of(1024)));
         let pointers = first.map(|(index, record)| (index, u64::from(header(record) >> 11 & 2047)));
         let found = pointers.filter(|it| it.1 > 0).map(|(index, pointer)| index * 1432 + pointer - 16);
         assert_eq!(found.collect::<Vec<_>>(), expected, "{name}");

@@ -3,7 +3,9 @@
 
 use std::net::Ipv4Addr;
 
-use engine::{Datagram, Engine, Io, Mode, Outgoing, Pacing, Packer, Settings, Stream, StreamId, Timestamps};
+use engine::{
+    Datagram, Engine, InputFormat, Io, Mode, Outgoing, Pacing, Packer, Settings, Stream, StreamId, Timestamps,
+};
 use jpegxs::synthetic::{Random, Shape};
 use jpegxs::{FrameRate, Layout};
 use libfuzzer_sys::arbitrary::{self, Arbitrary};
@@ -73,16 +75,17 @@ fn packets(mode: Mode, interlaced: bool, gives_length: bool) -> Vec<Vec<u8>> {
 
 libfuzzer_sys::fuzz_target!(|case: Case| {
     let [from, to, scan, length, legs, pacing, constant, stamps, size, cap] = case.choices.map(usize::from);
-    let modes = [Mode::Codestream, Mode::Slice];
+    let modes = [Mode::Codestream, Mode::Slice, Mode::Draft2018];
     let settings = Settings {
+        input_format: if from % 3 == 2 { InputFormat::Draft2018 } else { InputFormat::Rfc9134 },
         payload_size: 64 + size,
         pacing: [Pacing::Off, Pacing::Narrow, Pacing::Wide][pacing % 3],
         constant_packets: constant % 2 == 1,
         timestamps: [Timestamps::Keep, Timestamps::PerField, Timestamps::PerFrame][stamps % 3],
         cap: 1 + cap,
-        ..Settings::new(modes[to % 2], 1 + legs % 2)
+        ..Settings::new(modes[to % 3], 1 + legs % 2)
     };
-    let packets = packets(modes[from % 2], scan % 2 == 1, length % 2 == 1);
+    let packets = packets(modes[from % 3], scan % 2 == 1, length % 2 == 1);
     let (mut engine, mut pool) = (Engine::new(0), Pool { lent: 0, room: settings.room() });
     let id = engine.add(Stream::new(&settings));
     let (mut now, mut next, mut leg, mut habit) = (0, 0usize, 0, [0; 16]);

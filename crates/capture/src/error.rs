@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use crate::ReadError;
 
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum Error {
     #[error("cannot read {0}: {1}")]
     Read(PathBuf, ReadError),

@@ -13,6 +13,7 @@ const LONGEST_TOKEN: usize = 1024;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [control] table")]
+#[non_exhaustive]
 pub struct Control {
     /// Absent: nothing listens.
     #[serde(default, deserialize_with = "listen_address")]

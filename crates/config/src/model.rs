@@ -55,6 +55,7 @@ impl Clock {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum ClockSource {
     System,
     Ptp,
@@ -72,6 +73,7 @@ pub enum LaunchTime {
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [dpdk] table")]
+#[non_exhaustive]
 pub struct Dpdk {
     /// Cores. Absent: one worker on the last core.
     pub workers: Option<Vec<usize>>,
@@ -109,6 +111,7 @@ pub struct Port {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum UdpChecksum {
     /// If the port computes it; otherwise zero.
     #[default]
@@ -123,7 +126,7 @@ impl Port {
     }
 
     /// The MTU, where it is known without touching the device.
-    pub fn known_mtu(&self) -> Option<usize> {
+    pub(crate) fn known_mtu(&self) -> Option<usize> {
         self.mtu.or(matches!(self.device, Device::Pci { .. }).then_some(STANDARD_MTU))
     }
 }

@@ -41,6 +41,7 @@ impl<'de> Deserialize<'de> for Flow {
 
 /// A port's own address, and the length of its network's prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Subnet {
     pub host: Ipv4Addr,
     pub prefix: u8,

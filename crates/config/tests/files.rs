@@ -63,7 +63,9 @@ fn a_stream_reads_the_same_from_json() {
         "input": [{"port": "studio", "address": "239.1.1.1:5004"}],
         "output": [{"port": "wan", "address": "239.2.1.1:5004"}]}"#;
     let toml = parse(&format!("{GOOD}delay = '1ms'\npayload_size = 1200")).unwrap();
-    assert_eq!(serde_json::from_str::<Stream>(json).unwrap(), toml.streams[0]);
+    let mut stream: Stream = serde_json::from_str(json).unwrap();
+    stream.table = serde_json::from_str(json).unwrap();
+    assert_eq!(stream, toml.streams[0]);
 }
 
 #[test]

@@ -82,6 +82,7 @@ impl fmt::Display for RaisedAlarm {
 /// Why an output does not send.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Alarm {
     NoArpReply,
     RtcpTimeout,

@@ -22,6 +22,7 @@ pub(crate) enum Request {
     Record { stream: String, tap: Box<Tap>, duration: Duration, reply: Reply<Recording> },
 }
 
+#[non_exhaustive]
 pub struct Recording {
     pub pcap: Vec<u8>,
     /// It ran out of room before its time was up.

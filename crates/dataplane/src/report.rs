@@ -40,6 +40,7 @@ impl Report {
 }
 
 #[derive(Clone, Serialize)]
+#[non_exhaustive]
 pub struct ClockReport {
     pub source: &'static str,
     pub system_tai_offset_is_set: bool,
@@ -80,6 +81,7 @@ pub struct OutputDescription {
 
 /// What a description of an output is made from.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Basis {
     Payload,
     InputSdp,
@@ -131,6 +133,7 @@ impl From<&config::Input> for InputReport {
 }
 
 #[derive(Clone, Serialize)]
+#[non_exhaustive]
 pub struct OutputReport {
     pub port: String,
     pub address: SocketAddrV4,
@@ -161,17 +164,17 @@ pub struct PortReport {
     pub link_up: bool,
     pub link_losses: u64,
     /// How the NIC was told which groups to receive.
-    pub multicast_filter: Option<&'static str>,
+    pub(crate) multicast_filter: Option<&'static str>,
     /// Inputs that the NIC delivers straight to their workers' queues.
-    pub steered_flows: usize,
+    pub(crate) steered_flows: usize,
     pub rx_queues: usize,
     pub tx_queues: usize,
     pub checksum_offload: bool,
     /// "hardware" or "software".
     pub launch_time: &'static str,
-    pub rx_timestamps: bool,
+    pub(crate) rx_timestamps: bool,
     /// The driver's counters of its own pacing.
-    pub pacing_xstats: BTreeMap<&'static str, u64>,
+    pub(crate) pacing_xstats: BTreeMap<&'static str, u64>,
     #[serde(flatten)]
     pub counters: PortCounters,
     pub device_missed: u64,
@@ -184,7 +187,7 @@ pub struct PortReport {
 pub struct WorkerReport {
     pub core: usize,
     pub mbufs: usize,
-    pub mbuf_size: usize,
+    pub(crate) mbuf_size: usize,
     pub mbufs_in_use: usize,
     /// A worker always polls, so this is the share of the last second that it spent moving packets.
     pub busy: f64,
@@ -247,6 +250,7 @@ port_counters! {
 }
 
 #[derive(Clone, Copy, Serialize, serde::Deserialize)]
+#[non_exhaustive]
 pub struct Latency {
     pub count: u64,
     pub p50: u64,

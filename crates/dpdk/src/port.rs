@@ -23,6 +23,7 @@ pub struct Device {
     started: bool,
 }
 
+#[non_exhaustive]
 pub struct DeviceInfo {
     pub driver: String,
     pub mac: [u8; 6],
@@ -50,6 +51,7 @@ pub struct PortSetup {
 
 /// What the device itself dropped.
 #[derive(Clone, Copy, Default)]
+#[non_exhaustive]
 pub struct PortStats {
     pub missed: u64,
     pub no_mbuf: u64,

@@ -10,6 +10,7 @@ pub struct Assembler {
     next: Option<u16>,
 }
 
+#[non_exhaustive]
 pub struct WholePicture<'a> {
     /// Boxes and codestream.
     pub segment: &'a [u8],

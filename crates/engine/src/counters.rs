@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 macro_rules! counters {
     ($(#[doc = $help:literal] $name:ident,)+) => {
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[non_exhaustive]
         #[repr(C)] // The first few move with every packet, and should share a cache line.
         pub struct Counters {
             $(#[doc = $help] pub $name: u64,)+

@@ -42,6 +42,7 @@ pub struct Status {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
 pub struct RtpState {
     pub ssrc: u32,
     pub payload_type: u8,
@@ -80,6 +81,7 @@ impl<T: Serialize> Serialize for OneOrTwo<T> {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
 pub struct LegStatus {
     pub packets_in: u64,
     /// Missing from this leg, whether or not the other made up for them.
@@ -101,7 +103,7 @@ pub struct Chain {
     pub broken: bool,
     /// The RTP timestamp at which the last break showed.
     pub last_break_timestamp: Option<u32>,
-    pub pictures_since_break: u64,
+    pub(crate) pictures_since_break: u64,
 }
 
 /// The video, as read from the payload.
@@ -157,7 +159,7 @@ pub struct Schedule {
     /// The sender's timestamps agree with our clock. Otherwise its arrivals are followed.
     pub locked: bool,
     /// From the time in a picture's timestamp to its first packet's departure.
-    pub timestamp_delay_ns: i64,
+    pub(crate) timestamp_delay_ns: i64,
     /// How much slower the sender's clock runs than ours, in parts per billion.
     pub drift_ppb: i64,
 }

@@ -48,6 +48,7 @@ macro_rules! words {
 
 words! {
     /// The packetization mode.
+    #[non_exhaustive]
     Mode {
         Slice = "slice",
         Codestream = "codestream",

@@ -3,6 +3,7 @@
 use crate::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum BadQuantity {
     #[error("{0:?} is not a duration; write it as 150us, 10ms or 5s")]
     Duration(String),

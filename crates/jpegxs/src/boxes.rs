@@ -5,6 +5,7 @@ use crate::{FrameRate, Header, Sampling, number};
 
 /// What the boxes claim. Real senders get them wrong, so the codestream header and RTP come first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Boxes {
     pub video: Option<VideoInformation>,
     /// Ppih and Plev.
@@ -13,6 +14,7 @@ pub struct Boxes {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct VideoInformation {
     pub megabits_per_second: u32,
     /// 0 progressive, 1 top field first, 2 bottom field first.

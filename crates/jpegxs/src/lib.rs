@@ -13,7 +13,7 @@ pub use boxes::{Boxes, Colour, VideoInformation, boxes_for, looks_like_picture_s
 pub use header::{Header, Sampling};
 pub use layout::Layout;
 pub use rate::{BadRate, FrameRate};
-pub use walker::{Event, MAX_HEADER_SEGMENT, MAX_PICTURE, Malformed, Walker, slice_header_index};
+pub use walker::{Event, MAX_PICTURE, Malformed, Walker, slice_header_index};
 
 /// The two-byte markers that the walk depends on.
 pub mod marker {
@@ -22,8 +22,8 @@ pub mod marker {
     pub(crate) const PIH: u16 = 0xFF12;
     pub(crate) const CDT: u16 = 0xFF13;
     pub(crate) const CWD: u16 = 0xFF17;
-    pub const SLH: u16 = 0xFF20;
-    pub const SLI: u16 = 0xFF21;
+    pub(crate) const SLH: u16 = 0xFF20;
+    pub(crate) const SLI: u16 = 0xFF21;
     pub(crate) const CAP: u16 = 0xFF50;
 }
 

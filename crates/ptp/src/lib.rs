@@ -39,6 +39,7 @@ const NEAR_NANOS: i128 = 1_000_000;
 type Port = statime::port::Port<'static, Running, AcceptAnyMaster, SmallRng, Clock, KalmanFilter, State>;
 type State = RwLock<PtpInstanceState>;
 
+#[non_exhaustive]
 pub struct Transmit {
     pub frame: Vec<u8>,
     /// [`Follower::sent`] is to be told when it left.

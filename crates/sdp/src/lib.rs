@@ -2,6 +2,7 @@
 //! written from the real payload.
 
 mod answer;
+mod output;
 mod parameters;
 mod payload;
 mod read;
@@ -12,8 +13,8 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 pub use answer::Answer;
 use engine::InputFormat;
+pub use output::{Cadence, Sending};
 pub use parameters::Parameters;
-pub use payload::{Cadence, Sending};
 pub use read::{Error, MAX_FILE_SIZE};
 use serde::Serialize;
 pub use text::decode;
@@ -38,7 +39,7 @@ pub struct Description {
     /// `b=AS`
     pub kilobits_per_second: Option<u64>,
     pub reference_clocks: Vec<String>,
-    pub media_clock: Option<String>,
+    pub(crate) media_clock: Option<String>,
     /// The payload is encrypted: the value of `a=privacy`.
     pub privacy: Option<String>,
     /// Those that describe the payload, such as `ptime:1`.

@@ -59,6 +59,7 @@ impl<'de> Deserialize<'de> for Mac {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Ethernet {
     pub destination: Mac,
     pub source: Mac,

@@ -6,6 +6,7 @@ use std::ops::Range;
 use crate::{Ethernet, NotUdp};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Ipv4 {
     pub ethernet: Ethernet,
     pub source: Ipv4Addr,

@@ -35,6 +35,7 @@ impl Route {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Checksums {
     /// IPv4's is computed, and UDP's is zero, which means none.
     Software,

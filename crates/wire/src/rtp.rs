@@ -56,6 +56,7 @@ impl RtpHeader {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Rtp {
     pub header: RtpHeader,
     pub csrc_count: u8,

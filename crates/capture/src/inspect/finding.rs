@@ -118,6 +118,7 @@ pub struct Finding {
 
 /// Where something first shows. Both count from 1.
 #[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
 pub enum Place {
     #[serde(rename = "first_packet")]
     Packet(u64),

@@ -19,6 +19,7 @@ use crate::read::SECOND;
 use crate::survey::Flow;
 
 #[derive(Debug, Serialize)]
+#[non_exhaustive]
 pub struct FlowReport {
     pub destination: SocketAddrV4,
     pub source: SocketAddrV4,

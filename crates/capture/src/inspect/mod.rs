@@ -38,6 +38,7 @@ const HELD_BY_ONE: usize = 1 << 12;
 /// `Display` is the report for people.
 #[derive(Debug, Serialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Inspection {
     Capture(CaptureReport),
     Codestreams(CodestreamReport),
@@ -48,12 +49,13 @@ pub struct CaptureReport {
     pub format: &'static str,
     pub packets: u64,
     /// Packets of none of the flows below.
-    pub other_packets: u64,
+    pub(crate) other_packets: u64,
     pub warnings: Vec<String>,
     pub flows: Vec<FlowReport>,
 }
 
 #[derive(Debug, Serialize)]
+#[non_exhaustive]
 pub struct CodestreamReport {
     pub pictures: u64,
     pub bytes: u64,

@@ -29,12 +29,13 @@ pub struct PacingReport {
     pub constant_packets: bool,
     pub spacing_ns: Spacing,
     /// The furthest that the time from one picture's start to the next lies from the period.
-    pub start_jitter_ns: u64,
+    pub(crate) start_jitter_ns: u64,
     #[serde(skip)]
     pub(super) trace: Trace,
 }
 
 #[derive(Debug, Serialize)]
+#[non_exhaustive]
 pub struct Spacing {
     /// That of a perfectly even sender.
     pub nominal: u64,

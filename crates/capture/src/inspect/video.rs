@@ -25,11 +25,11 @@ pub struct Video {
     pub sublevel: Option<&'static str>,
     pub slices: u32,
     pub tdc: bool,
-    pub variable_bit_rate: bool,
+    pub(crate) variable_bit_rate: bool,
     pub boxes: bool,
     /// Bytes from SOC through EOC.
-    pub smallest_picture: usize,
-    pub largest_picture: usize,
+    pub(crate) smallest_picture: usize,
+    pub(crate) largest_picture: usize,
 }
 
 /// A picture's boxes, without the timecode.

@@ -17,6 +17,7 @@ pub(crate) const MAX_PACKET: usize = 262_144;
 pub(crate) const SECOND: u64 = 1_000_000_000;
 
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ReadError {
     #[error(transparent)]
     Io(#[from] std::io::Error),
@@ -40,7 +41,7 @@ pub struct Record<'a> {
     /// An Ethernet frame, whatever the link was; or the link type, if it is not one that we read.
     pub frame: Result<&'a [u8], u16>,
     /// The capture kept less of the packet than was on the wire.
-    pub snapped: bool,
+    pub(crate) snapped: bool,
 }
 
 /// What a file format says of the packet that it has just read.

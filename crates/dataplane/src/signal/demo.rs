@@ -44,6 +44,7 @@ const WINDOW: u64 = 768;
 const BURST: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
 
+#[non_exhaustive]
 pub struct DemoOutcome {
     pub report: Report,
     /// How many were sent, all of which came back unchanged.

@@ -29,6 +29,7 @@ pub struct TestPort {
 }
 
 #[derive(Serialize)]
+#[non_exhaustive]
 pub struct Generated {
     pub seconds: f64,
     pub packets: u64,

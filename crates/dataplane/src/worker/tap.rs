@@ -7,6 +7,7 @@ const RECORD_HEADER: usize = 16;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Side {
     Input,
     Output,

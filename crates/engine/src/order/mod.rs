@@ -10,6 +10,7 @@ mod queue;
 mod restart;
 mod skew;
 mod timeline;
+mod verdict;
 
 use std::collections::VecDeque;
 
@@ -19,22 +20,19 @@ use probation::Likeness;
 use queue::Queue;
 use restart::Jump;
 use skew::Skew;
-use timeline::{FRAME_TICKS, NEAR_TICKS, Point, Timeline, nearest_place};
+use timeline::{Point, Timeline};
+use verdict::Verdict;
 use wire::RtpHeader;
 
 use crate::arrival::{Arrival, Summary};
 use crate::delivery::Delivery;
 use crate::io::Step;
-use crate::{
-    Buffer, Io, LegStatus, MILLISECOND, Nanos, OneOrTwo, SECOND, Settings, nanos_to_ticks, ticks_between,
-};
+use crate::{Buffer, Io, LegStatus, MILLISECOND, Nanos, OneOrTwo, SECOND, Settings};
 
 /// After this much silence any sender may have the stream: a second, less a little for jitter.
 const SILENCE: Nanos = 950 * MILLISECOND;
 /// Until it has brought this many packets, a sender may be a stray that happened to come first.
 const ESTABLISHED: u64 = 8;
-/// A step in sequence numbers up to this is believed without consulting the timeline.
-const SHORT_STEP: i64 = 64;
 
 pub(crate) struct Order<B> {
     /// Of the sender that has the stream.
@@ -53,18 +51,6 @@ pub(crate) struct Order<B> {
     last_jump: Option<Jump>,
     /// Packets out of probation, to be received again after a restart.
     replay: VecDeque<Arrival<B>>,
-}
-
-enum Verdict {
-    Belongs(u64),
-    /// It does not continue its leg, but the other leg has brought its picture.
-    Rejoins(u64),
-    /// It has the place of a packet that this leg has passed.
-    Repeats(u64),
-    /// A slow leg brings it from before the run began.
-    Stale,
-    Foreign,
-    Suspect,
 }
 
 impl<B: Buffer> Order<B> {
@@ -240,101 +226,6 @@ impl<B: Buffer> Order<B> {
                 step.discard(packet, |counters| &mut counters.dropped_other_sender);
             }
             Verdict::Foreign | Verdict::Suspect => self.suspect(packet, Likeness::None, out, step),
-        }
-    }
-
-    fn judge(&mut self, packet: &Arrival<B>) -> Verdict {
-        let (sequence, timestamp) = (packet.rtp.sequence, packet.rtp.timestamp);
-        if Some(packet.rtp.ssrc) != self.ssrc {
-            return Verdict::Foreign;
-        }
-        let is_new = self.legs[usize::from(packet.leg & 1)].position.is_none();
-        if is_new && self.brings_old_run(packet) {
-            return Verdict::Stale;
-        }
-        let leg = &mut self.legs[usize::from(packet.leg & 1)];
-        if is_new {
-            leg.stale_until = 0;
-        }
-        if let Some(own) = leg.position {
-            let place = nearest_place(own.place, sequence);
-            let (steps, ticks) =
-                (place.wrapping_sub(own.place) as i64, ticks_between(own.timestamp, timestamp));
-            let near = ticks.abs() <= NEAR_TICKS;
-            if leg.stale_until > 0 {
-                if packet.arrived < leg.stale_until
-                    && near
-                    && (-SHORT_STEP..=16 * SHORT_STEP).contains(&steps)
-                {
-                    leg.note(Point { place, timestamp });
-                    return Verdict::Stale;
-                }
-                leg.forget_run();
-            } else if packet.source != leg.source
-                && packet.arrived < leg.heard + SILENCE
-                && !(near && steps == 1)
-            {
-                return Verdict::Foreign;
-            } else if leg.probation.is_proven || leg.probation.rewrites(packet, own) {
-                return Verdict::Suspect;
-            } else if self.paired
-                && steps <= 0
-                && steps.unsigned_abs() + leg.probation.run as u64 > self.timeline.picture_packets() * 3 / 4
-                && leg.probation.runs_into(packet)
-            {
-                return Verdict::Repeats(place); // A loop, even where it could fill a hole.
-            } else if let Some(known) = (self.paired && !(steps == 1 && leg.probation.is_empty()))
-                .then(|| self.timeline.recognise(sequence, timestamp))
-                .flatten()
-                && (known > own.place || self.queue.wants(known) && ticks > 0)
-            {
-                return if known > own.place && !(near && ticks >= 0 && known == place && steps <= SHORT_STEP)
-                {
-                    Verdict::Rejoins(known)
-                } else {
-                    Verdict::Belongs(known)
-                };
-            } else if steps > SHORT_STEP && leg.probation.runs_into(packet) {
-                return Verdict::Suspect;
-            } else if leg.probation.claims(packet, own)
-                && !(self.timeline.mingles && ticks.abs() <= FRAME_TICKS)
-                && !(steps <= 0 && near && self.queue.wants(place))
-            {
-                return if steps <= 0 && ticks <= 0 { Verdict::Repeats(place) } else { Verdict::Suspect };
-            } else {
-                let loose = near && (self.timeline.mingles || packet.len() == 0);
-
-                if steps == 1 && (near || packet.starts_picture())
-                    || (1..=SHORT_STEP).contains(&steps) && near
-                {
-                    return Verdict::Belongs(place);
-                }
-                let earlier =
-                    (-NEAR_TICKS - nanos_to_ticks(self.window as i64)..=0).contains(&ticks) || loose;
-                if steps <= 0 && earlier {
-                    return if self.queue.wants(place) {
-                        Verdict::Belongs(place)
-                    } else {
-                        Verdict::Repeats(place)
-                    };
-                }
-            }
-        }
-
-        let quiet = packet.arrived.saturating_sub(self.heard).min(3600 * SECOND);
-        let reach = nanos_to_ticks((quiet + self.window + SECOND / 2) as i64);
-        // Before the rate is known, sequence numbers could wrap in any skew longer than a frame.
-        let blind_reach =
-            if leg.position.is_some() { NEAR_TICKS + nanos_to_ticks(quiet as i64) } else { FRAME_TICKS };
-        let behind = -ticks_between(self.timeline.head.timestamp, timestamp);
-        match (self.timeline.locate(sequence, timestamp, reach, blind_reach), leg.position) {
-            (Some(place), Some(own)) if place <= own.place => Verdict::Repeats(place),
-            (Some(place), Some(own)) if !self.timeline.could_follow(own, Point { place, timestamp }) => {
-                Verdict::Suspect
-            }
-            (Some(place), _) => Verdict::Belongs(place),
-            (None, None) if (1..=reach).contains(&behind) && quiet < SILENCE => Verdict::Stale,
-            (None, _) => Verdict::Suspect,
         }
     }
 

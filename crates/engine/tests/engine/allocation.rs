@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use jpegxs::synthetic::Random;
 use xsgate_engine::*;
 
+use crate::draft::send_draft;
 use crate::judge::directions;
 use crate::sender::*;
 use crate::{MS, US};
@@ -29,9 +30,14 @@ impl Io for Pool {
 
 #[test]
 fn the_packet_path_allocates_nothing() {
-    for ((from, to), seed) in directions().cycle().zip(0..16) {
+    let draft = Mode::Draft2018;
+    let with_draft = [(draft, Mode::Slice), (draft, draft), (Mode::Codestream, draft), (Mode::Slice, draft)];
+    for ((from, to), seed) in directions().cycle().take(16).chain(with_draft).zip(0..) {
         let (shots, mut random) = (small(30), Random(seed));
-        let mut packets = [send(&shots, from, 300), send(&again(&shots, 0, 0), from, 300)].concat();
+        let send = |shots: &[Shot]| {
+            if from == draft { send_draft(shots, 300, 0, false) } else { send(shots, from, 300) }
+        };
+        let mut packets = [send(&shots), send(&again(&shots, 0, 0))].concat();
         if from == Mode::Slice && seed >= 8 {
             packets.chunks_mut(1000).for_each(|run| shuffle(run, 1, &mut random));
         }
@@ -42,7 +48,9 @@ fn the_packet_path_allocates_nothing() {
         let frames: Vec<_> = packets.iter().map(Packet::bytes).collect();
 
         let (pacing, cap) = [(Pacing::Off, 2000), (Pacing::Narrow, 50)][seed as usize / 4 % 2];
-        let settings = Settings { pacing, cap, constant_packets: true, ..Settings::new(to, 2) };
+        let input_format = if from == draft { InputFormat::Draft2018 } else { InputFormat::Rfc9134 };
+        let settings =
+            Settings { input_format, pacing, cap, constant_packets: to != draft, ..Settings::new(to, 2) };
         let (mut engine, mut pool) = (Engine::new(0), Pool(vec![vec![0; 1600]; 3000]));
         let stream = Stream::new(&settings);
         let allocations = allocation_counter::measure(|| {

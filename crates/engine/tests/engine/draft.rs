@@ -45,7 +45,7 @@ fn header(
 }
 
 /// A sender that joins a slice to the group before it once in `odds`, or never for 0.
-fn send_draft(shots: &[Shot], size: usize, odds: usize, dressed: bool) -> Vec<Packet> {
+pub(crate) fn send_draft(shots: &[Shot], size: usize, odds: usize, dressed: bool) -> Vec<Packet> {
     let mut random = Random(size as u64);
     let groups: Vec<_> = shots.iter().map(|shot| group_starts(shot, size, || !random.one_in(odds))).collect();
     let mut packets = send(shots, Mode::Codestream, size);

@@ -3,9 +3,14 @@
 //! Packets come here in sequence order, with their losses known. So a slice that is absent while no packet
 //! was lost has simply not been sent yet.
 
-use std::cmp::{Ordering, Reverse};
+mod position;
+mod tally;
+
+use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
+use position::{Position, Waiting};
+use tally::Tally;
 use wire::{Field, HEADER_SEGMENT, PayloadHeader, RtpHeader};
 
 use crate::arrival::{Arrival, PictureKey};
@@ -20,33 +25,6 @@ const PATIENCE: Nanos = SECOND;
 /// Fewer lost packets than would let P or SEP come round again.
 const MOST_LOST: u64 = 2046;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Position {
-    /// Twice the frame's number in order of appearance, and one more for a second field.
-    picture: u64,
-    /// 0 for the header segment, then the slices.
-    unit: u32,
-    packet: u32,
-}
-
-impl Position {
-    fn next(self, ends_unit: bool) -> Self {
-        if ends_unit {
-            Self { unit: self.unit + 1, packet: 0, ..self }
-        } else {
-            Self { packet: self.packet + 1, ..self }
-        }
-    }
-}
-
-struct Waiting<B> {
-    position: Position,
-    /// Whether the position holds even if SEP or P wraps in this picture.
-    certain: bool,
-    is_empty: bool,
-    packet: Arrival<B>,
-}
-
 struct Picture {
     number: u64,
     key: PictureKey,
@@ -54,44 +32,6 @@ struct Picture {
     data: Tally,
     /// Some senders give empty packets a P of their own.
     with_empty: Tally,
-}
-
-/// Tells from its counters whether all of a picture's packets have come.
-#[derive(Default)]
-struct Tally {
-    /// How many packets have come, and the sum of their places in their units.
-    packets: (u64, u64),
-    /// The same, for all the packets that those with L imply.
-    implied: (u64, u64),
-    /// How many units have ended, and the sum of their numbers.
-    ended_units: (u64, u64),
-    last_unit: Option<u32>,
-}
-
-impl Tally {
-    fn add<B: Buffer>(&mut self, position: Position, packet: &Arrival<B>) {
-        let add = |tally: &mut (u64, u64), count: u64, sum: u64| {
-            *tally = (tally.0 + count, tally.1.wrapping_add(sum))
-        };
-        let place = u64::from(position.packet);
-        add(&mut self.packets, 1, place);
-        if packet.header.last {
-            add(&mut self.implied, place + 1, place * (place + 1) / 2);
-            add(&mut self.ended_units, 1, position.unit.into());
-        }
-        if packet.header.last && (packet.rtp.marker || packet.data().ends_with(&[0xFF, 0x11])) {
-            self.last_unit = self.last_unit.max(Some(position.unit));
-        }
-    }
-
-    fn is_whole(&self) -> bool {
-        // SEP tells a unit only modulo 2047.
-        let agree = |a: u64, b: u64| a.abs_diff(b).is_multiple_of(HEADER_SEGMENT.into());
-        self.packets == self.implied
-            && self.last_unit.map(u64::from).is_some_and(|last| {
-                agree(self.ended_units.0, last + 1) && agree(self.ended_units.1, last * (last + 1) / 2)
-            })
-    }
 }
 
 pub(crate) struct Unshuffle<B> {
@@ -381,24 +321,3 @@ impl<B: Buffer> Unshuffle<B> {
         self.converter.end_input(step);
     }
 }
-
-impl<B> Ord for Waiting<B> {
-    fn cmp(&self, other: &Self) -> Ordering {
-        let rank = |waiting: &Self| (waiting.position, waiting.is_empty, !waiting.certain);
-        rank(self).cmp(&rank(other))
-    }
-}
-
-impl<B> PartialOrd for Waiting<B> {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl<B> PartialEq for Waiting<B> {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl<B> Eq for Waiting<B> {}

@@ -1,0 +1,156 @@
+//! Each stream's keys against one another, the ports and the other streams.
+
+use std::collections::HashMap;
+use std::net::Ipv4Addr;
+
+use engine::{Mode, Uncarried};
+
+use super::{Fault, port_of, refuse};
+use crate::{Config, Flow, MAX_OUTPUTS, MAX_STREAMS, PACKET_OVERHEAD, Stream};
+
+pub(super) fn check(config: &Config) -> Result<(), Fault> {
+    if config.streams.len() > MAX_STREAMS {
+        refuse!(
+            "stream.{MAX_STREAMS}",
+            "a gateway carries at most {MAX_STREAMS} streams; split them over two"
+        );
+    }
+    let mut flows = Flows::default();
+    for (index, stream) in config.streams.iter().enumerate() {
+        if config.streams[..index].iter().any(|earlier| earlier.name == stream.name) {
+            refuse!("stream.{index}.name", "two streams are named `{}`; rename one", stream.name);
+        }
+        flows.inputs(config, index, stream)?;
+        flows.outputs(config, index, stream)?;
+        rtcp(config, index, stream)?;
+        payload_formats(index, stream)?;
+    }
+    Ok(())
+}
+
+fn payload_formats(index: usize, stream: &Stream) -> Result<(), Fault> {
+    let description = stream.description.as_ref().filter(|_| stream.mode != Mode::Passthrough);
+    if let Some((given, described)) = stream.input_format.zip(description.and_then(|it| it.payload_format()))
+        && given != described
+    {
+        refuse!(
+            "stream.{index}.input_format",
+            "the input's SDP describes {described}, not {given}; remove this key"
+        );
+    }
+    match stream.settings().check(description.is_some_and(|it| it.is_interlaced())) {
+        Err(fault @ Uncarried::PayloadSize) => refuse!("stream.{index}.payload_size", "{fault}"),
+        Err(fault @ Uncarried::ConstantPackets) => refuse!("stream.{index}.constant_packets", "{fault}"),
+        Err(fault) => refuse!("stream.{index}.mode", "{fault}"),
+        Ok(()) => Ok(()),
+    }
+}
+
+fn rtcp(config: &Config, index: usize, stream: &Stream) -> Result<(), Fault> {
+    for (number, output) in stream.outputs.iter().enumerate().filter(|(_, output)| output.circuit_breaker) {
+        if !stream.rtcp {
+            refuse!(
+                "stream.{index}.output.{number}.circuit_breaker",
+                "a circuit breaker acts on RTCP reports; add rtcp = true to the stream"
+            );
+        }
+        if output.address.0.ip().is_multicast() {
+            refuse!(
+                "stream.{index}.output.{number}.circuit_breaker",
+                "circuit breakers are for unicast outputs; remove this one"
+            );
+        }
+    }
+    let inputs = stream.inputs.iter().map(|input| (&input.port, input.address.0.port()));
+    let outputs = stream
+        .outputs
+        .iter()
+        .map(|output| (&output.port, output.address.0.port().max(output.source_port.unwrap_or(0))));
+    for (name, udp_port) in inputs.chain(outputs).filter(|_| stream.rtcp) {
+        if udp_port == u16::MAX {
+            refuse!("stream.{index}.rtcp", "RTCP needs the UDP port after {udp_port}; use a lower one");
+        }
+        if config.port_index(name).is_some_and(|port| config.ports[port].address.is_none()) {
+            refuse!("stream.{index}.rtcp", "RTCP on port `{name}` needs an `address` there; add one");
+        }
+    }
+    Ok(())
+}
+
+/// The flows taken so far, with the names of their streams.
+#[derive(Default)]
+struct Flows<'a> {
+    received: HashMap<(usize, Flow), Vec<Receiver<'a>>>,
+    sent: HashMap<(usize, Flow, Option<u16>), &'a str>,
+}
+
+struct Receiver<'a> {
+    source: Option<Ipv4Addr>,
+    stream: &'a str,
+}
+
+impl<'a> Flows<'a> {
+    fn inputs(&mut self, config: &Config, index: usize, stream: &'a Stream) -> Result<(), Fault> {
+        if !(1..=2).contains(&stream.inputs.len()) {
+            refuse!("stream.{index}.input", "a stream needs one input, or two for an ST 2022-7 pair");
+        }
+        for (leg, input) in stream.inputs.iter().enumerate() {
+            let key = format!("stream.{index}.input.{leg}");
+            let port = port_of(config, &key, &input.port)?;
+            if input.source.is_some_and(|source| source.is_multicast() || source.is_unspecified()) {
+                refuse!(
+                    "{key}.source",
+                    "`source` is the sender's own address; remove it to accept any sender"
+                );
+            }
+            if !input.enabled {
+                continue;
+            }
+            let receivers = self.received.entry((port, input.address)).or_default();
+            let overlaps = |other: &&Receiver| other.source.zip(input.source).is_none_or(|(a, b)| a == b);
+            if let Some(other) = receivers.iter().find(overlaps) {
+                refuse!(
+                    "{key}.address",
+                    "stream `{}` receives {} on port `{}` too; give each input its own address or `source`, \
+                     or give one stream several outputs",
+                    other.stream,
+                    input.address.0,
+                    input.port
+                );
+            }
+            receivers.push(Receiver { source: input.source, stream: &stream.name });
+        }
+        Ok(())
+    }
+
+    fn outputs(&mut self, config: &Config, index: usize, stream: &'a Stream) -> Result<(), Fault> {
+        if !(1..=MAX_OUTPUTS).contains(&stream.outputs.len()) {
+            refuse!("stream.{index}.output", "a stream needs 1 to {MAX_OUTPUTS} outputs");
+        }
+        for (number, output) in stream.outputs.iter().enumerate() {
+            let key = format!("stream.{index}.output.{number}");
+            let port = port_of(config, &key, &output.port)?;
+            if output.enabled
+                && let Some(other) = self.sent.insert((port, output.address, output.vlan), &stream.name)
+            {
+                refuse!(
+                    "{key}.address",
+                    "stream `{other}` sends to {} on port `{}` too; give each output its own address",
+                    output.address.0,
+                    output.port
+                );
+            }
+            if let Some(mtu) = config.ports[port].known_mtu().filter(|&mtu| mtu < stream.needed_mtu()) {
+                refuse!(
+                    "stream.{index}.payload_size",
+                    "packets of {} bytes exceed the MTU of port `{}`, {mtu}; set `payload_size` to {} or less, \
+                     or raise the port's `mtu`",
+                    stream.needed_mtu(),
+                    output.port,
+                    mtu - PACKET_OVERHEAD
+                );
+            }
+        }
+        Ok(())
+    }
+}
