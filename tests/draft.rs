@@ -129,6 +129,9 @@ fn what_the_format_cannot_carry_is_refused_with_its_reason() {
     check(described("mode = 'draft-2018'")).exits(1, "cannot carry interlaced");
     xsgate(&[&"sdp", &"convert", &sdp, &"--to", &"draft-2018"]).exits(1, "cannot carry interlaced");
     check(described("mode = 'slice'\ninput_format = 'draft-2018'")).exits(1, "describes rfc9134");
+    scratch.write("in.sdp", OFFER.replace("other=thing", "interlace"));
+    check(described("mode = 'slice'")).exits(1, "cannot carry interlaced");
+    xsgate(&[&"sdp", &"answer", &sdp]).exits(1, "cannot carry interlaced");
 }
 
 #[test]
@@ -143,6 +146,9 @@ fn convert_names_the_flag_for_the_format_that_it_meets() {
     let both = scratch.write("both.pcap", pcap::encode(&both));
     let printed = scratch.attempt("convert", &both, "out.pcap", "--to codestream").exits(0, READ);
     assert!(printed.stdout.contains(FLOW_IN) && !printed.stdout.contains(FLOW_OUT));
+    let changing =
+        scratch.write("changing.pcap", pcap::encode(&[pcap::read(&rfc), pcap::read(&draft)].concat()));
+    scratch.attempt("convert", &changing, "out.pcap", "--to slice").exits(0, "--input-format");
 }
 
 #[test]
@@ -157,6 +163,8 @@ fn inspect_recognises_it_even_after_a_late_start_and_names_each_wrong_field() {
     let counts = ["pictures_ok", "pictures_damaged", "pictures_partial", "packets_lost"]
         .map(|name| flow[name].as_u64());
     assert_eq!((counts, deviations(&flow)), ([6, 1, 1, 1].map(Some), vec![]));
+
+    assert_eq!(of(&records)["pacing"], inspect(&card(&scratch, "codestream"))["pacing"]);
 
     let plain = records.iter().position(|record| header(record) >> 27 == 0).unwrap();
     for (bit, id) in [

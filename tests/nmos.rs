@@ -173,6 +173,18 @@ fn a_scheduled_activation_locks_waits_and_can_be_cancelled() {
         assert_eq!(http.get(&format!("{receiver}/staged")).json()["activation"]["mode"], Value::Null);
     }
     assert!(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 37 >= soon);
+
+    let item = |port: u16, activation: Value| {
+        let params = json!({ "transport_params": [{ "destination_port": port }], "activation": activation });
+        json!({ "id": resource(&http, "receivers", "cam")["id"], "params": params })
+    };
+    let now_and_later = [
+        item(6008, json!({ "mode": "activate_immediate" })),
+        item(6010, json!({ "mode": "activate_scheduled_relative", "requested_time": "0:1000000" })),
+    ];
+    http.send("POST", &format!("{CONNECTION}/bulk/receivers"), &json!(now_and_later).to_string())
+        .is(200, "202");
+    gateway.wait_until("the second is activated too", |_| address() == "239.1.0.1:6010");
     gateway.stop("TERM");
 }
 
@@ -231,6 +243,8 @@ fn a_bad_patch_changes_nothing() {
     let receiver = endpoint(&http, "receivers", "cam");
     let before = http.get(&format!("{receiver}/staged")).json();
     let audio = json!({ "type": "application/sdp", "data": "v=0\nm=audio 5004 RTP/AVP 97\na=rtpmap:97 L24/48000/2\n" });
+    let interlaced_draft = "v=0\nm=video 5004 RTP/AVP 97\na=rtpmap:97 jpeg-xs/90000\na=fmtp:97 interlace\n";
+    let interlaced_draft = json!({ "type": "application/sdp", "data": interlaced_draft });
     for (body, words) in [
         (json!([]), "JSON object"),
         (json!({ "master_enable": false, "receiver_id": null }), "has no `receiver_id`"),
@@ -241,6 +255,7 @@ fn a_bad_patch_changes_nothing() {
         (json!({ "transport_params": [{ "interface_ip": "192.0.2.1" }] }), "or auto"),
         (json!({ "transport_params": [{ "fec_enabled": true }] }), "no such parameter"),
         (json!({ "transport_file": audio }), "not video/jxsv"),
+        (json!({ "transport_file": interlaced_draft }), "cannot carry interlaced"),
         (json!({ "activation": {} }), "mode"),
         (
             json!({ "activation": { "mode": "activate_scheduled_relative", "requested_time": "99999999999999999999:0" } }),

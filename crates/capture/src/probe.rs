@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use engine::InputFormat;
 use jpegxs::{Event, Walker};
 use wire::{DraftHeader, Ethernet, HEADER_SEGMENT, Ipv4, PAYLOAD_HEADER, PayloadHeader, Rtp};
 
@@ -15,26 +16,23 @@ pub(crate) struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    pub(crate) fn parse(datagram: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(datagram: &'a [u8], format: InputFormat) -> Option<Self> {
         let rtp = Rtp::parse(datagram).ok()?;
         let payload = &datagram[rtp.payload.clone()];
-        let header = PayloadHeader::parse(payload)?;
-        Some(Self { rtp, header, draft: None, data: &payload[PAYLOAD_HEADER..] })
-    }
-
-    pub(crate) fn parse_draft(datagram: &'a [u8]) -> Option<Self> {
-        let packet = Self::parse(datagram)?;
-        let draft = DraftHeader::parse(&packet.header.to_bytes())?;
-        Some(Self {
-            header: draft.as_codestream_mode(packet.rtp.header.marker),
-            draft: Some(draft),
-            ..packet
-        })
+        let (header, draft) = match format {
+            InputFormat::Rfc9134 => (PayloadHeader::parse(payload)?, None),
+            InputFormat::Draft2018 => {
+                let draft = DraftHeader::parse(payload)?;
+                (draft.as_codestream_mode(rtp.header.marker), Some(draft))
+            }
+        };
+        Some(Self { rtp, header, draft, data: &payload[PAYLOAD_HEADER..] })
     }
 
     /// Of a flow whose format is unknown. Only a picture's first packet can show that it is the draft's.
     pub(crate) fn guess(datagram: &'a [u8]) -> Option<Self> {
-        Self::parse_draft(datagram).filter(Self::starts_picture).or_else(|| Self::parse(datagram))
+        let draft = Self::parse(datagram, InputFormat::Draft2018).filter(Self::starts_picture);
+        draft.or_else(|| Self::parse(datagram, InputFormat::Rfc9134))
     }
 
     pub(crate) fn starts_picture(&self) -> bool {

@@ -160,7 +160,10 @@ fn trouble(counters: &Counters) -> Option<String> {
         _ => name.starts_with("dropped_"),
     };
     let causes = counters.each().filter(|&(name, _, count)| count > 0 && is_cause(name));
-    let causes: String = causes.map(|(name, _, count)| format!(", {name} {count}")).collect();
+    let mut causes: String = causes.map(|(name, _, count)| format!(", {name} {count}")).collect();
+    if counters.dropped_other_format > 0 {
+        causes += "; part of it is in the other payload format, which --input-format picks";
+    }
     (pictures_ok == 0 || pictures_damaged > 0 || packets_lost > 0 || !causes.is_empty()).then(|| {
         format!(
             "{pictures_damaged} pictures damaged and {pictures_ok} whole, {packets_lost} packets lost{causes}"

@@ -8,12 +8,22 @@ use crate::check::Fault;
 use crate::{Flow, Input, Stream};
 
 impl Stream {
-    fn usable(&self, read: Result<Description, sdp::Error>) -> Result<Description, sdp::Error> {
-        let description = read?;
-        if self.mode != engine::Mode::Passthrough {
-            description.check_convertible()?;
+    /// The description that was `read`, or why this stream cannot take what it describes.
+    pub fn usable(&self, read: Result<Description, sdp::Error>) -> Result<Description, String> {
+        let description = read.map_err(|error| error.to_string())?;
+        if self.mode == engine::Mode::Passthrough {
+            return Ok(description);
         }
-        Ok(description)
+        description.check_convertible().map_err(|error| error.to_string())?;
+        engine::Settings::new(self.mode, 1)
+            .check(description.is_interlaced())
+            .map_err(|error| error.to_string())?;
+        match self.input_format.zip(description.payload_format()) {
+            Some((given, described)) if given != described => {
+                Err(format!("it describes {described}, but `input_format` is {given}; remove that key"))
+            }
+            _ => Ok(description),
+        }
     }
 
     /// `index` is its place in the configuration, and `folder` is where its paths start.
@@ -66,10 +76,7 @@ impl Stream {
             self.description.get_or_insert(description);
         }
         if let Some(text) = &self.nmos.transport_file {
-            let fault = |error: sdp::Error| Fault {
-                key: format!("stream.{index}.nmos.transport_file"),
-                message: error.to_string(),
-            };
+            let fault = |message| Fault { key: format!("stream.{index}.nmos.transport_file"), message };
             self.description = Some(self.usable(Description::parse(text.as_bytes())).map_err(fault)?);
         }
         self.inputs.iter_mut().for_each(|input| input.enabled &= self.nmos.receive);

@@ -81,22 +81,6 @@ impl<B: Buffer> Arrival<B> {
         })
     }
 
-    /// Reads its header again as the 2018 draft's. Returns whether it can be one.
-    pub(crate) fn read_as_draft(&mut self) -> bool {
-        self.draft = DraftHeader::parse(&self.header.to_bytes());
-        if let Some(draft) = self.draft {
-            self.header = draft.as_codestream_mode(self.rtp.marker);
-        }
-        self.draft.is_some()
-    }
-
-    /// Whether it is a picture's first packet in the 2018 draft's format, though read as RFC 9134.
-    pub(crate) fn is_misread_draft(&self) -> bool {
-        let draft = DraftHeader::parse(&self.header.to_bytes());
-        draft.is_some_and(|draft| draft.starts_picture && draft.starts_fragment)
-            && looks_like_picture_start(self.data())
-    }
-
     /// Where in its data SliceGrpStart says that a slice starts.
     pub(crate) fn group_start(&self) -> Option<usize> {
         let headers = self.data_start as usize - usize::from(self.rtp_start);

@@ -5,12 +5,11 @@ use wire::{DraftCount, RTP_OFFSET};
 use crate::arrival::Arrival;
 use crate::io::Step;
 use crate::unshuffle::Unshuffle;
-use crate::{Buffer, InputFormat, Io, Mode, Nanos, Outgoing, RtpState, Settings};
+use crate::{Buffer, Io, Mode, Nanos, Outgoing, RtpState, Settings};
 
 pub(crate) struct Delivery<B> {
     relay: Option<Relay>,
-    /// For input in the 2018 draft's format.
-    draft: Option<DraftCount>,
+    draft_count: DraftCount,
     pub(crate) unshuffle: Unshuffle<B>,
 }
 
@@ -29,12 +28,7 @@ impl<B: Buffer> Delivery<B> {
         let relay =
             Relay { delay, longest_packet: settings.room() - RTP_OFFSET, ssrc, payload_type, state: None };
         let relay = (settings.mode == Mode::Passthrough).then_some(relay);
-        Self {
-            draft: (relay.is_none() && settings.input_format == InputFormat::Draft2018)
-                .then(DraftCount::default),
-            relay,
-            unshuffle: Unshuffle::new(settings),
-        }
+        Self { draft_count: DraftCount::default(), relay, unshuffle: Unshuffle::new(settings) }
     }
 
     #[inline]
@@ -43,15 +37,10 @@ impl<B: Buffer> Delivery<B> {
     }
 
     #[inline(always)]
-    pub(crate) fn reads_draft(&self) -> bool {
-        self.draft.is_some()
-    }
-
-    #[inline(always)]
     pub(crate) fn receive(&mut self, mut packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         step.counters.bytes_in += packet.len() as u64;
-        if let (Some(count), Some(draft), 1..) = (&mut self.draft, packet.draft, packet.len()) {
-            count.count(&draft, packet.rtp.timestamp, packet.place, &mut packet.header);
+        if let (Some(draft), 1..) = (packet.draft, packet.len()) {
+            self.draft_count.count(&draft, packet.rtp.timestamp, packet.place, &mut packet.header);
         }
         if self.relay.is_some() {
             self.pass_through(packet, step)

@@ -12,6 +12,7 @@ mod assembler;
 mod convert;
 mod counters;
 mod delivery;
+mod dialect;
 mod engine;
 mod groups;
 mod io;

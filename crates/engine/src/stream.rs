@@ -4,6 +4,7 @@ use wire::{PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RtpHeader};
 
 use crate::arrival::{Arrival, Summary};
 use crate::delivery::Delivery;
+use crate::dialect::Dialect;
 use crate::io::Step;
 use crate::order::Order;
 use crate::pace::Pacer;
@@ -23,6 +24,7 @@ pub struct Stream<B> {
 
 pub(crate) struct Stages<B> {
     police: Option<Police>,
+    dialect: Dialect,
     order: Order<B>,
     delivery: Delivery<B>,
 }
@@ -32,6 +34,7 @@ impl<B: Buffer> Stream<B> {
         Box::new(Self {
             stages: Stages {
                 police: settings.max_rate.map(Police::new),
+                dialect: Dialect::of(settings),
                 order: Order::new(settings),
                 delivery: Delivery::new(settings),
             },
@@ -83,7 +86,7 @@ impl<B: Buffer> Stages<B> {
             step.counters.dropped_over_rate += 1;
             return step.io.release(datagram.buffer);
         }
-        if !self.delivery.reads_draft() && self.take_usual(leg as u8, &datagram, step).is_some() {
+        if !self.dialect.is_draft() && self.take_usual(leg as u8, &datagram, step).is_some() {
             step.io.release(datagram.buffer);
         } else {
             rarely();
@@ -120,7 +123,7 @@ impl<B: Buffer> Stages<B> {
     fn receive_any(&mut self, leg: u8, datagram: Datagram<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         match Arrival::parse(datagram, leg, self.delivery.passes_through(), step.now) {
             Ok(mut packet) => {
-                if self.delivery.reads_draft() && !packet.read_as_draft() {
+                if !self.dialect.admits(&mut packet) {
                     return step.discard(packet, |counters| &mut counters.dropped_other_format);
                 }
                 self.order.receive(packet, &mut self.delivery, step)

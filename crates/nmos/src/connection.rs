@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use axum::http::StatusCode;
 use control::Refusal;
-use engine::Mode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tracing::warn;
@@ -165,7 +164,7 @@ impl Node {
                 "an activation is scheduled; first cancel it with a null `mode`",
             ));
         }
-        settings.patch(patch, stream.mode != Mode::Passthrough)?;
+        settings.patch(patch, &stream)?;
         let activation = activation.flatten();
         let answer = settings.to_json(activation_json(activation.as_ref()));
         if let Some(activation) = activation.clone().filter(|it| it.when == When::Immediate) {
@@ -188,8 +187,12 @@ impl Node {
             if outcome.is_ok()
                 && let Ok((_, active)) = self.settings(&step.key)
             {
-                let (staged, last) = (Some((step.settings, active)), Some(step.activation));
-                connections.0.insert(step.key.clone(), Endpoint { staged, pending: None, last });
+                let endpoint = connections.0.entry(step.key.clone()).or_default();
+                endpoint.last = Some(step.activation);
+                // The same bulk request may have gone on to schedule another.
+                if endpoint.pending.is_none() {
+                    endpoint.staged = Some((step.settings, active));
+                }
                 self.with_catalogue(|catalogue, report| catalogue.touch(&step.key, report));
             }
             outcomes.push(outcome);

@@ -126,8 +126,12 @@ impl Settings {
         self.legs.iter().zip(&self.own_addresses).map(of_leg).collect()
     }
 
-    /// Takes all of a PATCH but its activation. `converts` says that the stream must be JPEG XS.
-    pub(crate) fn patch(&mut self, patch: &Map<String, Value>, converts: bool) -> Result<(), Refusal> {
+    /// Takes all of a PATCH but its activation.
+    pub(crate) fn patch(
+        &mut self,
+        patch: &Map<String, Value>,
+        stream: &config::Stream,
+    ) -> Result<(), Refusal> {
         let wrong = |key: &str, wanted: &str| Refusal::invalid(format!("`{key}` must be {wanted}"));
         for (key, value) in patch {
             match (key.as_str(), value) {
@@ -135,7 +139,7 @@ impl Settings {
                 ("master_enable", _) => {
                     self.is_enabled = value.as_bool().ok_or_else(|| wrong(key, "true or false"))?
                 }
-                ("transport_file", _) if self.kind == Kind::Receiver => self.take_file(value, converts)?,
+                ("transport_file", _) if self.kind == Kind::Receiver => self.take_file(value, stream)?,
                 (peer, _) if peer == self.kind.keys()[0] => {
                     let id = value
                         .as_str()
@@ -194,7 +198,7 @@ impl Settings {
         is_sound.then_some(()).ok_or(wanted)
     }
 
-    fn take_file(&mut self, file: &Value, converts: bool) -> Result<(), Refusal> {
+    fn take_file(&mut self, file: &Value, stream: &config::Stream) -> Result<(), Refusal> {
         let text = match (file.get("data"), file.get("type"), file.as_object().map(Map::len)) {
             (Some(Value::Null), Some(Value::Null | Value::String(_)), Some(2)) => {
                 self.transport_file = None;
@@ -207,11 +211,8 @@ impl Settings {
                 ));
             }
         };
-        let unusable = |error: sdp::Error| Refusal::invalid(format!("the transport file: {error}"));
-        let description = Description::parse(text.as_bytes()).map_err(unusable)?;
-        if converts {
-            description.check_convertible().map_err(unusable)?;
-        }
+        let unusable = |reason| Refusal::invalid(format!("the transport file: {reason}"));
+        let description = stream.usable(Description::parse(text.as_bytes())).map_err(unusable)?;
         for (number, leg) in self.legs.iter_mut().enumerate() {
             leg["rtp_enabled"] = (number < description.legs.len()).into();
             if let Some(sdp::Leg { destination, source, .. }) = description.legs.get(number) {

@@ -119,6 +119,7 @@ impl Description {
             None if self.payload_format().is_none() => {
                 Err(Error::NotJpegXs(format!("{}/{}", self.media, self.encoding)))
             }
+            None if self.encoding == DRAFT_2018 && self.is_interlaced() => Err(Error::InterlacedDraft),
             None => Ok(()),
         }
     }

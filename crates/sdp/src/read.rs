@@ -32,6 +32,8 @@ pub enum Error {
     Encrypted,
     #[error("it describes {0}, not video/jxsv or video/jpeg-xs; such a stream can only pass through")]
     NotJpegXs(String),
+    #[error("it says `interlace`, but video/jpeg-xs cannot carry interlaced video; remove that")]
+    InterlacedDraft,
 }
 
 struct Line {
@@ -269,6 +271,7 @@ impl Description {
                 is_jpeg_xs && !is_draft && !parameters.has("packetmode"),
                 "packetmode is missing, which RFC 9134 requires",
             ),
+            (is_draft && self.is_interlaced(), "the 2018 draft cannot carry interlaced video"),
             (is_draft && !parameters.has("TP"), "TP is missing, which the 2018 draft requires"),
             (is_draft && !parameters.has("SSN"), "SSN is missing, which the 2018 draft requires"),
             (

@@ -98,10 +98,7 @@ impl FlowCheck {
     pub(super) fn add(&mut self, number: u64, time: u64, frame: &[u8], udp: &Udp) {
         let datagram = &frame[udp.payload.clone()];
         let findings = &mut self.findings;
-        let packet = match self.flow.format {
-            InputFormat::Rfc9134 => Packet::parse(datagram),
-            InputFormat::Draft2018 => Packet::parse_draft(datagram),
-        };
+        let packet = Packet::parse(datagram, self.flow.format);
         let (rtp, header, draft, data) = match (packet, Rtp::parse(datagram)) {
             (Some(Packet { rtp, header, draft, data }), _) => (rtp, header, draft, data),
             // With no payload at all it still takes a sequence number.

@@ -18,6 +18,7 @@ use jpegxs::{Boxes, FrameRate};
 use serde::Serialize;
 use wire::{Rtp, Udp};
 
+use crate::probe::Packet;
 use crate::segments::Segments;
 use crate::survey::{Selection, Survey};
 use crate::{Error, Input, Record};
@@ -80,18 +81,19 @@ fn capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Erro
     let window = (HELD_IN_ALL / flows.len()).min(HELD_BY_ONE);
     let index: HashMap<_, _> =
         flows.iter().enumerate().map(|(at, flow)| (flow.route.destination, at)).collect();
+    let formats: Vec<_> = flows.iter().map(|flow| flow.format).collect();
     let mut checks: Vec<_> = flows.into_iter().map(|flow| FlowCheck::new(flow, window)).collect();
     let mut censuses: Vec<_> = checks.iter().map(|_| Census::default()).collect();
     each_datagram(input, "inspecting", &index, |at, record, frame, udp| {
         checks[at].add(record.number, record.time, frame, udp);
-        rtp_in(frame, udp).inspect(|rtp| censuses[at].add(record.time, rtp));
+        rtp_in(frame, udp).inspect(|rtp| censuses[at].add(record.time, Packet::parse(rtp, formats[at])));
     })?;
     let mut flows: Vec<_> = checks.into_iter().map(FlowCheck::finish).collect();
     let mut meters: Vec<_> =
         censuses.into_iter().zip(&flows).map(|(census, flow)| census.into_meter(flow.rate)).collect();
     each_datagram(input, "timing", &index, |at, record, frame, udp| {
         if let Some((meter, rtp)) = meters[at].as_mut().zip(rtp_in(frame, udp)) {
-            meter.add(record.time, rtp);
+            meter.add(record.time, Packet::parse(rtp, formats[at]));
         }
     })?;
     for (flow, meter) in flows.iter_mut().zip(meters) {

@@ -94,8 +94,7 @@ pub(super) struct Census {
 }
 
 impl Census {
-    pub(super) fn add(&mut self, time: u64, datagram: &[u8]) {
-        let packet = Packet::parse(datagram);
+    pub(super) fn add(&mut self, time: u64, packet: Option<Packet>) {
         if self.starts.begins(packet.as_ref()) {
             self.interlaced = packet.is_some_and(|packet| packet.header.field.is_interlaced());
             match self.starts.count - 1 {
@@ -168,8 +167,8 @@ impl Meter {
             / (u128::from(10 * SECOND) * u128::from(self.rate.denominator()))
     }
 
-    pub(super) fn add(&mut self, time: u64, datagram: &[u8]) {
-        let begins = self.starts.begins(Packet::parse(datagram).as_ref());
+    pub(super) fn add(&mut self, time: u64, packet: Option<Packet>) {
+        let begins = self.starts.begins(packet.as_ref());
         if self.starts.count <= SETTLING {
             return;
         }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
 
-use engine::{Mode, Uncarried};
+use engine::Uncarried;
 
 use super::{Fault, port_of, refuse};
 use crate::{Config, Flow, MAX_OUTPUTS, MAX_STREAMS, PACKET_OVERHEAD, Stream};
@@ -23,25 +23,15 @@ pub(super) fn check(config: &Config) -> Result<(), Fault> {
         flows.inputs(config, index, stream)?;
         flows.outputs(config, index, stream)?;
         rtcp(config, index, stream)?;
-        payload_formats(index, stream)?;
+        settings(index, stream)?;
     }
     Ok(())
 }
 
-fn payload_formats(index: usize, stream: &Stream) -> Result<(), Fault> {
-    let description = stream.description.as_ref().filter(|_| stream.mode != Mode::Passthrough);
-    if let Some((given, described)) = stream.input_format.zip(description.and_then(|it| it.payload_format()))
-        && given != described
-    {
-        refuse!(
-            "stream.{index}.input_format",
-            "the input's SDP describes {described}, not {given}; remove this key"
-        );
-    }
-    match stream.settings().check(description.is_some_and(|it| it.is_interlaced())) {
+fn settings(index: usize, stream: &Stream) -> Result<(), Fault> {
+    match stream.settings().check(false) {
         Err(fault @ Uncarried::PayloadSize) => refuse!("stream.{index}.payload_size", "{fault}"),
-        Err(fault @ Uncarried::ConstantPackets) => refuse!("stream.{index}.constant_packets", "{fault}"),
-        Err(fault) => refuse!("stream.{index}.mode", "{fault}"),
+        Err(fault) => refuse!("stream.{index}.constant_packets", "{fault}"),
         Ok(()) => Ok(()),
     }
 }

@@ -155,9 +155,6 @@ impl<B: Buffer> Converter<B> {
             self.begin_picture(&packet, lost, true, step);
             return self.walk_packet(packet, false, step);
         }
-        if self.state == State::Waiting && packet.is_misread_draft() {
-            return step.discard(packet, |counters| &mut counters.dropped_other_format);
-        }
         if other_picture && packet.is_counted_first() && !(packet.header.slice_mode && packet.header.sep == 0)
         {
             step.counters.pictures_malformed += 1;

@@ -311,6 +311,24 @@ fn interlaced_video_and_the_other_format_are_dropped_under_their_own_names() {
     assert_eq!((sent.len(), status.counters.dropped_interlaced), (0, fields.len() as u64));
     let (sent, status) = convert(&from_draft(Mode::Slice, 500), &fields);
     assert_eq!((sent.len(), status.counters.dropped_other_format), (0, fields.len() as u64));
-    let (sent, status) = convert(&settings(Mode::Slice, 500), &send_draft(&small(5), 500, 0, false));
-    assert_eq!((sent.len(), status.counters.dropped_other_format), (0, 5));
+}
+
+#[test]
+fn a_sender_that_changes_to_the_draft_and_back_has_nothing_misread() {
+    let shots = small(12);
+    let draft = send_draft(&shots, 500, 0, false);
+    let is_draft = |packet: &Packet| (4..8).contains(&packet.shot);
+    for jump in [0, 20_000] {
+        let mut packets = send(&shots, Mode::Codestream, 500);
+        for (packet, draft) in packets.iter_mut().zip(&draft).filter(|(packet, _)| is_draft(packet)) {
+            (packet.header, packet.rtp.sequence) = (draft.header, draft.rtp.sequence.wrapping_add(jump));
+        }
+        let settings = settings(Mode::Slice, 500);
+        let (sent, status) = convert(&settings, &packets);
+        assert_eq!(damaged(&judge(&settings, &shots, &sent)), [4, 5, 6, 7]);
+        assert_eq!(
+            status.counters.dropped_other_format,
+            draft.iter().filter(|it| is_draft(it)).count() as u64
+        );
+    }
 }
