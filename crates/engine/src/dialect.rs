@@ -1,5 +1,6 @@
 //! Reads each packet's payload header in the stream's format, and keeps out those in the other.
 
+use jpegxs::looks_like_picture_start;
 use wire::DraftHeader;
 
 use crate::arrival::Arrival;
@@ -43,7 +44,10 @@ impl Dialect {
             }
             Self::Rfc9134 { draft_sender } => {
                 let ssrc = packet.rtp.ssrc;
-                if draft.is_some_and(|draft| draft.starts_picture) && surely_starts_picture(packet.data()) {
+                let is_first =
+                    |draft: DraftHeader| draft.starts_picture && draft.starts_fragment && draft.group == 0;
+                if draft.is_some_and(is_first) && packet.len() >= 8 && looks_like_picture_start(packet.data())
+                {
                     *draft_sender = Some(ssrc);
                 } else if *draft_sender == Some(ssrc) && packet.starts_picture() {
                     *draft_sender = None;
@@ -52,9 +56,4 @@ impl Dialect {
             }
         }
     }
-}
-
-/// A Video Support box, or SOC and CAP.
-fn surely_starts_picture(data: &[u8]) -> bool {
-    matches!(data, [0, _, _, _, b'j', b'p', b'v', b's', ..] | [0xFF, 0x10, 0xFF, 0x50, ..])
 }
