@@ -236,6 +236,27 @@ fn one_live_gateway_writes_it_paced_and_another_reads_it_by_the_first_one_s_sdp(
 }
 
 #[test]
+fn generate_sends_it_and_verify_checks_it() {
+    let scratch = Scratch::new();
+    let sent = scratch.path("sent.pcap");
+    let run = |command: &str, file: &str, flags: &str| {
+        let device = format!("net_pcap0,{file}={}", sent.display());
+        common::run(
+            common::command(&[&command, &"--device", &device])
+                .args(flags.split(' '))
+                .args(["--", "--no-huge"]),
+        )
+    };
+    run("generate", "tx_pcap", "--mode draft-2018 --format 1080i").exits(1, "cannot carry interlaced");
+    run("generate", "tx_pcap", "--mode draft-2018 --format 180p --duration 500ms").ok();
+    let flow = inspect(&sent);
+    assert_eq!((flow["mode"].as_str(), deviations(&flow)), (Some("draft-2018"), vec![]));
+    let verdict: Value =
+        serde_json::from_str(&run("verify", "rx_pcap", "--format 180p --duration 1s").ok().stdout).unwrap();
+    assert_eq!(verdict["pictures_exact"], flow["pictures_ok"]);
+}
+
+#[test]
 fn a_live_stream_that_is_given_what_it_cannot_take_says_so() {
     let scratch = Scratch::new();
     let fields = gateway::packed(&scratch, &testcard("1080i.jxs"), "--mode slice --rate 25 --interlaced");

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::ensure;
 use clap::value_parser;
 use dataplane::TestPort;
-use engine::{MAX_STREAMS, Mode, Nanos, units};
+use engine::{MAX_STREAMS, Mode, Nanos, Settings, units};
 
 use super::card::Format;
 use super::interrupted;
@@ -71,6 +71,7 @@ impl Signal {
 
 pub(super) fn generate(arguments: &Generate) -> anyhow::Result<()> {
     let (card, stop) = (arguments.signal.format.card()?, interrupted()?);
+    Settings::new(arguments.mode, 1).check(card.interlaced)?;
     let (mut port, flows, duration) = arguments.signal.open()?;
     let speed = arguments.speed.map_or(card.bits_per_second() * flows.1 as f64, |speed| speed as f64);
     let generated = port.generate(&card, arguments.mode, flows, speed, duration, &stop)?;

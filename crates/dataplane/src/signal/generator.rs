@@ -5,7 +5,8 @@ use std::net::SocketAddrV4;
 use dpdk::{Mbuf, Pool};
 use engine::{Mode, Packer};
 use wire::{
-    Checksums, HeaderTemplate, Mac, PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RTP_OFFSET, Route, RtpHeader,
+    Checksums, DraftHeader, HeaderTemplate, Mac, PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RTP_OFFSET,
+    Route, RtpHeader,
 };
 
 use super::{Card, flow_of};
@@ -117,9 +118,12 @@ impl Generator {
             timestamp: (self.card.rate.ticks(picture) >> halve) as u32,
             ..*rtp
         };
-        let header = PayloadHeader { frame: (picture >> halve) as u8, ..*header };
+        let header = match DraftHeader::parse(&header.to_bytes()) {
+            Some(draft) => DraftHeader { picture: picture as u16, ..draft }.to_bytes(),
+            None => PayloadHeader { frame: (picture >> halve) as u8, ..*header }.to_bytes(),
+        };
         let mut at = RTP_OFFSET;
-        for part in [&rtp.to_bytes()[..], &header.to_bytes(), data] {
+        for part in [&rtp.to_bytes()[..], &header, data] {
             packet.room()[at..][..part.len()].copy_from_slice(part);
             at += part.len();
         }

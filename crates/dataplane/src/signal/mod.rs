@@ -22,7 +22,7 @@ pub use tools::{Generated, TestPort};
 pub struct Card {
     pictures: Vec<(Vec<u8>, Layout)>,
     rate: FrameRate,
-    interlaced: bool,
+    pub interlaced: bool,
 }
 
 impl Card {
