@@ -66,18 +66,20 @@ impl FlowTable {
         port: usize,
         destination: SocketAddrV4,
         source: Ipv4Addr,
-    ) -> Result<Target, Miss> {
+    ) -> Result<&Target, Miss> {
         let key = key(port, destination);
         let (mut at, mut miss) = (self.home(key), Miss::UnknownFlow);
         loop {
             let entry = &self.entries[at];
             if entry.key == 0 {
+                engine::rarely();
                 return Err(miss);
             }
             if entry.key == key {
                 if entry.source.is_none_or(|wanted| wanted == source) {
-                    return Ok(entry.target);
+                    return Ok(&entry.target);
                 }
+                engine::rarely();
                 miss = Miss::WrongSource;
             }
             at = (at + 1) & (self.entries.len() - 1);
@@ -120,7 +122,7 @@ mod tests {
         let table = FlowTable::new(&legs().map(rule).collect::<Vec<_>>());
         for (slot, leg) in legs() {
             let find = |port, destination| table.find(port, destination, Ipv4Addr::LOCALHOST);
-            assert_eq!(find(leg.into(), group(slot)), Ok(target(slot, leg)));
+            assert_eq!(find(leg.into(), group(slot)), Ok(&target(slot, leg)));
             assert_eq!(find(2, group(slot)), Err(Miss::UnknownFlow));
             assert_eq!(find(0, group(slot + 1024)), Err(Miss::UnknownFlow));
         }
@@ -138,7 +140,7 @@ mod tests {
             target: target(slot, 0),
         };
         let table = FlowTable::new(&[rule(1), rule(2)]);
-        assert_eq!(table.find(0, group(1), sender(2)), Ok(target(2, 0)));
+        assert_eq!(table.find(0, group(1), sender(2)), Ok(&target(2, 0)));
         assert_eq!(table.find(0, group(1), sender(3)), Err(Miss::WrongSource));
     }
 }

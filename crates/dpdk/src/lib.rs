@@ -15,7 +15,7 @@ pub use clock::{Calibration, Clock, tai_is_utc};
 pub use copy::copy_and_sum;
 pub use eal::{Eal, Lcore, allowed_cores, confine_thread};
 pub use error::Error;
-pub use mbuf::Mbuf;
+pub use mbuf::{Mbuf, prefetch};
 pub use pool::Pool;
 pub use port::{Device, DeviceInfo, FlowRule, MAX_PORTS, Port, PortSetup, PortStats, RxQueue, TxQueue};
 pub use stamp::Stamp;

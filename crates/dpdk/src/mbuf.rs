@@ -42,7 +42,7 @@ impl Mbuf {
         let buffer = get!(self, XS_MBUF_BUF_ADDR, *const u8);
         let start = usize::from(get!(self, XS_MBUF_DATA_OFF, u16));
         let len = usize::from(get!(self, XS_MBUF_DATA_LEN, u16));
-        // SAFETY: drivers and `set_frame` keep the data within the buffer, which is mapped memory.
+        // SAFETY: drivers and the methods here keep the data within the buffer, which is mapped memory.
         unsafe { slice::from_raw_parts(buffer.add(start), len) }
     }
 
@@ -58,8 +58,61 @@ impl Mbuf {
     /// Makes a range of the room the frame to send, with no offloads.
     #[inline]
     pub fn set_frame(&mut self, range: Range<usize>) {
-        let len = self.room()[range.clone()].len();
-        set!(self, XS_MBUF_DATA_OFF, u16, (HEADROOM + range.start) as u16);
+        self.rewind();
+        self.compose(|_| range);
+    }
+
+    /// The buffer from the start of the frame on, whatever it holds.
+    #[inline(always)]
+    pub fn frame_onwards(&mut self) -> &mut [u8] {
+        let buffer = get!(self, XS_MBUF_BUF_ADDR, *mut u8);
+        let start = usize::from(get!(self, XS_MBUF_DATA_OFF, u16));
+        let len = usize::from(get!(self, XS_MBUF_BUF_LEN, u16)) - start;
+        // SAFETY: the frame starts within the buffer, and this crate never shares a buffer between mbufs.
+        unsafe { slice::from_raw_parts_mut(buffer.add(start), len) }
+    }
+
+    /// Makes the frame an empty one at the start of the room.
+    #[inline(always)]
+    pub fn rewind(&mut self) {
+        set!(self, XS_MBUF_DATA_OFF, u16, get!(self, XS_MBUF_BUF_LEN, u16).min(HEADROOM as u16));
+        set!(self, XS_MBUF_DATA_LEN, u16, 0);
+    }
+
+    /// Makes the frame an empty one that has `room` bytes [onwards](Self::frame_onwards), in which the bytes
+    /// `kept` of the old frame lie at `offset`. They are moved only if there is too little room around them.
+    /// Returns false, having changed nothing, if the buffer is too small.
+    #[inline(always)]
+    pub fn reframe(&mut self, kept: Range<usize>, offset: usize, room: usize) -> bool {
+        let len = self.frame()[kept.clone()].len();
+        let from = usize::from(get!(self, XS_MBUF_DATA_OFF, u16)) + kept.start;
+        let Some(latest) = usize::from(get!(self, XS_MBUF_BUF_LEN, u16)).checked_sub(room) else {
+            return false;
+        };
+        if offset.saturating_add(len) > room {
+            return false;
+        }
+        let stays = from.wrapping_sub(offset) <= latest;
+        let start = if stays { from - offset } else { HEADROOM.min(latest) };
+        set!(self, XS_MBUF_DATA_OFF, u16, start as u16);
+        set!(self, XS_MBUF_DATA_LEN, u16, 0);
+        if !stays {
+            let buffer = get!(self, XS_MBUF_BUF_ADDR, *mut u8);
+            // SAFETY: the source is in the old frame, and the destination within `room` bytes that fit the buffer.
+            unsafe { buffer.add(from).copy_to(buffer.add(start + offset), len) };
+        }
+        true
+    }
+
+    /// Has `write` work on [`frame_onwards`](Self::frame_onwards), and makes the range of it that it returns
+    /// the frame to send, with no offloads.
+    #[inline(always)]
+    pub fn compose(&mut self, write: impl FnOnce(&mut [u8]) -> Range<usize>) {
+        let start = get!(self, XS_MBUF_DATA_OFF, u16);
+        let bytes = self.frame_onwards();
+        let range = write(bytes);
+        let len = bytes[range.clone()].len();
+        set!(self, XS_MBUF_DATA_OFF, u16, start + range.start as u16);
         set!(self, XS_MBUF_DATA_LEN, u16, len as u16);
         set!(self, XS_MBUF_PKT_LEN, u32, len as u32);
         set!(self, XS_MBUF_OL_FLAGS, u64, get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_BORROWED_BUFFER);
@@ -135,8 +188,9 @@ impl Mbuf {
     }
 }
 
+/// Starts loading a cache line. The address need not be valid.
 #[inline(always)]
-fn prefetch(_address: *const u8) {
+pub fn prefetch(_address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults, and every x86-64 has SSE.
     unsafe {

@@ -34,6 +34,12 @@ impl Stash {
         self.spare.pop().or_else(|| self.pool.allocate())
     }
 
+    /// Whether a buffer is as good as one that it would hand out.
+    #[inline(always)]
+    pub fn could_give(&self, mbuf: &Mbuf) -> bool {
+        mbuf.is_reusable_as(self.pool)
+    }
+
     #[inline(always)]
     pub fn put(&mut self, mbuf: Mbuf) {
         let list = if mbuf.is_reusable_as(self.pool) { &mut self.spare } else { &mut self.foreign };

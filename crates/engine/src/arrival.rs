@@ -1,6 +1,7 @@
 //! A received RTP packet on its way through a stream.
 
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use jpegxs::{looks_like_picture_start, slice_header_index};
 use wire::{DraftHeader, Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader};
@@ -25,15 +26,6 @@ pub(crate) struct Arrival<B> {
     rtp_len: u16,
     data_start: u32,
     data_len: u16,
-}
-
-/// As much of a packet as it takes to give it a place.
-pub(crate) struct Summary {
-    pub(crate) rtp: RtpHeader,
-    pub(crate) header: [u8; PAYLOAD_HEADER],
-    pub(crate) source: Ipv4Addr,
-    pub(crate) leg: u8,
-    pub(crate) arrived: Nanos,
 }
 
 /// What all the packets of one picture share.
@@ -89,13 +81,13 @@ impl<B: Buffer> Arrival<B> {
 
     #[inline(always)]
     pub(crate) fn data(&self) -> &[u8] {
-        &self.buffer.frame()[self.data_start as usize..][..self.len()]
+        &self.buffer.frame()[self.data_range()]
     }
 
+    /// In the frame.
     #[inline(always)]
-    pub(crate) fn summary(&self) -> Summary {
-        let Self { rtp, source, leg, arrived, .. } = *self;
-        Summary { rtp, header: self.header.to_bytes(), source, leg, arrived }
+    pub(crate) fn data_range(&self) -> Range<usize> {
+        self.data_start as usize..self.data_start as usize + self.len()
     }
 
     /// The RTP packet.

@@ -79,6 +79,23 @@ impl<B: Buffer> Engine<B> {
         self.tai_offset = offset;
     }
 
+    /// A hint that a stream will soon receive a packet. With many streams its state has left the cache, and
+    /// the hints for a whole burst are served side by side.
+    #[inline(always)]
+    pub fn prefetch<I: Io<Buffer = B>>(&self, id: StreamId) {
+        if let Some(Some(stream)) = self.streams.get(id.index()) {
+            stream.prefetch::<I>();
+        }
+    }
+
+    /// A second hint, for some time after [`prefetch`](Self::prefetch): it reads what that one has loaded.
+    #[inline(always)]
+    pub fn prefetch_further<I: Io<Buffer = B>>(&self, id: StreamId, leg: usize) {
+        if let Some(Some(stream)) = self.streams.get(id.index()) {
+            stream.prefetch_further::<I>(leg);
+        }
+    }
+
     /// Unpaced output goes to `io` before this returns.
     #[inline(always)]
     pub fn receive(
@@ -89,13 +106,19 @@ impl<B: Buffer> Engine<B> {
         now: Nanos,
         io: &mut impl Io<Buffer = B>,
     ) {
-        self.visit(
-            id,
-            now,
-            io,
-            #[inline(always)]
-            |stages, step| stages.receive(leg, datagram, step),
-        );
+        let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
+        let Stream { stages, counters, holding, .. } = &mut **stream;
+        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding };
+        stages.receive(leg, datagram, &mut step);
+        if step.holding {
+            *holding = true;
+            self.review(id, now, io);
+        }
+    }
+
+    #[inline(never)]
+    fn review(&mut self, id: StreamId, now: Nanos, io: &mut impl Io<Buffer = B>) {
+        self.visit(id, now, io, |_, _| {});
     }
 
     /// Ends the waits that have run out, and sends the packets that are due.
@@ -133,7 +156,7 @@ impl<B: Buffer> Engine<B> {
             self.departures.set(id, pacer.next_departure());
             // A departure changes nothing else, unless it ends a debt or a crowd.
             if stream.borrowed > 0 || self.crowded == Some(id) {
-                self.visit(id, now, io, |_, _| {});
+                self.review(id, now, io);
             }
         }
     }

@@ -36,6 +36,18 @@ pub trait Io {
 
     fn allocate(&mut self) -> Option<Self::Buffer>;
 
+    /// Turns a received buffer into one as from [`allocate`](Self::allocate), with `room` bytes of room that
+    /// hold the bytes `kept` of its frame at `offset`. That saves copying them. Returns whether it has.
+    fn reuse(
+        &mut self,
+        _buffer: &mut Self::Buffer,
+        _kept: Range<usize>,
+        _offset: usize,
+        _room: usize,
+    ) -> bool {
+        false
+    }
+
     fn send(&mut self, stream: StreamId, packet: Outgoing<Self::Buffer>);
 
     /// As [`wire::copy_and_sum`], which may be done faster.
@@ -43,10 +55,19 @@ pub trait Io {
         wire::copy_and_sum(to, from)
     }
 
+    /// A hint that the cache line at this address, which need not be valid, will soon be used.
+    fn prefetch(_address: *const u8) {}
+
     /// Takes back a buffer that the engine has finished with.
     fn release(&mut self, buffer: Self::Buffer) {
         drop(buffer);
     }
+}
+
+/// Starts loading so many cache lines from `start` on.
+#[inline(always)]
+pub(crate) fn prefetch_lines<I: Io>(start: &impl Sized, lines: usize) {
+    (0..lines).for_each(|line| I::prefetch(std::ptr::from_ref(start).cast::<u8>().wrapping_add(64 * line)));
 }
 
 /// A stream's place in its engine: the lowest one that was free when it was added.
@@ -101,6 +122,15 @@ pub(crate) struct Step<'a, I> {
 }
 
 impl<I: Io> Step<'_, I> {
+    /// Does rare work with a copy, so that the usual packet's step can stay in registers.
+    #[inline(always)]
+    pub(crate) fn aside<T>(&mut self, work: impl FnOnce(&mut Step<'_, I>) -> T) -> T {
+        let mut copy = Step { io: &mut *self.io, counters: &mut *self.counters, ..*self };
+        let result = work(&mut copy);
+        self.holding = copy.holding;
+        result
+    }
+
     #[inline]
     pub(crate) fn copy_and_sum(&self, to: &mut [u8], from: &[u8]) -> u16 {
         I::copy_and_sum(to, from)

@@ -1,31 +1,35 @@
 //! One stream: its stages, joined.
 
-use wire::{PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RtpHeader};
+use std::net::Ipv4Addr;
+use std::ops::Range;
 
-use crate::arrival::{Arrival, Summary};
+use crate::arrival::Arrival;
 use crate::delivery::Delivery;
 use crate::dialect::Dialect;
-use crate::io::Step;
-use crate::order::Order;
+use crate::io::{Step, prefetch_lines};
+use crate::order::{HEADERS, Order, Predicted};
 use crate::pace::Pacer;
 use crate::police::Police;
 use crate::{Buffer, Counters, Datagram, Io, Nanos, OneOrTwo, Settings, Status, rarely};
 
-const MOST_DATA: usize = u16::MAX as usize - RTP_HEADER - PAYLOAD_HEADER;
+const MOST_DATA: usize = u16::MAX as usize - HEADERS;
 
+// Here and in the stages, the fields that every packet needs come first, so that they share cache lines.
+#[repr(C, align(64))]
 pub struct Stream<B> {
-    pub(crate) stages: Stages<B>,
-    pub(crate) counters: Counters,
     pub(crate) holding: bool,
     pub(crate) share: usize,
-    pub(crate) cap: usize,
     pub(crate) borrowed: usize,
+    pub(crate) counters: Counters,
+    pub(crate) cap: usize,
+    pub(crate) stages: Stages<B>,
 }
 
+#[repr(C, align(64))]
 pub(crate) struct Stages<B> {
-    police: Option<Police>,
-    dialect: Dialect,
+    police: Option<Box<Police>>,
     order: Order<B>,
+    dialect: Dialect,
     delivery: Delivery<B>,
 }
 
@@ -33,7 +37,7 @@ impl<B: Buffer> Stream<B> {
     pub fn new(settings: &Settings) -> Box<Self> {
         Box::new(Self {
             stages: Stages {
-                police: settings.max_rate.map(Police::new),
+                police: settings.max_rate.map(Police::new).map(Box::new),
                 dialect: Dialect::of(settings),
                 order: Order::new(settings),
                 delivery: Delivery::new(settings),
@@ -50,6 +54,21 @@ impl<B: Buffer> Stream<B> {
         self.counters = old.counters;
         self.stages.order.succeed(&old.stages.order);
         self.stages.delivery.unshuffle.converter.succeed(&old.stages.delivery.unshuffle.converter);
+    }
+
+    /// Starts loading the fields that the usual packet needs.
+    #[inline(always)]
+    pub(crate) fn prefetch<I: Io>(&self) {
+        prefetch_lines::<I>(self, 1);
+        prefetch_lines::<I>(&self.stages, 2);
+        self.stages.delivery.unshuffle.converter.prefetch::<I>();
+    }
+
+    /// The same for what those fields point to.
+    #[inline(always)]
+    pub(crate) fn prefetch_further<I: Io>(&self, leg: usize) {
+        prefetch_lines::<I>(self.stages.order.next_fingerprint(leg.min(1)), 1);
+        self.stages.delivery.unshuffle.converter.cutter.prefetch_further::<I>();
     }
 
     pub fn status(&self) -> Status {
@@ -86,47 +105,50 @@ impl<B: Buffer> Stages<B> {
             step.counters.dropped_over_rate += 1;
             return step.io.release(datagram.buffer);
         }
-        if !self.dialect.is_draft() && self.take_usual(leg as u8, &datagram, step).is_some() {
-            step.io.release(datagram.buffer);
+        let Datagram { buffer, payload, source } = datagram;
+        // Nearly every packet is plain, in order and from the middle of a picture. The stages do the same for
+        // it here as in `receive_any`, but without making an `Arrival` that could be held.
+        let data = payload.start.wrapping_add(HEADERS)..payload.end;
+        if let Some(headers) = buffer.frame().get(payload.clone()).and_then(<[u8]>::first_chunk)
+            && (1..=MOST_DATA).contains(&data.len())
+            && let Some(predicted) = self.order.take_predicted(leg, headers, source, step.now)
+        {
+            if predicted == Predicted::Copy {
+                step.counters.dropped_duplicate += 1;
+                return step.io.release(buffer);
+            }
+            step.counters.bytes_in += data.len() as u64;
+            let [.., a, b, c, d] = *headers;
+            if !self.delivery.unshuffle.converter.walk_on([a, b, c, d], buffer, data, step) {
+                self.order.predict_no_walk();
+            }
         } else {
             rarely();
-            self.receive_any(leg as u8, datagram, step);
+            step.aside(|step| self.receive_any(leg, buffer, payload, source, step));
         }
     }
 
-    /// Nearly every packet is plain, in order and from the middle of a picture. The stages do the same for it
-    /// here as in `receive_any`, but without making an [`Arrival`] that could be held.
-    #[inline(always)]
-    fn take_usual(
-        &mut self,
-        leg: u8,
-        datagram: &Datagram<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) -> Option<()> {
-        let (rtp, payload) = RtpHeader::parse_plain(datagram.buffer.frame().get(datagram.payload.clone())?)?;
-        let (&header, data) = payload.split_first_chunk()?;
-        let packet = Summary { rtp, header, source: datagram.source, leg, arrived: step.now };
-        let is_usual = (1..=MOST_DATA).contains(&data.len())
-            && self.delivery.unshuffle.continues_walk(&rtp, &PayloadHeader::parse(&header)?)
-            && self.order.passes_straight(&packet, &mut self.delivery, step);
-        if !is_usual {
-            rarely();
-            let is_copy = self.order.is_second_copy(&packet, &mut self.delivery, step);
-            return is_copy.then(|| step.counters.dropped_duplicate += 1);
-        }
-        step.counters.bytes_in += data.len() as u64;
-        self.delivery.unshuffle.converter.walk_on(header, data, step);
-        Some(())
-    }
-
+    /// Takes a datagram in parts, which the usual packet can then keep in registers.
     #[inline(never)]
-    fn receive_any(&mut self, leg: u8, datagram: Datagram<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        match Arrival::parse(datagram, leg, self.delivery.passes_through(), step.now) {
+    fn receive_any(
+        &mut self,
+        leg: usize,
+        buffer: B,
+        payload: Range<usize>,
+        source: Ipv4Addr,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let is_opaque = self.delivery.passes_through();
+        match Arrival::parse(Datagram { buffer, payload, source }, leg as u8, is_opaque, step.now) {
             Ok(mut packet) => {
                 if !self.dialect.admits(&mut packet) {
                     return step.discard(packet, |counters| &mut counters.dropped_other_format);
                 }
-                self.order.receive(packet, &mut self.delivery, step)
+                let (rtp, header) = (packet.rtp, packet.header);
+                self.order.receive(packet, &mut self.delivery, step);
+                if !is_opaque && !self.dialect.is_draft() {
+                    self.order.predict(leg, rtp, header, &self.delivery);
+                }
             }
             Err(buffer) => {
                 step.counters.dropped_not_rtp += 1;
@@ -162,6 +184,7 @@ impl<B: Buffer> Stages<B> {
 
     /// Gives up the picture under way, without sending what is held.
     pub(crate) fn break_off(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.order.settle();
         step.counters.dropped_not_sent += self.pacer().held() as u64;
         self.delivery.unshuffle.converter.end_input(step);
     }

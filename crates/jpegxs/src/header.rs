@@ -101,16 +101,19 @@ impl Header {
         Ok(())
     }
 
+    #[inline]
     pub fn slices(&self) -> u32 {
         self.slices.into()
     }
 
+    #[inline]
     pub(crate) fn precincts_in(&self, slice: u32) -> u32 {
         let height = u32::from(self.slice_height);
         u32::from(self.columns) * height.min(u32::from(self.rows).saturating_sub(slice * height))
     }
 
     /// Bytes in front of each precinct's data, Lprc included.
+    #[inline]
     pub(crate) fn precinct_header(&self, temporal: bool) -> u16 {
         if temporal { 7 + (4 * self.bands).div_ceil(8) } else { 5 + (2 * self.bands).div_ceil(8) }
     }

@@ -41,7 +41,7 @@ proptest! {
     }
 
     #[test]
-    fn the_quick_pass_agrees_with_the_walk_even_on_damage(shape in Shape::any(), seed: u64, size in 1..400usize) {
+    fn the_quick_passes_agree_with_the_walk_even_on_damage(shape in Shape::any(), seed: u64, size in 1..400usize) {
         let mut random = Random(seed);
         let mut bytes = shape.picture(&mut random).bytes;
         for _ in 0..random.below(30) {
@@ -53,6 +53,11 @@ proptest! {
             let mut quick = walker;
             if quick.pass_within_slice(piece) {
                 prop_assert_eq!(walker.advance(piece), Ok((piece.len(), Event::More)));
+                prop_assert!(!walker.slice_may_follow());
+                piece = &[];
+            } else if let Some((start, index)) = quick.pass_into_next_slice(piece) {
+                prop_assert_eq!(walker.advance(piece), Ok((start + 2, Event::Slice(index))));
+                prop_assert_eq!(walker.advance(&piece[start + 2..]), Ok((piece.len() - start - 2, Event::More)));
                 prop_assert!(!walker.slice_may_follow());
                 piece = &[];
             }
@@ -75,6 +80,20 @@ proptest! {
             prop_assert_eq!(walk([&bytes[..]]), walk(bytes.chunks(1)));
         }
     }
+}
+
+#[test]
+fn the_quick_passes_take_nearly_all_of_the_test_card() {
+    let (mut walker, mut slow) = (Walker::default(), 0);
+    for mut piece in TEST_CARD.chunks(1432) {
+        if !walker.pass_within_slice(piece) && walker.pass_into_next_slice(piece).is_none() {
+            slow += 1;
+            while !piece.is_empty() {
+                piece = &piece[walker.advance(piece).unwrap().0..];
+            }
+        }
+    }
+    assert!(slow < 8, "{slow} of 544 packets");
 }
 
 #[test]

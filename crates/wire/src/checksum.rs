@@ -18,6 +18,13 @@ pub(crate) fn fold(mut sum: u64) -> u16 {
     sum as u16
 }
 
+/// The sum of two words, without a loop.
+#[inline(always)]
+pub(crate) fn add(one: u16, other: u16) -> u16 {
+    let (sum, carry) = one.overflowing_add(other);
+    sum + u16::from(carry)
+}
+
 /// Copies `from` to the start of `to`, and returns the ones' complement sum of its 16-bit words. Each byte is
 /// read once, in a loop that compilers turn into vector code.
 #[inline(always)]

@@ -3,7 +3,7 @@
 use std::net::SocketAddrV4;
 use std::ops::Range;
 
-use crate::checksum::{fold, sum};
+use crate::checksum::{add, fold, sum};
 use crate::ethernet::VLAN_TAG;
 use crate::{Ethernet, Ipv4, Mac, PAYLOAD_HEADER, RTP_HEADER};
 
@@ -110,10 +110,8 @@ impl HeaderTemplate {
         put(IP + 2, ip_len);
         put(UDP + 4, udp_len);
         match checksums {
-            Checksums::Software => put(IP + 10, !fold(u64::from(self.ip_sum) + u64::from(ip_len))),
-            Checksums::Offloaded => {
-                put(UDP + 6, fold(u64::from(self.pseudo_header_sum) + u64::from(udp_len)))
-            }
+            Checksums::Software => put(IP + 10, !add(self.ip_sum, ip_len)),
+            Checksums::Offloaded => put(UDP + 6, add(self.pseudo_header_sum, udp_len)),
         }
         usize::from(self.frame_start)..RTP_OFFSET + rtp_len
     }

@@ -45,8 +45,11 @@ impl Udp {
         let address =
             |at: usize| Ipv4Addr::new(headers[at], headers[at + 1], headers[at + 2], headers[at + 3]);
         let (ip_end, udp_end) = (IP + usize::from(word(IP + 2)), UDP + usize::from(word(UDP + 4)));
-        let is_plain = (word(IP - 2), headers[IP], headers[IP + 9]) == (Ethernet::IPV4, 0x45, Ipv4::UDP)
-            && word(IP + 6) & 0x3FFF == 0
+        let masked = |at: usize, mask| u32::from_ne_bytes(address(at).octets()) & u32::from_ne_bytes(mask);
+        let [high, low] = Ethernet::IPV4.to_be_bytes();
+        let is_plain = masked(IP - 2, [0xFF, 0xFF, 0xFF, 0]) == u32::from_ne_bytes([high, low, 0x45, 0])
+            // No fragment, and the protocol.
+            && masked(IP + 6, [0x3F, 0xFF, 0, 0xFF]) == u32::from_ne_bytes([0, 0, 0, Ipv4::UDP])
             && (UDP + 8..=frame.len()).contains(&udp_end)
             && ip_end == udp_end;
         is_plain

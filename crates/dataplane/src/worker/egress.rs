@@ -1,7 +1,9 @@
 //! The engine's buffers and outputs: headers, copies for further outputs, and what became of each.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
 use config::{MAX_OUTPUTS, MAX_STREAMS};
 use dpdk::{Clock, Mbuf, Pool, Stash};
 use engine::{Engine, Io, Nanos, Outgoing, StreamId};
@@ -15,10 +17,11 @@ use crate::PortCounters;
 const TICKETS: usize = 1 << 16;
 
 /// One output of a stream.
+#[repr(C, align(64))] // What a packet needs is in one cache line.
 pub(crate) struct Destination {
     headers: HeaderTemplate,
+    port: u16,
     checksums: Checksums,
-    port: usize,
     open: bool,
     /// Whether the UDP checksum is computed here.
     pub(crate) sums: bool,
@@ -31,16 +34,31 @@ pub(crate) struct Destination {
 
 impl Destination {
     pub(crate) fn new(port: usize, headers: HeaderTemplate, checksums: Checksums, open: bool) -> Self {
-        Self { headers, checksums, port, open, sums: false, enabled: true, formerly: None, dropped: 0 }
+        Self {
+            headers,
+            checksums,
+            port: port as u16,
+            open,
+            sums: false,
+            enabled: true,
+            formerly: None,
+            dropped: 0,
+        }
     }
 
     #[inline(always)]
     fn address(&self, mbuf: &mut Mbuf, rtp_len: usize, data_sum: Option<u32>) {
-        let frame = self.headers.write(mbuf.room(), rtp_len, self.checksums);
-        if self.sums {
-            self.headers.add_udp_checksum(mbuf.room(), rtp_len, data_sum);
-        }
-        mbuf.set_frame(frame);
+        mbuf.compose(
+            #[inline(always)]
+            |room| {
+                let frame = self.headers.write(room, rtp_len, self.checksums);
+                if self.sums {
+                    engine::rarely();
+                    self.headers.add_udp_checksum(room, rtp_len, data_sum);
+                }
+                frame
+            },
+        );
         if self.checksums == Checksums::Offloaded {
             mbuf.offload_checksums(self.headers.ethernet_len() as u8);
         }
@@ -70,6 +88,9 @@ impl Ledger {
         // The stream may have changed since.
         let Some(destination) = destinations.get_mut(usize::from(receipt.output)) else { return };
         destination.dropped += u64::from(destination.enabled);
+        if destinations.len() == 1 {
+            return self.unsent.push((receipt.stream, receipt.data_len));
+        }
         let (ticket, refused) = &mut self.refusals[receipt.ticket as usize % TICKETS];
         *refused = if *ticket == receipt.ticket { *refused + 1 } else { 1 };
         *ticket = receipt.ticket;
@@ -80,8 +101,19 @@ impl Ledger {
     }
 }
 
+/// A packet that the engine has sent, and that has no addresses yet.
+struct Ready {
+    mbuf: Mbuf,
+    arrived: Nanos,
+    receipt: Receipt,
+    data_sum: Option<u32>,
+    rtp_len: u16,
+}
+
 pub(crate) struct Egress {
     stash: Stash,
+    /// They are addressed together, in a short loop, by when their buffers have been prefetched.
+    ready: ArrayVec<Ready, { 2 * BURST }>,
     /// By port.
     pub(super) outlets: Box<[Outlet]>,
     /// As the worker last read it.
@@ -105,6 +137,7 @@ impl Egress {
         };
         Self {
             stash: Stash::new(pool),
+            ready: ArrayVec::new(),
             outlets: outlets.into(),
             now: 0,
             exchange,
@@ -122,6 +155,7 @@ impl Egress {
         slot: usize,
         mut destinations: Box<[Destination]>,
     ) -> Box<[Destination]> {
+        self.address_ready();
         let old = &mut self.ledger.destinations[stream.index()];
         for destination in &mut destinations {
             destination.dropped =
@@ -140,12 +174,25 @@ impl Egress {
     /// Whether any packet has been sent since the last flush.
     #[inline]
     pub(super) fn has_sent(&self) -> bool {
-        self.meter.has_notes()
+        !self.ready.is_empty() || self.meter.has_notes()
+    }
+
+    #[inline(always)]
+    pub(super) fn recorded(&self) -> Option<StreamId> {
+        self.tap.as_ref().map(|tap| tap.0)
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_destinations(&self, stream: StreamId) {
+        dpdk::prefetch(self.ledger.destinations[stream.index()].as_ptr().cast());
     }
 
     /// Sends what has gathered in this turn.
     #[inline]
     pub(super) fn flush(&mut self, now: Nanos, clock: &mut Clock) {
+        if !self.ready.is_empty() {
+            self.address_ready();
+        }
         self.meter.settle(clock, &self.exchange.mailboxes[usize::from(self.ledger.worker)]);
         for (outlet, ring) in self.outlets.iter_mut().zip(&self.exchange.shared_tx) {
             if outlet.serves_others() {
@@ -187,7 +234,7 @@ impl Egress {
 
     /// Whether nothing waits to go to another worker.
     pub(super) fn has_passed_on_all(&self) -> bool {
-        self.outlets.iter().all(|outlet| outlet.has_queue() || outlet.waiting() == 0)
+        self.ready.is_empty() && self.outlets.iter().all(|outlet| outlet.has_queue() || outlet.waiting() == 0)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -208,6 +255,45 @@ impl Egress {
         std::array::from_fn(|output| destinations.get(output).map_or(0, |destination| destination.dropped))
     }
 
+    /// Each step is a short loop of its own, whose turns do not wait for each other.
+    #[inline(never)]
+    fn address_ready(&mut self) {
+        self.meter.note(self.ready.iter().map(|packet| (packet.receipt.stream, packet.arrived)));
+        if let Some((port, count)) = self.address_plain() {
+            let outlet = &mut self.outlets[port];
+            outlet.receipts.extend(self.ready[..count].iter().map(|packet| packet.receipt));
+            outlet.packets.extend(self.ready.drain(..count).map(|packet| packet.mbuf));
+        }
+        self.ready.reverse();
+        while let Some(Ready { mbuf, receipt, data_sum, rtp_len, .. }) = self.ready.pop() {
+            self.ticket = self.ticket.wrapping_add(1);
+            self.fan_out(mbuf, rtp_len.into(), data_sum, Receipt { ticket: self.ticket, ..receipt });
+        }
+    }
+
+    /// Addresses packets for as long as each has one output, all on one port that can take them. Returns that
+    /// port and their count.
+    #[inline(never)]
+    fn address_plain(&mut self) -> Option<(usize, usize)> {
+        let destinations = &*self.ledger.destinations;
+        let port = destinations[self.ready.first()?.receipt.stream.index()].first()?.port;
+        let outlet = &self.outlets[usize::from(port)];
+        if self.tap.is_some() || !outlet.link_up || outlet.waiting() >= 2 * BURST {
+            return None;
+        }
+        let mut count = 0;
+        for packet in &mut self.ready {
+            match &*destinations[packet.receipt.stream.index()] {
+                [only] if only.open && only.port == port => {
+                    only.address(&mut packet.mbuf, packet.rtp_len.into(), packet.data_sum)
+                }
+                _ => break,
+            }
+            count += 1;
+        }
+        Some((port.into(), count))
+    }
+
     #[inline(always)]
     fn enqueue(&mut self, mut mbuf: Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
         let destination = &self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)];
@@ -215,7 +301,7 @@ impl Egress {
         if let Some((_, tap)) = self.tap.as_mut().filter(|tap| tap.0 == receipt.stream && destination.open) {
             tap.output(mbuf.frame(), self.now.max(receipt.departure));
         }
-        let outlet = &mut self.outlets[destination.port];
+        let outlet = &mut self.outlets[usize::from(destination.port)];
         if outlet.waiting() < 2 * BURST && destination.open && outlet.link_up {
             outlet.push(mbuf, receipt);
         } else {
@@ -226,10 +312,10 @@ impl Egress {
     #[cold]
     fn enqueue_slowly(&mut self, mbuf: Mbuf, receipt: Receipt) {
         let destination = &self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)];
-        let outlet = &mut self.outlets[destination.port];
+        let outlet = &mut self.outlets[usize::from(destination.port)];
         // Keeps the port busy while the engine releases a long run of packets.
         if outlet.waiting() > BURST && outlet.waiting().is_multiple_of(2 * BURST) {
-            outlet.transmit(&self.exchange.shared_tx[destination.port], self.now);
+            outlet.transmit(&self.exchange.shared_tx[usize::from(destination.port)], self.now);
         }
         let routed = destination.open && outlet.link_up;
         if routed && outlet.waiting() < BACKLOG {
@@ -245,7 +331,7 @@ impl Egress {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn fan_out(&mut self, mut mbuf: Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
         let last = self.ledger.destinations[receipt.stream.index()].len() as u8 - 1;
         for output in 0..last {
@@ -256,13 +342,13 @@ impl Egress {
 
     /// A copy rather than a shared segment, so that no port needs to gather and none holds up another.
     fn enqueue_copy(&mut self, original: &mut Mbuf, rtp_len: usize, data_sum: Option<u32>, receipt: Receipt) {
-        if let Some(mut copy) = self.stash.take() {
+        if let Some(Packet(mut copy)) = self.allocate() {
             let rtp = RTP_OFFSET..RTP_OFFSET + rtp_len;
-            copy.room()[rtp.clone()].copy_from_slice(&original.room()[rtp]);
+            copy.room()[rtp.clone()].copy_from_slice(&original.frame_onwards()[rtp]);
             self.enqueue(copy, rtp_len, data_sum, receipt);
         } else {
             let port = self.ledger.destinations[receipt.stream.index()][usize::from(receipt.output)].port;
-            self.outlets[port].counters.dropped_no_mbuf += 1;
+            self.outlets[usize::from(port)].counters.dropped_no_mbuf += 1;
             self.ledger.refuse(receipt, &self.exchange);
         }
     }
@@ -273,12 +359,24 @@ impl Io for Egress {
 
     #[inline(always)]
     fn allocate(&mut self) -> Option<Packet> {
-        self.stash.take().map(Packet)
+        let mut mbuf = self.stash.take()?;
+        mbuf.rewind();
+        Some(Packet(mbuf))
+    }
+
+    #[inline(always)]
+    fn reuse(&mut self, packet: &mut Packet, kept: Range<usize>, offset: usize, room: usize) -> bool {
+        self.stash.could_give(&packet.0) && packet.0.reframe(kept, offset, room)
     }
 
     #[inline(always)]
     fn release(&mut self, packet: Packet) {
         self.stash.put(packet.0);
+    }
+
+    #[inline(always)]
+    fn prefetch(address: *const u8) {
+        dpdk::prefetch(address);
     }
 
     #[inline]
@@ -289,18 +387,16 @@ impl Io for Egress {
     #[inline(always)]
     fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
         let Outgoing { buffer: Packet(mbuf), rtp_len, data_len, data_sum, arrived, due, departure } = packet;
+        if self.ready.is_full() {
+            engine::rarely();
+            self.address_ready();
+        }
         let departure = due.map_or(0, |due| {
             self.meter.histograms.pacing_error.saturating_record(departure.saturating_sub(due));
             departure
         });
-        self.meter.note(stream, arrived);
-        self.ticket = self.ticket.wrapping_add(1);
-        let (ticket, worker) = (self.ticket, self.ledger.worker);
-        let receipt = Receipt { stream, departure, ticket, data_len: data_len as u16, worker, output: 0 };
-        if self.ledger.destinations[stream.index()].len() > 1 {
-            self.fan_out(mbuf, rtp_len, data_sum, receipt);
-        } else {
-            self.enqueue(mbuf, rtp_len, data_sum, receipt);
-        }
+        let (data_len, worker) = (data_len as u16, self.ledger.worker);
+        let receipt = Receipt { stream, departure, ticket: 0, data_len, worker, output: 0 };
+        let _ = self.ready.try_push(Ready { mbuf, arrived, receipt, data_sum, rtp_len: rtp_len as u16 });
     }
 }

@@ -2,19 +2,22 @@
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
-use std::ops::Range;
 
 use dpdk::{Mbuf, Pool, RxQueue};
-use engine::{Io, Nanos};
+use engine::{Datagram, Io, Nanos, StreamId};
 use network::Protocol;
 use wire::{NotUdp, Udp};
 
-use super::{Arrival, Channel, Exchange, Heard, Lanes, Packet};
+use super::{Arrival, Channel, Egress, Exchange, Heard, Lanes, Packet};
 use crate::PortCounters;
 use crate::flows::{FlowTable, Miss, Target};
 use crate::time::ArrivalClock;
 
 pub(crate) const BURST: usize = 32;
+/// So many streams stay in the cache without being prefetched.
+const FEW_STREAMS: usize = 8;
+/// Ethernet with no tag, IPv4 with no options, and UDP.
+const PLAIN_HEADERS: usize = 42;
 
 /// What the control thread wants to hear of a port.
 #[derive(Clone, Copy, Default)]
@@ -105,11 +108,22 @@ impl Source {
         let count = self.burst.len();
         self.counters.packets_received += count as u64;
         let mut burst = std::mem::take(&mut self.burst);
-        for mbuf in burst.drain(..) {
+        let mut found = [None; BURST];
+        find_usual(&burst, &mut found, self.port, worker, flows, lanes);
+        if lanes.slots.len() > FEW_STREAMS {
+            found.iter().flatten().for_each(|found| lanes.engine.prefetch::<Egress>(found.stream));
+            for found in found.iter().flatten() {
+                lanes.engine.prefetch_further::<Egress>(found.stream, found.leg.into());
+                lanes.egress.prefetch_destinations(found.stream);
+            }
+        }
+        for (mbuf, found) in burst.drain(..).zip(&found) {
             let arrived = self.arrival_clock.as_ref().map_or(now, |clock| clock.arrival(&mbuf, now));
-            match own_flow(&mbuf, self.port, worker, flows) {
-                Some((target, source, payload)) => {
-                    lanes.receive(Arrival { mbuf, target, payload, source }, arrived)
+            match *found {
+                Some(Found { stream, leg, source, end }) => {
+                    let datagram =
+                        Datagram { buffer: Packet(mbuf), payload: PLAIN_HEADERS..end.into(), source };
+                    lanes.engine.receive(stream, leg.into(), datagram, arrived, &mut lanes.egress);
                 }
                 None => {
                     engine::rarely();
@@ -164,17 +178,40 @@ impl Source {
     }
 }
 
-/// The stream, source and payload of the usual packet: a plain one, for this worker.
-#[inline(always)]
-fn own_flow(
-    mbuf: &Mbuf,
+/// The usual packet: a plain one, for a stream of this worker that is not being recorded.
+#[derive(Clone, Copy)]
+struct Found {
+    source: Ipv4Addr,
+    stream: StreamId,
+    /// Of the UDP payload in the frame.
+    end: u16,
+    leg: u8,
+}
+
+/// A loop of its own, so that the lookups of a burst overlap.
+#[inline(never)]
+fn find_usual(
+    burst: &[Mbuf],
+    found: &mut [Option<Found>; BURST],
     port: usize,
     worker: usize,
     flows: &FlowTable,
-) -> Option<(Target, Ipv4Addr, Range<usize>)> {
-    let (source, destination, payload) = Udp::parse_plain(mbuf.frame()).filter(|_| !mbuf.is_chained())?;
-    let target = flows.find(port, destination, source).ok()?;
-    (usize::from(target.worker) == worker).then_some((target, source, payload))
+    lanes: &Lanes,
+) {
+    let (ids, recorded) = (&*lanes.ids, lanes.egress.recorded().map_or(usize::MAX, StreamId::index));
+    for (mbuf, found) in burst.iter().zip(found) {
+        if let Some((source, destination, payload)) = Udp::parse_plain(mbuf.frame())
+            && !mbuf.is_chained()
+            && let Ok(target) = flows.find(port, destination, source)
+            && target.worker == worker as u16
+            && let Some(stream) = ids[usize::from(target.slot)]
+            && stream.index() != recorded
+        {
+            *found = Some(Found { source, stream, end: payload.end as u16, leg: target.leg });
+        } else {
+            engine::rarely();
+        }
+    }
 }
 
 enum Class {
@@ -194,8 +231,8 @@ fn classify(
 ) -> Class {
     let reason = match Udp::parse(mbuf.frame()) {
         Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
-            Ok(Target::RTCP) => return Class::Control(Channel::Rtcp, mbuf),
-            Ok(target) => return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip() }),
+            Ok(&Target::RTCP) => return Class::Control(Channel::Rtcp, mbuf),
+            Ok(&target) => return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip() }),
             Err(_) if interest.ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
                 return Class::Control(Channel::Ptp, mbuf);
             }

@@ -11,7 +11,7 @@ use crate::Latency;
 const LONGEST: Nanos = 60_000_000_000;
 const MOST_RUNS: usize = 256;
 /// One packet in so many gives its stream a sample. A prime, so that interleaved streams all get some.
-const SAMPLE: u32 = 31;
+const SAMPLE: usize = 31;
 
 pub(crate) struct Histograms {
     pub(crate) latency: Histogram<u64>,
@@ -44,7 +44,7 @@ pub(super) struct Meter {
     /// Since the last flush: times of arrival, each with its count of packets.
     arrivals: Vec<(Nanos, u64)>,
     samples: Vec<(StreamId, Nanos)>,
-    until_sample: u32,
+    until_sample: usize,
 }
 
 impl Meter {
@@ -58,20 +58,30 @@ impl Meter {
         }
     }
 
-    /// Notes a packet that is being sent. The histogram is then updated once for each run of equal times.
+    /// Notes packets that are being sent. The histogram is then updated once for each run of equal times.
     #[inline(always)]
-    pub(super) fn note(&mut self, stream: StreamId, arrived: Nanos) {
-        let is_full = self.arrivals.len() == MOST_RUNS;
-        match self.arrivals.last_mut() {
-            Some((time, packets)) if *time == arrived || is_full => *packets += 1,
-            _ => self.arrivals.push((arrived, 1)),
-        }
-        self.until_sample = self.until_sample.checked_sub(1).unwrap_or_else(|| {
-            if self.samples.len() < MOST_RUNS {
-                self.samples.push((stream, arrived));
+    pub(super) fn note(&mut self, packets: impl ExactSizeIterator<Item = (StreamId, Nanos)> + Clone) {
+        let (room, count) = (MOST_RUNS - self.samples.len(), packets.len());
+        self.samples.extend(packets.clone().skip(self.until_sample).step_by(SAMPLE).take(room));
+        self.until_sample = (self.until_sample + SAMPLE - count % SAMPLE) % SAMPLE;
+
+        let mut times = packets.map(|packet| packet.1);
+        let Some(mut run) = times.next().map(|time| (time, 1)) else { return };
+        for time in times {
+            if time != run.0 {
+                self.note_run(std::mem::replace(&mut run, (time, 0)));
             }
-            SAMPLE - 1
-        });
+            run.1 += 1;
+        }
+        self.note_run(run);
+    }
+
+    #[inline(always)]
+    fn note_run(&mut self, run: (Nanos, u64)) {
+        match self.arrivals.get_mut(MOST_RUNS - 1) {
+            Some(last) => last.1 += run.1,
+            None => self.arrivals.push(run),
+        }
     }
 
     #[inline]

@@ -52,7 +52,7 @@ impl engine::Buffer for Packet {
 
     #[inline]
     fn room(&mut self) -> &mut [u8] {
-        self.0.room()
+        self.0.frame_onwards()
     }
 
     #[inline]

@@ -35,9 +35,9 @@ pub(crate) struct Outlet {
     pub(super) link_up: bool,
     /// Whether this worker sends for those that have no queue.
     serves_others: bool,
-    packets: Vec<Mbuf>,
+    pub(super) packets: Vec<Mbuf>,
     /// One for each of `packets`.
-    receipts: Vec<Receipt>,
+    pub(super) receipts: Vec<Receipt>,
     refusing_since: Option<Nanos>,
     pub(super) counters: PortCounters,
 }

@@ -1,4 +1,6 @@
-//! Cuts a picture's bytes into packets. Each byte is copied once, into the buffer that will be sent.
+//! Cuts a picture's bytes into packets. Each byte is copied at most once, into the buffer that will be sent.
+
+use std::ops::Range;
 
 use wire::payload_bits::{L, P, SEP};
 use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RTP_OFFSET, RtpHeader};
@@ -8,6 +10,7 @@ use crate::io::{DATA_OFFSET, Step};
 use crate::pace::Pacer;
 use crate::{Buffer, Io, Mode, Nanos, Outgoing, Settings};
 
+#[repr(C, align(64))]
 pub(crate) struct Cutter<B> {
     /// The packet being filled. None while `filled` is above 0 means that it has lost bytes and is omitted.
     block: Option<B>,
@@ -119,13 +122,50 @@ impl<B: Buffer> Cutter<B> {
         }
     }
 
-    /// For when the unit is known to go on after `bytes`.
+    /// Writes the bytes `data` of a received frame, after which the unit is known to go on. The last of them
+    /// start a packet, so they stay where they are, and their buffer becomes its block.
     #[inline(always)]
-    pub(super) fn write_within_unit(&mut self, mut bytes: &[u8], step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.send_if_full(step);
-        while !bytes.is_empty() {
-            bytes = self.fill(bytes, step);
-            self.send_if_full(step);
+    pub(super) fn take_within_unit(
+        &mut self,
+        mut buffer: B,
+        mut data: Range<usize>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let (size, filled, is_plain) = (self.size, self.filled, self.sum.is_none() && self.groups.is_none());
+        if is_plain
+            && let Some(first) =
+                buffer.frame()[data.clone()].get(..size - filled).filter(|first| first.len() < data.len())
+            && let Some(mut block) = self.block.take()
+        {
+            let room = &mut block.room()[..DATA_OFFSET + size];
+            self.write_headers(room, self.unit_counters(false), false);
+            room[DATA_OFFSET + filled..].copy_from_slice(first);
+            data.start += first.len();
+            if !first.is_empty() {
+                self.arrived = self.arriving;
+            }
+            self.pass_on(block, size, None, step);
+            self.next_packet();
+        }
+        if is_plain
+            && self.filled == 0
+            && (1..=size).contains(&data.len())
+            && step.io.reuse(&mut buffer, data.clone(), DATA_OFFSET, DATA_OFFSET + size)
+        {
+            (self.block, self.filled, self.arrived) = (Some(buffer), data.len(), self.arriving);
+        } else {
+            step.aside(|step| self.write(&buffer.frame()[data], step));
+            step.io.release(buffer);
+        }
+        if self.filled == size {
+            step.aside(|step| self.send(false, false, step));
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_further<I: Io>(&self) {
+        if let Some(block) = &self.block {
+            block.prefetch();
         }
     }
 
@@ -222,32 +262,50 @@ impl<B: Buffer> Cutter<B> {
     #[inline(never)]
     fn send(&mut self, last: bool, marker: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
         let header = match &mut self.groups {
-            None => {
-                // In codestream mode, P carries into SEP.
-                let count = self.packet_in_unit & if self.slice_mode { P } else { SEP | P };
-                (self.unit_header | count | if last { L } else { 0 }).to_be_bytes()
-            }
+            None => self.unit_counters(last),
             Some(groups) => groups.finish_packet(marker),
         };
-        if let Some(mut buffer) = self.block.take() {
-            let headers = &mut buffer.room()[RTP_OFFSET..DATA_OFFSET];
-            headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker, ..self.rtp }.to_bytes());
-            headers[RTP_HEADER..].copy_from_slice(&header);
-            let (rtp_len, data_len) = (RTP_HEADER + PAYLOAD_HEADER + self.filled, self.filled);
-            let packet = Outgoing {
-                buffer,
-                rtp_len,
-                data_len,
-                data_sum: self.sum,
-                arrived: self.arrived,
-                due: None,
-                departure: step.now,
-            };
-            self.pacer.push(packet, step);
-            self.has_sent = true;
+        if let Some(mut block) = self.block.take() {
+            self.write_headers(block.room(), header, marker);
+            self.pass_on(block, self.filled, self.sum, step);
         } else {
             self.omitted = true;
         }
+        self.next_packet();
+    }
+
+    /// The payload header of RFC 9134.
+    #[inline(always)]
+    fn unit_counters(&self, last: bool) -> [u8; PAYLOAD_HEADER] {
+        // In codestream mode, P carries into SEP.
+        let count = self.packet_in_unit & if self.slice_mode { P } else { SEP | P };
+        (self.unit_header | count | if last { L } else { 0 }).to_be_bytes()
+    }
+
+    #[inline(always)]
+    fn write_headers(&self, room: &mut [u8], header: [u8; PAYLOAD_HEADER], marker: bool) {
+        let headers = &mut room[RTP_OFFSET..DATA_OFFSET];
+        headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker, ..self.rtp }.to_bytes());
+        headers[RTP_HEADER..].copy_from_slice(&header);
+    }
+
+    #[inline(always)]
+    fn pass_on(
+        &mut self,
+        buffer: B,
+        data_len: usize,
+        data_sum: Option<u32>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let (rtp_len, arrived) = (RTP_HEADER + PAYLOAD_HEADER + data_len, self.arrived);
+        let packet =
+            Outgoing { buffer, rtp_len, data_len, data_sum, arrived, due: None, departure: step.now };
+        self.pacer.push(packet, step);
+        self.has_sent = true;
+    }
+
+    #[inline(always)]
+    fn next_packet(&mut self) {
         self.rtp.sequence = self.rtp.sequence.wrapping_add(1);
         self.packet_in_unit += 1;
         self.slots = self.slots.wrapping_add(1);

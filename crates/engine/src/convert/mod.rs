@@ -12,6 +12,8 @@ mod recovery;
 mod resumption;
 mod search;
 
+use std::ops::Range;
+
 use cadence::Cadence;
 use counting::Counting;
 use cutter::Cutter;
@@ -21,7 +23,7 @@ use search::Search;
 use wire::PAYLOAD_HEADER;
 
 use crate::arrival::{Arrival, PictureKey};
-use crate::io::Step;
+use crate::io::{Step, prefetch_lines};
 use crate::{Buffer, Chain, Format, Io, Mode, Nanos, RtpState, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,18 +44,19 @@ enum State {
     Ended,
 }
 
+#[repr(C, align(64))]
 pub(crate) struct Converter<B> {
+    counting: Counting,
     state: State,
+    /// A byte that the walker has used and the cutter has not, because it may start the next slice.
+    withheld: bool,
+    walker: Walker,
+    pub(crate) cutter: Cutter<B>,
     key: Option<PictureKey>,
     /// Packets lost since the last one.
     lost: u64,
-    walker: Walker,
-    /// A byte that the walker has used and the cutter has not, because it may start the next slice.
-    withheld: bool,
     /// The walker has the last picture's header, since this one's was lost.
     header_is_borrowed: bool,
-    counting: Counting,
-    pub(crate) cutter: Cutter<B>,
     /// How far each leg of a pair runs behind the other.
     pub(crate) lag: [Nanos; 2],
     cadence: Cadence,
@@ -127,15 +130,24 @@ impl<B: Buffer> Converter<B> {
     }
 
     /// Takes the next packet, which has just come, of the picture that it [is walking](Self::is_walking).
+    /// Returns whether it still is.
     #[inline(always)]
     pub(crate) fn walk_on(
         &mut self,
         header: [u8; PAYLOAD_HEADER],
-        data: &[u8],
+        buffer: B,
+        data: Range<usize>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) {
+    ) -> bool {
         self.cutter.arriving = step.now;
-        self.walk_data(header, data, false, step);
+        self.walk_data(header, buffer, data, false, step);
+        matches!(self.state, State::Walking)
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch<I: Io>(&self) {
+        prefetch_lines::<I>(self, 2);
+        prefetch_lines::<I>(&self.cutter, 2);
     }
 
     pub(crate) fn lose(&mut self, packets: u64) {
@@ -175,27 +187,52 @@ impl<B: Buffer> Converter<B> {
         after_loss: bool,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        self.walk_data(packet.header.to_bytes(), packet.data(), after_loss, step);
-        step.io.release(packet.buffer);
+        let data = packet.data_range();
+        self.walk_data(packet.header.to_bytes(), packet.buffer, data, after_loss, step);
     }
 
     #[inline(always)]
     fn walk_data(
         &mut self,
         header: [u8; PAYLOAD_HEADER],
-        data: &[u8],
+        buffer: B,
+        data: Range<usize>,
         after_loss: bool,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        if self.walker.pass_within_slice(data) {
-            self.cutter.write_within_unit(data, step);
+        let bytes = &buffer.frame()[data.clone()];
+        let len = bytes.len();
+        if self.walker.pass_within_slice(bytes) {
+            self.cutter.take_within_unit(buffer, data, step);
         } else {
-            self.walk(data, step);
+            step.aside(|step| self.cross_boundary(buffer, data, step));
             if matches!(self.state, State::Ended) {
                 return;
             }
         }
-        self.counting.follow(header, data.len(), after_loss);
+        self.counting.follow(header, len, after_loss);
+    }
+
+    /// For a packet in which a slice or the picture starts or ends.
+    #[inline(never)]
+    fn cross_boundary(
+        &mut self,
+        buffer: B,
+        mut data: Range<usize>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let (bytes, offset) = (&buffer.frame()[data.clone()], self.walker.offset());
+        let Some((boundary, index)) = self.walker.pass_into_next_slice(bytes) else {
+            self.walk(bytes, step);
+            return step.io.release(buffer);
+        };
+        if self.cutter.needs_slices() {
+            self.cutter.write(&bytes[..boundary], step);
+            self.cutter.begin_slice(index, offset as usize + boundary > 0, step);
+            data.start += boundary;
+        }
+        self.renew_forecast(index, offset + boundary as u32);
+        self.cutter.take_within_unit(buffer, data, step);
     }
 
     #[inline(never)]
@@ -224,7 +261,7 @@ impl<B: Buffer> Converter<B> {
                 // A slice found again after a loss has no unit before it.
                 self.cutter.begin_slice(index, self.walker.offset() > 2, step);
             }
-            self.renew_forecast(index);
+            self.renew_forecast(index, self.walker.offset() - 2);
         };
 
         self.write_withheld(step);

@@ -137,13 +137,14 @@ impl<B: Buffer> Converter<B> {
         Some(self.walker.soc() + header.lcod)
     }
 
+    /// `done` bytes lie before the slice.
     #[inline]
-    pub(super) fn renew_forecast(&mut self, slice: u32) {
+    pub(super) fn renew_forecast(&mut self, slice: u32, done: u32) {
         if self.cutter.pacer.is_on()
             && !self.cutter.omitted
             && let Some(header) = self.walker.header()
         {
-            let (total, done) = (self.declared_length(), self.walker.offset() - 2);
+            let total = self.declared_length();
             self.cutter.pacer.expect(self.forecast.packets_in_picture(
                 header,
                 total,

@@ -33,8 +33,19 @@ impl Fingerprints {
             self.forget(head + 1..point.place);
         }
         if point.place + REMEMBERED as u64 > head {
-            self.0[point.place as usize % REMEMBERED] = fingerprint(point.timestamp, header);
+            self.write(point, header);
         }
+    }
+
+    /// As `record`, for the packet right after the head.
+    #[inline(always)]
+    pub(super) fn write(&mut self, point: Point, header: [u8; PAYLOAD_HEADER]) {
+        self.0[point.place as usize % REMEMBERED] = fingerprint(point.timestamp, header);
+    }
+
+    #[inline(always)]
+    pub(super) fn at(&self, place: u64) -> &u16 {
+        &self.0[place as usize % REMEMBERED]
     }
 
     #[cold]

@@ -5,6 +5,7 @@
 mod fingerprints;
 mod gaps;
 mod leg;
+mod prediction;
 mod probation;
 mod queue;
 mod restart;
@@ -16,6 +17,8 @@ use std::collections::VecDeque;
 
 use fingerprints::Fingerprints;
 use leg::Leg;
+use prediction::Prediction;
+pub(crate) use prediction::{HEADERS, Predicted};
 use probation::Likeness;
 use queue::Queue;
 use restart::Jump;
@@ -24,7 +27,7 @@ use timeline::{Point, Timeline};
 use verdict::Verdict;
 use wire::RtpHeader;
 
-use crate::arrival::{Arrival, Summary};
+use crate::arrival::Arrival;
 use crate::delivery::Delivery;
 use crate::io::Step;
 use crate::{Buffer, Io, LegStatus, MILLISECOND, Nanos, OneOrTwo, SECOND, Settings};
@@ -34,20 +37,22 @@ const SILENCE: Nanos = 950 * MILLISECOND;
 /// Until it has brought this many packets, a sender may be a stray that happened to come first.
 const ESTABLISHED: u64 = 8;
 
+#[repr(C)] // A predicted packet needs only the start.
 pub(crate) struct Order<B> {
+    fingerprints: Fingerprints,
+    paired: bool,
+    prediction: Prediction,
+    skew: Skew,
     /// Of the sender that has the stream.
     ssrc: Option<u32>,
     /// When the very first packet came.
     began: Option<Nanos>,
     heard: Nanos,
     accepted: u64,
-    paired: bool,
     window: Nanos,
     timeline: Timeline,
     queue: Queue<B>,
-    fingerprints: Fingerprints,
     legs: [Leg<B>; 2],
-    skew: Skew,
     last_jump: Option<Jump>,
     /// Packets out of probation, to be received again after a restart.
     replay: VecDeque<Arrival<B>>,
@@ -57,6 +62,7 @@ impl<B: Buffer> Order<B> {
     pub(crate) fn new(settings: &Settings) -> Self {
         let paired = settings.legs > 1;
         Self {
+            prediction: Prediction::new(),
             ssrc: None,
             began: None,
             heard: 0,
@@ -86,39 +92,6 @@ impl<B: Buffer> Order<B> {
         continues.then_some(position.place + 1)
     }
 
-    /// Accounts for a packet if it is the very next of the stream and none waits behind it, so that the
-    /// caller can deliver it. Any other must go to [`receive`](Self::receive).
-    #[inline(always)]
-    pub(crate) fn passes_straight(
-        &mut self,
-        packet: &Summary,
-        out: &mut Delivery<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) -> bool {
-        let place = self.place_in_turn(packet.leg, &packet.rtp);
-        let Some(place) = place.filter(|&place| self.queue.passes_straight(place, step.now)) else {
-            return false;
-        };
-        self.legs[usize::from(packet.leg & 1)].status.packets_in += 1;
-        self.account(place, packet, out, step);
-        true
-    }
-
-    /// As `passes_straight`, for a slow leg's copy of a packet that has been delivered, which is to be dropped.
-    #[inline(always)]
-    pub(crate) fn is_second_copy(
-        &mut self,
-        packet: &Summary,
-        out: &mut Delivery<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) -> bool {
-        let place = self.place_in_turn(packet.leg, &packet.rtp);
-        let Some(place) = place.filter(|&place| self.queue.has_delivered(place)) else { return false };
-        self.legs[usize::from(packet.leg & 1)].status.packets_in += 1;
-        self.account(place, packet, out, step);
-        true
-    }
-
     #[inline(always)]
     pub(crate) fn receive(
         &mut self,
@@ -126,6 +99,7 @@ impl<B: Buffer> Order<B> {
         out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
+        self.settle();
         self.legs[usize::from(packet.leg & 1)].status.packets_in += 1;
         if let Some(place) = self.place_in_turn(packet.leg, &packet.rtp) {
             self.accept(place, packet, out, step);
@@ -136,10 +110,10 @@ impl<B: Buffer> Order<B> {
     }
 
     #[inline(always)]
-    fn account(
+    fn accept(
         &mut self,
         place: u64,
-        packet: &Summary,
+        mut packet: Arrival<B>,
         out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
@@ -152,21 +126,10 @@ impl<B: Buffer> Order<B> {
         self.accepted += 1;
         if self.paired {
             self.skew.observe(packet.leg, place, place > self.timeline.head.place, packet.arrived);
-            out.unshuffle.converter.lag[usize::from(packet.leg & 1)] = self.skew.lag_of(packet.leg);
+            out.unshuffle.converter.lag = [0, 1].map(|leg| self.skew.lag_of(leg));
         }
-        self.fingerprints.record(point, packet.header, self.timeline.head.place);
+        self.fingerprints.record(point, packet.header.to_bytes(), self.timeline.head.place);
         self.timeline.extend(point);
-    }
-
-    #[inline(always)]
-    fn accept(
-        &mut self,
-        place: u64,
-        mut packet: Arrival<B>,
-        out: &mut Delivery<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) {
-        self.account(place, &packet.summary(), out, step);
         packet.place = place;
         self.queue.offer(packet, out, step);
     }
@@ -246,6 +209,7 @@ impl<B: Buffer> Order<B> {
     }
 
     pub(crate) fn expire(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.settle();
         self.queue.expire(out, step);
         for leg in 0..2 {
             if self.probation_deadline(leg).is_some_and(|deadline| deadline <= step.now) {
@@ -255,6 +219,7 @@ impl<B: Buffer> Order<B> {
     }
 
     pub(crate) fn end_input(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.settle();
         while let Some(leg) = self.legs.iter().position(|leg| !leg.probation.is_empty()) {
             self.end_probation(leg, out, step);
         }
@@ -267,6 +232,7 @@ impl<B: Buffer> Order<B> {
         out: &mut Delivery<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) -> bool {
+        self.settle();
         let suspects = |leg: usize| self.legs[leg].probation.packets.len();
         let leg = usize::from(suspects(1) > suspects(0));
         if suspects(leg) <= self.queue.len() {
@@ -277,20 +243,31 @@ impl<B: Buffer> Order<B> {
     }
 
     pub(crate) fn leg_status(&self) -> OneOrTwo<LegStatus> {
-        let status = |leg: &Leg<B>| {
+        let legs = [0, 1].map(|number| {
+            let leg = &self.legs[number];
+            let (packets, heard) = self.prediction.unsettled(number, leg.position).unwrap_or((0, leg.heard));
+            (leg, packets, heard, leg.position.map(|own| own.place + packets))
+        });
+        let (heard, head) = legs
+            .iter()
+            .filter(|leg| leg.1 > 0)
+            .fold((self.heard, self.timeline.head.place), |(heard, head), &(.., own_heard, place)| {
+                (heard.max(own_heard), head.max(place.unwrap_or(0)))
+            });
+        let status = |(leg, packets, own_heard, place): (&Leg<B>, u64, Nanos, Option<u64>)| {
             // A leg that has gone silent loses all that the other brings.
-            let unplugged = leg.stale_until == 0 && self.heard > leg.heard + self.window + SECOND / 2;
-            let since =
-                leg.position.filter(|_| unplugged).map_or(0, |own| self.timeline.head.place - own.place);
+            let unplugged = leg.stale_until == 0 && heard > own_heard + self.window + SECOND / 2;
+            let since = place.filter(|_| unplugged).map_or(0, |place| head - place);
             LegStatus {
+                packets_in: leg.status.packets_in + packets,
                 packets_lost: leg.status.packets_lost + since,
                 source: Some(leg.source).filter(|source| !source.is_unspecified()),
                 jitter_ticks: (leg.jitter / 16) as u32,
-                highest_sequence: leg.position.map_or(0, |own| own.place as u32),
+                highest_sequence: place.unwrap_or(0) as u32,
                 ..leg.status
             }
         };
-        OneOrTwo::new(self.legs.each_ref().map(status), self.paired)
+        OneOrTwo::new(legs.map(status), self.paired)
     }
 
     /// Carries on another's counts.

@@ -14,7 +14,7 @@ const LONE_PACKET_WAIT: Nanos = 100 * MILLISECOND;
 
 pub(super) struct Queue<B> {
     /// The place to deliver next; 0 until the first is chosen.
-    next: u64,
+    pub(super) next: u64,
     /// In order of place.
     held: VecDeque<Arrival<B>>,
     /// When a packet last arrived that could be delivered at once.
@@ -58,16 +58,6 @@ impl<B: Buffer> Queue<B> {
     #[inline(always)]
     pub(super) fn has_delivered(&self, place: u64) -> bool {
         place < self.next && self.given_up.are_before(place)
-    }
-
-    /// Moves on past `place`, if that is next and nothing waits.
-    #[inline(always)]
-    pub(super) fn passes_straight(&mut self, place: u64, now: Nanos) -> bool {
-        let passes = place == self.next && self.held.is_empty();
-        if passes {
-            (self.next, self.progressed) = (place + 1, now);
-        }
-        passes
     }
 
     #[inline(always)]

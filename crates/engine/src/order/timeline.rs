@@ -76,6 +76,11 @@ impl Timeline {
         }
     }
 
+    /// Whether a further packet with this timestamp would start no picture.
+    pub(super) fn is_in_picture(&self, timestamp: u32) -> bool {
+        timestamp == self.picture.timestamp
+    }
+
     #[cold]
     fn mark_picture(&mut self, point: Point) {
         let ticks = ticks_between(self.picture.timestamp, point.timestamp);

@@ -189,7 +189,7 @@ impl<B: Buffer> Pacer<B> {
     #[inline(always)]
     fn queue(&mut self, packet: Outgoing<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         if self.packets.len() > self.cap {
-            self.send_early(step);
+            step.aside(|step| self.send_early(step));
         }
         let Some(plan) = self.plans.back_mut() else { return step.send(packet) };
         plan.queued += 1;

@@ -1,6 +1,7 @@
 //! Drives the engine as a worker would, and checks that it gives every buffer back.
 
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::rc::Rc;
 
 use wire::{PayloadHeader, Rtp, RtpHeader};
@@ -8,6 +9,7 @@ use xsgate_engine::*;
 
 use crate::sender::Packet;
 
+#[derive(Debug, PartialEq)]
 pub(crate) struct Sent {
     pub(crate) stream: usize,
     pub(crate) time: u64,
@@ -44,6 +46,16 @@ impl Io for Wire {
     fn allocate(&mut self) -> Option<Block> {
         let free = Rc::strong_count(&self.pool) <= self.buffers;
         free.then(|| Block { bytes: vec![0xEE; self.room], _loan: self.pool.clone() })
+    }
+
+    /// Refuses some, as a worker refuses the buffers of other pools.
+    fn reuse(&mut self, block: &mut Block, kept: Range<usize>, offset: usize, room: usize) -> bool {
+        let reuses = !kept.len().is_multiple_of(5) && self.buffers == usize::MAX;
+        if reuses {
+            let frame = std::mem::replace(&mut block.bytes, vec![0xEE; room]);
+            block.bytes[offset..][..kept.len()].copy_from_slice(&frame[kept]);
+        }
+        reuses
     }
 
     fn send(&mut self, stream: StreamId, mut packet: Outgoing<Block>) {

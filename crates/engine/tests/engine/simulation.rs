@@ -3,7 +3,7 @@
 use jpegxs::synthetic::{Random, Shape};
 use xsgate_engine::{Mode, Pacing, Settings};
 
-use crate::gateway::{convert, settings};
+use crate::gateway::{Gateway, convert, settings};
 use crate::judge::{MODES, damaged, judge};
 use crate::sender::*;
 use crate::{MS, US};
@@ -29,8 +29,15 @@ fn run_of_pictures(shots: &[Shot], from: Mode, random: &mut Random) -> Vec<Packe
     all
 }
 
-/// Returns how many packets went in.
-fn simulate(seed: u64) -> usize {
+struct Scene {
+    settings: Settings,
+    shots: Vec<Shot>,
+    arrived: Vec<Packet>,
+    /// By shot.
+    harmed: Vec<bool>,
+}
+
+fn scene(seed: u64) -> Scene {
     let random = &mut Random(seed);
     let shape = Shape {
         gives_length: !random.one_in(3),
@@ -84,7 +91,12 @@ fn simulate(seed: u64) -> usize {
         }
     }
     jitter(&mut arrived, [1, 900 * US][random.below(2)], random);
+    Scene { settings, shots, arrived, harmed }
+}
 
+/// Returns how many packets went in.
+fn simulate(seed: u64) -> usize {
+    let Scene { settings, shots, arrived, harmed } = scene(seed);
     let (sent, status) = convert(&settings, &arrived);
     let harmed: Vec<_> = (0..shots.len()).filter(|&shot| harmed[shot]).collect();
     assert_eq!(damaged(&judge(&settings, &shots, &sent)), harmed, "exactly the pictures that lost data");
@@ -112,6 +124,26 @@ fn simulate_packets(at_least: usize) {
 #[test]
 fn mixed_faults_keep_the_rules_on_loss() {
     simulate_packets(1_000_000);
+}
+
+/// A dressed packet is never predicted, and takes the general way through the stages.
+#[test]
+fn predicting_packets_changes_neither_output_nor_status() {
+    for seed in 0..150 {
+        let Scene { settings, mut arrived, .. } = scene(seed);
+        arrived.sort_by_key(|packet| packet.time);
+        let mut gateways =
+            [false, true].map(|dressed| (dressed, Gateway::new(std::slice::from_ref(&settings), 1 << 20)));
+        for (number, packet) in arrived.iter().enumerate() {
+            let [plain, dressed] = gateways.each_mut().map(|(dressed, gateway)| {
+                gateway.receive(0, &Packet { dressed: *dressed, ..packet.clone() });
+                number.is_multiple_of(7).then(|| format!("{:?}", gateway.status(0)))
+            });
+            assert_eq!(plain, dressed, "seed {seed}, packet {number}");
+        }
+        let [plain, dressed] = gateways.map(|(_, mut gateway)| gateway.finish());
+        assert!(plain == dressed, "seed {seed}");
+    }
 }
 
 #[test]

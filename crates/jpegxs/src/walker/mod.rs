@@ -4,6 +4,7 @@
 //! resume at any byte.
 
 mod header_segment;
+mod shortcuts;
 
 use crate::header::PIH_BODY;
 use crate::marker::{EOC, SLH, SLI};
@@ -76,6 +77,7 @@ impl Next {
 }
 
 #[derive(Clone, Copy, Debug)]
+#[repr(C)] // Most packets need only the start.
 pub struct Walker {
     /// Bytes to pass over before the next field.
     skip: u32,
@@ -83,13 +85,13 @@ pub struct Walker {
     precincts_left: u32,
     precinct_header: u16,
     next: Next,
+    /// The length of the start of a field that is split between calls, which is kept in `field`.
+    gathered: u8,
     /// Slices begun so far.
     begun: u32,
     soc: u32,
     temporal: bool,
     extended: bool,
-    /// The start of a field that is split between calls.
-    gathered: u8,
     field: [u8; PIH_BODY],
     header: Header,
 }
@@ -148,33 +150,6 @@ impl Walker {
             self.offset += count as u32;
         }
         possible
-    }
-
-    /// Uses all of `bytes` if they end inside coded data, and hold no field but whole precinct lengths.
-    /// Otherwise nothing changes. That is most packets, and much quicker than [`advance`](Self::advance).
-    #[inline(always)]
-    pub fn pass_within_slice(&mut self, bytes: &[u8]) -> bool {
-        let (mut field, mut left) = (self.skip as usize, self.precincts_left);
-        if field <= bytes.len() {
-            if !matches!(self.next, Next::Precinct) || self.gathered > 0 {
-                return false;
-            }
-            while field <= bytes.len() {
-                // A larger first byte is a marker, or over `MAX_PRECINCT`.
-                let (&[high @ ..0x10, middle, low, ..], 1..) = (&bytes[field..], left) else { return false };
-                field +=
-                    u32::from_be_bytes([0, high, middle, low]) as usize + usize::from(self.precinct_header);
-                left -= 1;
-            }
-            if self.offset as usize + field > MAX_PICTURE as usize - 2 {
-                return false;
-            }
-            self.precincts_left = left;
-            self.next = if left == 0 { Next::MarkerAfterSlice } else { Next::Precinct };
-        }
-        self.skip = (field - bytes.len()) as u32;
-        self.offset += bytes.len() as u32;
-        true
     }
 
     /// Bytes used so far.
