@@ -2,6 +2,9 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
+/// More than there can be rules.
+const EMPTY: u16 = u16::MAX;
+
 /// Where a flow's packets go.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Target {
@@ -29,9 +32,7 @@ pub(crate) enum Miss {
     WrongSource,
 }
 
-#[derive(Clone, Copy, Default)]
 struct Entry {
-    /// Zero in an empty entry; no flow has UDP port 0.
     key: u64,
     source: Option<Ipv4Addr>,
     target: Target,
@@ -40,6 +41,8 @@ struct Entry {
 /// An open-addressed table, at most a quarter full. It never changes: the control thread
 /// builds a new one and sends it to the workers.
 pub(crate) struct FlowTable {
+    /// Indexes into `entries`, which are apart so that both take few cache lines.
+    buckets: Box<[u16]>,
     entries: Box<[Entry]>,
     shift: u32,
 }
@@ -47,15 +50,15 @@ pub(crate) struct FlowTable {
 impl FlowTable {
     pub(crate) fn new(rules: &[Rule]) -> Self {
         let size = (4 * rules.len()).max(4).next_power_of_two();
-        let mut table =
-            Self { entries: vec![Entry::default(); size].into(), shift: u64::BITS - size.ilog2() };
-        for rule in rules {
-            let key = key(rule.port, rule.destination);
-            let mut at = table.home(key);
-            while table.entries[at].key != 0 {
+        let entry = |rule: &Rule| Entry { key: key(rule.port, rule.destination), source: rule.source, target: rule.target };
+        let (buckets, entries) = (vec![EMPTY; size].into(), rules.iter().map(entry).collect());
+        let mut table = Self { buckets, entries, shift: u64::BITS - size.ilog2() };
+        for (index, entry) in (0..EMPTY).zip(&table.entries) {
+            let mut at = table.home(entry.key);
+            while table.buckets[at] != EMPTY {
                 at = (at + 1) % size;
             }
-            table.entries[at] = Entry { key, source: rule.source, target: rule.target };
+            table.buckets[at] = index;
         }
         table
     }
@@ -70,11 +73,10 @@ impl FlowTable {
         let key = key(port, destination);
         let (mut at, mut miss) = (self.home(key), Miss::UnknownFlow);
         loop {
-            let entry = &self.entries[at];
-            if entry.key == 0 {
+            let Some(entry) = self.entries.get(usize::from(self.buckets[at])) else {
                 engine::rarely();
                 return Err(miss);
-            }
+            };
             if entry.key == key {
                 if entry.source.is_none_or(|wanted| wanted == source) {
                     return Ok(&entry.target);
@@ -82,7 +84,7 @@ impl FlowTable {
                 engine::rarely();
                 miss = Miss::WrongSource;
             }
-            at = (at + 1) & (self.entries.len() - 1);
+            at = (at + 1) & (self.buckets.len() - 1);
         }
     }
 

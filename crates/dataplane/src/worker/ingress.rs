@@ -16,6 +16,8 @@ use crate::time::ArrivalClock;
 pub(crate) const BURST: usize = 32;
 /// So many streams stay in the cache without being prefetched.
 const FEW_STREAMS: usize = 8;
+/// Packets handled while a prefetch takes effect.
+const AHEAD: usize = 2;
 /// Ethernet with no tag, IPv4 with no options, and UDP.
 const PLAIN_HEADERS: usize = 42;
 
@@ -110,16 +112,16 @@ impl Source {
         let mut burst = std::mem::take(&mut self.burst);
         let mut found = [None; BURST];
         find_usual(&burst, &mut found, self.port, worker, flows, lanes);
-        if lanes.slots.len() > FEW_STREAMS {
-            found.iter().flatten().for_each(|found| lanes.engine.prefetch::<Egress>(found.stream));
-            for found in found.iter().flatten() {
-                lanes.engine.prefetch_further::<Egress>(found.stream, found.leg.into());
-                lanes.egress.prefetch_destinations(found.stream);
-            }
+        let prefetches = lanes.slots.len() > FEW_STREAMS;
+        if prefetches {
+            (0..2 * AHEAD).for_each(|index| lanes.prefetch(&found, index));
         }
-        for (mbuf, found) in burst.drain(..).zip(&found) {
+        for (index, mbuf) in burst.drain(..).enumerate() {
+            if prefetches {
+                lanes.prefetch(&found, index + 2 * AHEAD);
+            }
             let arrived = self.arrival_clock.as_ref().map_or(now, |clock| clock.arrival(&mbuf, now));
-            match *found {
+            match found[index] {
                 Some(Found { stream, leg, source, end }) => {
                     let datagram =
                         Datagram { buffer: Packet(mbuf), payload: PLAIN_HEADERS..end.into(), source };
@@ -186,6 +188,20 @@ struct Found {
     /// Of the UDP payload in the frame.
     end: u16,
     leg: u8,
+}
+
+impl Lanes {
+    /// Starts loading the stream of the packet at `index`, and what the stream of an earlier one points to.
+    #[inline(always)]
+    fn prefetch(&self, found: &[Option<Found>; BURST], index: usize) {
+        if let Some(Some(found)) = found.get(index) {
+            self.engine.prefetch::<Egress>(found.stream);
+        }
+        if let Some(Some(found)) = found.get(index.wrapping_sub(AHEAD)) {
+            self.engine.prefetch_further::<Egress>(found.stream, found.leg.into());
+            self.egress.prefetch_destinations(found.stream);
+        }
+    }
 }
 
 /// A loop of its own, so that the lookups of a burst overlap.
