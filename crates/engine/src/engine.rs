@@ -107,10 +107,10 @@ impl<B: Buffer> Engine<B> {
         io: &mut impl Io<Buffer = B>,
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
-        let Stream { stages, counters, holding, .. } = &mut **stream;
-        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding };
+        let Stream { stages, counters, holding, share, .. } = &mut **stream;
+        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding, routine: true };
         stages.receive(leg, datagram, &mut step);
-        if step.holding {
+        if step.holding && !(step.routine && stages.pacer().held() <= *share) {
             *holding = true;
             self.review(id, now, io);
         }
@@ -152,7 +152,7 @@ impl<B: Buffer> Engine<B> {
             let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
             let (pacer, counters) = (stream.stages.pacer(), &mut stream.counters);
             let tai_offset = self.tai_offset;
-            pacer.depart(departure, &mut Step { io, counters, stream: id, now, tai_offset, holding: true });
+            pacer.depart(departure, &mut Step { io, counters, stream: id, now, tai_offset, holding: true, routine: false });
             self.departures.set(id, pacer.next_departure());
             // A departure changes nothing else, unless it ends a debt or a crowd.
             if stream.borrowed > 0 || self.crowded == Some(id) {
@@ -225,13 +225,13 @@ impl<B: Buffer> Engine<B> {
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
         let Stream { stages, counters, holding, share, cap, borrowed } = &mut **stream;
-        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding };
+        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding, routine: false };
         work(stages, &mut step);
         if !step.holding {
             return;
         }
         let mut held = stages.held();
-        if held > *share || held > *cap || *borrowed > 0 {
+        if held > *share || *borrowed > 0 {
             self.borrowed -= *borrowed;
             let allowed = (*cap).min(share.saturating_add(self.reserve.saturating_sub(self.borrowed)));
             while held > allowed {

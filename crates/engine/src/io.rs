@@ -119,6 +119,8 @@ pub(crate) struct Step<'a, I> {
     pub(crate) tai_offset: i64,
     /// Set by a stage that keeps a packet, so that the engine looks at its timers and budget only then.
     pub(crate) holding: bool,
+    /// Cleared unless all that has changed is that more packets wait behind the pacer's first.
+    pub(crate) routine: bool,
 }
 
 impl<I: Io> Step<'_, I> {
@@ -127,7 +129,7 @@ impl<I: Io> Step<'_, I> {
     pub(crate) fn aside<T>(&mut self, work: impl FnOnce(&mut Step<'_, I>) -> T) -> T {
         let mut copy = Step { io: &mut *self.io, counters: &mut *self.counters, ..*self };
         let result = work(&mut copy);
-        self.holding = copy.holding;
+        (self.holding, self.routine) = (copy.holding, false);
         result
     }
 

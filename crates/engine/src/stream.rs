@@ -44,7 +44,7 @@ impl<B: Buffer> Stream<B> {
             },
             counters: Counters::default(),
             holding: false,
-            share: settings.share,
+            share: settings.share.min(settings.cap),
             cap: settings.cap,
             borrowed: 0,
         })

@@ -105,7 +105,7 @@ pub fn bench(case: &BenchCase) -> anyhow::Result<BenchResult> {
         megapackets_per_second: packets as f64 * 1e3 / busy as f64,
         ns_per_packet: busy as f64 / packets as f64,
         streams_per_core: (gigabits_per_second * 1e9 / case.card.bits_per_second()) as u64,
-        latency_ns: (&worker.finish().histograms.latency).into(),
+        latency_ns: (&worker.finish().histograms.latency.to_histogram()).into(),
         pictures_verified: checker.verdict.pictures_exact,
     })
 }

@@ -392,7 +392,7 @@ impl Io for Egress {
             self.address_ready();
         }
         let departure = due.map_or(0, |due| {
-            self.meter.histograms.pacing_error.saturating_record(departure.saturating_sub(due));
+            self.meter.histograms.pacing_error.record(departure.saturating_sub(due), 1);
             departure
         });
         let (data_len, worker) = (data_len as u16, self.ledger.worker);

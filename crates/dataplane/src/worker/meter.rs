@@ -3,37 +3,35 @@
 use config::MAX_STREAMS;
 use dpdk::Clock;
 use engine::{Nanos, StreamId};
-use hdrhistogram::Histogram;
 
 use super::messages::Mailbox;
+use super::tally::Tally;
 use crate::Latency;
 
-const LONGEST: Nanos = 60_000_000_000;
 const MOST_RUNS: usize = 256;
 /// One packet in so many gives its stream a sample. A prime, so that interleaved streams all get some.
 const SAMPLE: usize = 31;
 
 pub(crate) struct Histograms {
-    pub(crate) latency: Histogram<u64>,
-    pub(crate) pacing_error: Histogram<u64>,
-    pub(crate) stalls: Histogram<u64>,
+    pub(crate) latency: Tally,
+    pub(crate) pacing_error: Tally,
+    pub(crate) stalls: Tally,
 }
 
 impl Histograms {
     pub(crate) fn new() -> Box<Self> {
-        let new = || Histogram::new_with_max(LONGEST, 2).expect("the bounds are valid");
-        Box::new(Self { latency: new(), pacing_error: new(), stalls: new() })
+        Box::new(Self { latency: Tally::new(), pacing_error: Tally::new(), stalls: Tally::new() })
     }
 
     pub(crate) fn add(&mut self, other: &Self) {
-        self.latency += &other.latency;
-        self.pacing_error += &other.pacing_error;
-        self.stalls += &other.stalls;
+        self.latency.add(&other.latency);
+        self.pacing_error.add(&other.pacing_error);
+        self.stalls.add(&other.stalls);
     }
 
     /// Of latency, pacing error and stalls.
     pub(crate) fn percentiles(&self) -> (Option<Latency>, Option<Latency>, Option<Latency>) {
-        [&self.latency, &self.pacing_error, &self.stalls].map(|histogram| Some(histogram.into())).into()
+        [&self.latency, &self.pacing_error, &self.stalls].map(|tally| Some((&tally.to_histogram()).into())).into()
     }
 }
 
@@ -97,7 +95,7 @@ impl Meter {
         }
         let leaving = clock.now();
         for (arrived, packets) in self.arrivals.drain(..) {
-            self.histograms.latency.saturating_record_n(leaving.saturating_sub(arrived), packets);
+            self.histograms.latency.record(leaving.saturating_sub(arrived), packets);
         }
         for (stream, arrived) in self.samples.drain(..) {
             let _ = mailbox.samples.push((self.slots[stream.index()], leaving.saturating_sub(arrived)));

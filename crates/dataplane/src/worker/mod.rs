@@ -11,6 +11,7 @@ mod meter;
 mod outlet;
 #[cfg(test)]
 mod simulated_nic;
+mod tally;
 mod tap;
 
 use std::sync::Arc;
@@ -228,7 +229,7 @@ impl Worker {
         // A stall may have come after the queues were read.
         let turn = now - self.last_turn.replace(now).unwrap_or(now);
         if turn > STALL {
-            self.lanes.egress.meter.histograms.stalls.saturating_record(turn);
+            self.lanes.egress.meter.histograms.stalls.record(turn, 1);
             backlog = true;
         }
         let Lanes { engine, egress, .. } = &mut self.lanes;

@@ -33,7 +33,11 @@ impl Counting {
     #[inline(always)]
     pub(super) fn follow(&mut self, header: [u8; PAYLOAD_HEADER], len: usize, after_loss: bool) {
         let header = u32::from_be_bytes(header);
-        if let Some(previous) = self.previous.replace(header) {
+        let previous = self.previous.replace(header);
+        if previous == Some(header.wrapping_sub(1)) && len == self.size && self.sized_in_this_picture && header & L == 0 {
+            return;
+        }
+        if let Some(previous) = previous {
             let next = if previous & L != 0 { 0 } else { previous.wrapping_add(1) };
             if (header ^ next) & P != 0 && !after_loss {
                 self.distrust = DISTRUST;

@@ -167,6 +167,7 @@ impl<B: Buffer> Cutter<B> {
         if let Some(block) = &self.block {
             block.prefetch();
         }
+        self.pacer.prefetch::<I>();
     }
 
     /// Returns what does not fit.

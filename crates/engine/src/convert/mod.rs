@@ -147,7 +147,7 @@ impl<B: Buffer> Converter<B> {
     #[inline(always)]
     pub(crate) fn prefetch<I: Io>(&self) {
         prefetch_lines::<I>(self, 2);
-        prefetch_lines::<I>(&self.cutter, 2);
+        prefetch_lines::<I>(&self.cutter, 3);
     }
 
     pub(crate) fn lose(&mut self, packets: u64) {

@@ -136,7 +136,7 @@ impl<B: Buffer> Order<B> {
     /// Call after [`receive`](Self::receive), with the headers of the packet that it was given.
     pub(crate) fn predict(&mut self, leg: usize, rtp: RtpHeader, header: PayloadHeader, out: &Delivery<B>) {
         self.prediction.models[leg] = Some((rtp, header));
-        if self.queue.len() == 0 && self.queue.next == self.timeline.head.place + 1 {
+        if self.held() == 0 && self.queue.next == self.timeline.head.place + 1 {
             (self.prediction.next, self.prediction.progressed) = (self.queue.next, self.queue.progressed);
             self.prediction.tracks = [0, 1].map(|leg| self.track(leg, out).unwrap_or(Track::NONE));
         }

@@ -45,10 +45,33 @@ struct Plan {
     burst: Nanos,
 }
 
+/// An [`Outgoing`] in less memory, since many wait.
+struct Waiting<B> {
+    buffer: B,
+    arrived: Nanos,
+    /// The earliest that it may leave.
+    ready: Nanos,
+    data_sum: Option<u32>,
+    /// For a packet without a plan: how long after its time it became ready.
+    overdue: u32,
+    rtp_len: u16,
+    data_len: u16,
+}
+
+impl<B> Waiting<B> {
+    #[inline(always)]
+    fn new(packet: Outgoing<B>, ready: Nanos, overdue: Nanos) -> Self {
+        let Outgoing { buffer, arrived, data_sum, rtp_len, data_len, .. } = packet;
+        let overdue = overdue.try_into().unwrap_or(u32::MAX);
+        Self { buffer, arrived, ready, data_sum, overdue, rtp_len: rtp_len as u16, data_len: data_len as u16 }
+    }
+}
+
+#[repr(C)]
 pub(crate) struct Pacer<B> {
     pacing: Pacing,
-    /// Each with the time that it was ready as its departure.
-    packets: Ring<Outgoing<B>>,
+    cap: usize,
+    packets: Ring<Waiting<B>>,
     /// When the schedule wants the first of them, and when the catch-up rate would allow it.
     due: Nanos,
     allowed: Nanos,
@@ -57,7 +80,6 @@ pub(crate) struct Pacer<B> {
     peak: u32,
     anchor: Option<Anchor>,
     delay: Nanos,
-    cap: usize,
 }
 
 impl Plan {
@@ -193,7 +215,8 @@ impl<B: Buffer> Pacer<B> {
         }
         let Some(plan) = self.plans.back_mut() else { return step.send(packet) };
         plan.queued += 1;
-        self.packets.push_back(packet);
+        step.routine &= self.packets.len() > 0;
+        self.packets.push_back(Waiting::new(packet, step.now, 0));
         step.holding = true;
     }
 
@@ -202,34 +225,43 @@ impl<B: Buffer> Pacer<B> {
         if self.packets.len() > self.cap {
             self.send_early(step);
         }
-        self.packets.push_back(Outgoing { due: Some(due), departure: due.max(step.now), ..packet });
+        self.packets.push_back(Waiting::new(packet, due.max(step.now), step.now.saturating_sub(due)));
         step.holding = true;
     }
 
     #[inline(always)]
     pub(crate) fn next_departure(&self) -> Option<Nanos> {
         let packet = self.packets.front()?;
-        let Some(plan) = self.plans.front() else { return Some(packet.departure) };
-        Some(self.due.max(packet.departure).max(self.allowed.saturating_sub(plan.burst)))
+        let Some(plan) = self.plans.front() else { return Some(packet.ready) };
+        Some(self.due.max(packet.ready).max(self.allowed.saturating_sub(plan.burst)))
     }
 
     #[inline(always)]
-    pub(crate) fn depart(&mut self, departure: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(crate) fn depart<I: Io<Buffer = B>>(&mut self, departure: Nanos, step: &mut Step<'_, I>) {
         let Some(packet) = self.packets.pop_front() else { return };
-        if let Some(next) = self.packets.front() {
-            next.buffer.prefetch();
+        // They were last touched a whole delay ago.
+        packet.buffer.prefetch();
+        I::prefetch(self.packets.address(2));
+        let due = Some(self.move_on(&packet, departure, step.counters));
+        let Waiting { buffer, arrived, data_sum, rtp_len, data_len, .. } = packet;
+        let (rtp_len, data_len) = (rtp_len.into(), data_len.into());
+        step.send(Outgoing { buffer, rtp_len, data_len, data_sum, arrived, due, departure });
+    }
+
+    /// Starts loading the place of the next packet to wait.
+    #[inline(always)]
+    pub(crate) fn prefetch<I: Io>(&self) {
+        if self.is_on() {
+            I::prefetch(self.packets.address(self.packets.len() + 1));
         }
-        let due = self.move_on(&packet, departure, step.counters);
-        step.send(Outgoing { due, departure, ..packet });
     }
 
     /// Takes a packet off the schedule, and returns when it was due.
     #[inline(always)]
-    fn move_on(&mut self, packet: &Outgoing<B>, departure: Nanos, counters: &mut Counters) -> Option<Nanos> {
+    fn move_on(&mut self, packet: &Waiting<B>, departure: Nanos, counters: &mut Counters) -> Nanos {
         let Some(plan) = self.plans.front_mut() else {
-            counters.packets_late +=
-                u64::from(packet.due.is_some_and(|due| packet.departure > due + PUNCTUAL));
-            return packet.due;
+            counters.packets_late += u64::from(Nanos::from(packet.overdue) > PUNCTUAL);
+            return packet.ready - Nanos::from(packet.overdue);
         };
         let late = departure > self.due + plan.least_spacing.max(PUNCTUAL) && !plan.period_is_guess;
         counters.packets_late += u64::from(late);
@@ -243,7 +275,7 @@ impl<B: Buffer> Pacer<B> {
         if plan.ended && plan.sent == plan.queued {
             self.retire_plans();
         }
-        Some(due)
+        due
     }
 
     /// Makes room. Returns whether there was a packet to send.

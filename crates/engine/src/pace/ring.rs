@@ -23,6 +23,13 @@ impl<T> Ring<T> {
         self.slots.get(self.head)?.as_ref()
     }
 
+    /// Of the slot so far behind the front, for a prefetch. Beyond one turn it is not in the ring.
+    #[inline(always)]
+    pub(super) fn address(&self, position: usize) -> *const u8 {
+        let slot = self.head + position;
+        self.slots.as_ptr().wrapping_add(slot.checked_sub(self.slots.len()).unwrap_or(slot)).cast()
+    }
+
     #[inline(always)]
     pub(super) fn pop_front(&mut self) -> Option<T> {
         let item = self.slots.get_mut(self.head)?.take()?;
