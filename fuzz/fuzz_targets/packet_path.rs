@@ -2,6 +2,7 @@
 #![no_main]
 
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use engine::{
     Datagram, Engine, InputFormat, Io, Mode, Outgoing, Pacing, Packer, Settings, Stream, StreamId, Timestamps,
@@ -42,6 +43,13 @@ impl Io for Pool {
     fn allocate(&mut self) -> Option<Vec<u8>> {
         self.lent += 1;
         Some(vec![0; self.room])
+    }
+
+    fn reuse(&mut self, buffer: &mut Vec<u8>, kept: Range<usize>, offset: usize, room: usize) -> bool {
+        assert!(room <= self.room);
+        let frame = std::mem::replace(buffer, vec![0; room]);
+        buffer[offset..][..kept.len()].copy_from_slice(&frame[kept]);
+        true
     }
 
     fn send(&mut self, _: StreamId, packet: Outgoing<Vec<u8>>) {

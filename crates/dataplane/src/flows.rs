@@ -50,7 +50,11 @@ pub(crate) struct FlowTable {
 impl FlowTable {
     pub(crate) fn new(rules: &[Rule]) -> Self {
         let size = (4 * rules.len()).max(4).next_power_of_two();
-        let entry = |rule: &Rule| Entry { key: key(rule.port, rule.destination), source: rule.source, target: rule.target };
+        let entry = |rule: &Rule| Entry {
+            key: key(rule.port, rule.destination),
+            source: rule.source,
+            target: rule.target,
+        };
         let (buckets, entries) = (vec![EMPTY; size].into(), rules.iter().map(entry).collect());
         let mut table = Self { buckets, entries, shift: u64::BITS - size.ilog2() };
         for (index, entry) in (0..EMPTY).zip(&table.entries) {

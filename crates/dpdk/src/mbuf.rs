@@ -75,8 +75,14 @@ impl Mbuf {
     /// Makes the frame an empty one at the start of the room.
     #[inline(always)]
     pub fn rewind(&mut self) {
-        set!(self, XS_MBUF_DATA_OFF, u16, get!(self, XS_MBUF_BUF_LEN, u16).min(HEADROOM as u16));
+        self.empty_at(get!(self, XS_MBUF_BUF_LEN, u16).min(HEADROOM as u16));
+    }
+
+    #[inline(always)]
+    fn empty_at(&mut self, start: u16) {
+        set!(self, XS_MBUF_DATA_OFF, u16, start);
         set!(self, XS_MBUF_DATA_LEN, u16, 0);
+        set!(self, XS_MBUF_PKT_LEN, u32, 0);
     }
 
     /// Makes the frame an empty one that has `room` bytes [onwards](Self::frame_onwards), in which the bytes
@@ -94,8 +100,7 @@ impl Mbuf {
         }
         let stays = from.wrapping_sub(offset) <= latest;
         let start = if stays { from - offset } else { HEADROOM.min(latest) };
-        set!(self, XS_MBUF_DATA_OFF, u16, start as u16);
-        set!(self, XS_MBUF_DATA_LEN, u16, 0);
+        self.empty_at(start as u16);
         if !stays {
             let buffer = get!(self, XS_MBUF_BUF_ADDR, *mut u8);
             // SAFETY: the source is in the old frame, and the destination within `room` bytes that fit the buffer.

@@ -108,7 +108,7 @@ impl<B: Buffer> Engine<B> {
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
         let Stream { stages, counters, holding, share, .. } = &mut **stream;
-        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding, routine: true };
+        let mut step = Step::new(io, counters, id, now, self.tai_offset, *holding);
         stages.receive(leg, datagram, &mut step);
         if step.holding && !(step.routine && stages.pacer().held() <= *share) {
             *holding = true;
@@ -116,6 +116,7 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
+    /// Brings a stream's budget and timers up to date.
     #[inline(never)]
     fn review(&mut self, id: StreamId, now: Nanos, io: &mut impl Io<Buffer = B>) {
         self.visit(id, now, io, |_, _| {});
@@ -152,7 +153,7 @@ impl<B: Buffer> Engine<B> {
             let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
             let (pacer, counters) = (stream.stages.pacer(), &mut stream.counters);
             let tai_offset = self.tai_offset;
-            pacer.depart(departure, &mut Step { io, counters, stream: id, now, tai_offset, holding: true, routine: false });
+            pacer.depart(departure, &mut Step::new(io, counters, id, now, tai_offset, true));
             self.departures.set(id, pacer.next_departure());
             // A departure changes nothing else, unless it ends a debt or a crowd.
             if stream.borrowed > 0 || self.crowded == Some(id) {
@@ -225,7 +226,7 @@ impl<B: Buffer> Engine<B> {
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
         let Stream { stages, counters, holding, share, cap, borrowed } = &mut **stream;
-        let mut step = Step { io, counters, stream: id, now, tai_offset: self.tai_offset, holding: *holding, routine: false };
+        let mut step = Step::new(io, counters, id, now, self.tai_offset, *holding);
         work(stages, &mut step);
         if !step.holding {
             return;

@@ -123,7 +123,19 @@ pub(crate) struct Step<'a, I> {
     pub(crate) routine: bool,
 }
 
-impl<I: Io> Step<'_, I> {
+impl<'a, I: Io> Step<'a, I> {
+    #[inline(always)]
+    pub(crate) fn new(
+        io: &'a mut I,
+        counters: &'a mut Counters,
+        stream: StreamId,
+        now: Nanos,
+        tai_offset: i64,
+        holding: bool,
+    ) -> Self {
+        Self { io, counters, stream, now, tai_offset, holding, routine: true }
+    }
+
     /// Does rare work with a copy, so that the usual packet's step can stay in registers.
     #[inline(always)]
     pub(crate) fn aside<T>(&mut self, work: impl FnOnce(&mut Step<'_, I>) -> T) -> T {

@@ -8,7 +8,7 @@ use crate::ethernet::VLAN_TAG;
 use crate::{Ethernet, Ipv4, Mac, PAYLOAD_HEADER, RTP_HEADER};
 
 /// Where an outgoing RTP packet lies in its buffer. It leaves room for a tagged Ethernet header, IPv4 and
-/// UDP, and puts the JPEG XS data on a cache line.
+/// UDP, and in a fresh buffer puts the JPEG XS data on a cache line.
 pub const RTP_OFFSET: usize = 48;
 const IP: usize = RTP_OFFSET - 28;
 const UDP: usize = RTP_OFFSET - 8;

@@ -1,33 +1,21 @@
 //! From an RX queue to the stream that each packet belongs to, on this worker or another.
 
 use std::collections::VecDeque;
-use std::net::Ipv4Addr;
 
 use dpdk::{Mbuf, Pool, RxQueue};
-use engine::{Datagram, Io, Nanos, StreamId};
-use network::Protocol;
-use wire::{NotUdp, Udp};
+use engine::{Datagram, Io, Nanos};
 
-use super::{Arrival, Channel, Egress, Exchange, Heard, Lanes, Packet};
+use super::classify::{Class, Found, PLAIN_HEADERS, classify, find_usual};
+use super::{Arrival, Egress, Exchange, Heard, Interest, Lanes, Packet};
 use crate::PortCounters;
-use crate::flows::{FlowTable, Miss, Target};
+use crate::flows::FlowTable;
 use crate::time::ArrivalClock;
 
 pub(crate) const BURST: usize = 32;
 /// So many streams stay in the cache without being prefetched.
-const FEW_STREAMS: usize = 8;
+const FEW_STREAMS: usize = 32;
 /// Packets handled while a prefetch takes effect.
 const AHEAD: usize = 2;
-/// Ethernet with no tag, IPv4 with no options, and UDP.
-const PLAIN_HEADERS: usize = 42;
-
-/// What the control thread wants to hear of a port.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Interest {
-    /// The port's address, if it is a host; unspecified if it only joins groups.
-    pub(crate) host: Option<Ipv4Addr>,
-    pub(crate) ptp: bool,
-}
 
 pub(crate) struct Source {
     pub(crate) port: usize,
@@ -180,16 +168,6 @@ impl Source {
     }
 }
 
-/// The usual packet: a plain one, for a stream of this worker that is not being recorded.
-#[derive(Clone, Copy)]
-struct Found {
-    source: Ipv4Addr,
-    stream: StreamId,
-    /// Of the UDP payload in the frame.
-    end: u16,
-    leg: u8,
-}
-
 impl Lanes {
     /// Starts loading the stream of the packet at `index`, and what the stream of an earlier one points to.
     #[inline(always)]
@@ -202,76 +180,6 @@ impl Lanes {
             self.egress.prefetch_destinations(found.stream);
         }
     }
-}
-
-/// A loop of its own, so that the lookups of a burst overlap.
-#[inline(never)]
-fn find_usual(
-    burst: &[Mbuf],
-    found: &mut [Option<Found>; BURST],
-    port: usize,
-    worker: usize,
-    flows: &FlowTable,
-    lanes: &Lanes,
-) {
-    let (ids, recorded) = (&*lanes.ids, lanes.egress.recorded().map_or(usize::MAX, StreamId::index));
-    for (mbuf, found) in burst.iter().zip(found) {
-        if let Some((source, destination, payload)) = Udp::parse_plain(mbuf.frame())
-            && !mbuf.is_chained()
-            && let Ok(target) = flows.find(port, destination, source)
-            && target.worker == worker as u16
-            && let Some(stream) = ids[usize::from(target.slot)]
-            && stream.index() != recorded
-        {
-            *found = Some(Found { source, stream, end: payload.end as u16, leg: target.leg });
-        } else {
-            engine::rarely();
-        }
-    }
-}
-
-enum Class {
-    Stream(Arrival),
-    Control(Channel, Mbuf),
-    /// The reason has been counted.
-    Unwanted(Mbuf),
-}
-
-#[inline(always)]
-fn classify(
-    mbuf: Mbuf,
-    port: usize,
-    interest: Interest,
-    flows: &FlowTable,
-    counters: &mut PortCounters,
-) -> Class {
-    let reason = match Udp::parse(mbuf.frame()) {
-        Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
-            Ok(&Target::RTCP) => return Class::Control(Channel::Rtcp, mbuf),
-            Ok(&target) => return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip() }),
-            Err(_) if interest.ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
-                return Class::Control(Channel::Ptp, mbuf);
-            }
-            Err(Miss::UnknownFlow) => &mut counters.dropped_unknown_flow,
-            Err(Miss::WrongSource) => &mut counters.dropped_wrong_source,
-        },
-        Err(fault @ (NotUdp::NotIp | NotUdp::OtherProtocol)) => {
-            match interest.host.and_then(|address| Protocol::of(mbuf.frame(), address)) {
-                Some(Protocol::Arp) => return Class::Control(Channel::Arp, mbuf),
-                Some(Protocol::Ping) => return Class::Control(Channel::Ping, mbuf),
-                Some(Protocol::Igmp) => return Class::Control(Channel::Igmp, mbuf),
-                None if fault == NotUdp::NotIp => &mut counters.dropped_not_ip,
-                None => &mut counters.dropped_not_udp,
-            }
-        }
-        Err(NotUdp::Ipv6) => &mut counters.dropped_ipv6,
-
-        Err(NotUdp::Fragment) => &mut counters.dropped_fragment,
-        Err(NotUdp::Truncated) => &mut counters.dropped_truncated,
-        Err(NotUdp::Malformed) => &mut counters.dropped_malformed,
-    };
-    *reason += 1;
-    Class::Unwanted(mbuf)
 }
 
 #[cold]

@@ -31,7 +31,9 @@ impl Histograms {
 
     /// Of latency, pacing error and stalls.
     pub(crate) fn percentiles(&self) -> (Option<Latency>, Option<Latency>, Option<Latency>) {
-        [&self.latency, &self.pacing_error, &self.stalls].map(|tally| Some((&tally.to_histogram()).into())).into()
+        [&self.latency, &self.pacing_error, &self.stalls]
+            .map(|tally| Some((&tally.to_histogram()).into()))
+            .into()
     }
 }
 

@@ -3,6 +3,7 @@
 //! Between its start and its end a worker neither locks, allocates, logs nor makes a system call.
 
 mod chores;
+mod classify;
 mod drain;
 mod egress;
 mod ingress;
@@ -22,8 +23,9 @@ use config::MAX_STREAMS;
 use dpdk::{Clock, Eal, Mbuf, Pool};
 use engine::{Datagram, Engine, Nanos, StreamId};
 
+pub(crate) use self::classify::Interest;
 pub(crate) use self::egress::{Destination, Egress};
-pub(crate) use self::ingress::{BURST, Interest, Source};
+pub(crate) use self::ingress::{BURST, Source};
 pub(crate) use self::messages::{
     Arrival, Channel, Command, Exchange, Heard, INBOX, Returned, SHARED_TX_RING, Update,
 };

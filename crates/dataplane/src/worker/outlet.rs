@@ -35,9 +35,9 @@ pub(crate) struct Outlet {
     pub(super) link_up: bool,
     /// Whether this worker sends for those that have no queue.
     serves_others: bool,
-    pub(super) packets: Vec<Mbuf>,
+    packets: Vec<Mbuf>,
     /// One for each of `packets`.
-    pub(super) receipts: Vec<Receipt>,
+    receipts: Vec<Receipt>,
     refusing_since: Option<Nanos>,
     pub(super) counters: PortCounters,
 }
@@ -84,6 +84,12 @@ impl Outlet {
     pub(super) fn push(&mut self, packet: Mbuf, receipt: Receipt) {
         self.packets.push(packet);
         self.receipts.push(receipt);
+    }
+
+    /// To `push` many at once: each must get as many as the other.
+    #[inline(always)]
+    pub(super) fn lists(&mut self) -> (&mut Vec<Mbuf>, &mut Vec<Receipt>) {
+        (&mut self.packets, &mut self.receipts)
     }
 
     /// Takes in other workers' packets, leaving room for this worker's own.

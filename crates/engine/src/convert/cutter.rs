@@ -132,6 +132,7 @@ impl<B: Buffer> Cutter<B> {
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         let (size, filled, is_plain) = (self.size, self.filled, self.sum.is_none() && self.groups.is_none());
+        // The same as `write` and `send` would do for the first of them, with none of their other cases.
         if is_plain
             && let Some(first) =
                 buffer.frame()[data.clone()].get(..size - filled).filter(|first| first.len() < data.len())

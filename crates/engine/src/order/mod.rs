@@ -243,31 +243,25 @@ impl<B: Buffer> Order<B> {
     }
 
     pub(crate) fn leg_status(&self) -> OneOrTwo<LegStatus> {
-        let legs = [0, 1].map(|number| {
-            let leg = &self.legs[number];
-            let (packets, heard) = self.prediction.unsettled(number, leg.position).unwrap_or((0, leg.heard));
-            (leg, packets, heard, leg.position.map(|own| own.place + packets))
-        });
-        let (heard, head) = legs
-            .iter()
-            .filter(|leg| leg.1 > 0)
-            .fold((self.heard, self.timeline.head.place), |(heard, head), &(.., own_heard, place)| {
-                (heard.max(own_heard), head.max(place.unwrap_or(0)))
-            });
-        let status = |(leg, packets, own_heard, place): (&Leg<B>, u64, Nanos, Option<u64>)| {
+        let legs = [0, 1].map(|leg| self.prediction.progress(leg, &self.legs[leg]));
+        let heard = self.heard.max(legs[0].heard).max(legs[1].heard);
+        let advanced = legs.iter().filter(|leg| leg.predicted > 0);
+        let head = advanced.filter_map(|leg| leg.place).fold(self.timeline.head.place, u64::max);
+        let status = |number: usize| {
+            let (leg, progress) = (&self.legs[number], &legs[number]);
             // A leg that has gone silent loses all that the other brings.
-            let unplugged = leg.stale_until == 0 && heard > own_heard + self.window + SECOND / 2;
-            let since = place.filter(|_| unplugged).map_or(0, |place| head - place);
+            let unplugged = leg.stale_until == 0 && heard > progress.heard + self.window + SECOND / 2;
+            let since = progress.place.filter(|_| unplugged).map_or(0, |place| head - place);
             LegStatus {
-                packets_in: leg.status.packets_in + packets,
+                packets_in: leg.status.packets_in + progress.predicted,
                 packets_lost: leg.status.packets_lost + since,
                 source: Some(leg.source).filter(|source| !source.is_unspecified()),
                 jitter_ticks: (leg.jitter / 16) as u32,
-                highest_sequence: place.unwrap_or(0) as u32,
+                highest_sequence: progress.place.unwrap_or(0) as u32,
                 ..leg.status
             }
         };
-        OneOrTwo::new(legs.map(status), self.paired)
+        OneOrTwo::new([0, 1].map(status), self.paired)
     }
 
     /// Carries on another's counts.

@@ -9,6 +9,7 @@ use wire::payload_bits::{L, P, SEP};
 use wire::{PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RtpHeader};
 
 use super::Order;
+use super::leg::Leg;
 use super::timeline::Point;
 use crate::delivery::Delivery;
 use crate::{Buffer, Nanos};
@@ -48,6 +49,13 @@ pub(super) struct Prediction {
     models: [Option<(RtpHeader, PayloadHeader)>; 2],
 }
 
+/// How far a leg has come, with the packets that have been predicted and not yet booked.
+pub(super) struct Progress {
+    pub(super) predicted: u64,
+    pub(super) place: Option<u64>,
+    pub(super) heard: Nanos,
+}
+
 impl Track {
     const NONE: Self =
         Self { front: 0, back: COUNTERS, place: 0, heard: 0, source: Ipv4Addr::UNSPECIFIED, walks: false };
@@ -62,10 +70,12 @@ impl Prediction {
         Self { next: 0, progressed: 0, tracks: [Track::NONE; 2], models: [None; 2] }
     }
 
-    /// How many of a leg's packets have been predicted since its `position`, and when the last one came.
-    pub(super) fn unsettled(&self, leg: usize, position: Option<Point>) -> Option<(u64, Nanos)> {
-        let track = Some(&self.tracks[leg]).filter(|track| track.is_set())?;
-        Some((track.place - 1 - position?.place, track.heard)).filter(|&(packets, _)| packets > 0)
+    pub(super) fn progress<B>(&self, number: usize, leg: &Leg<B>) -> Progress {
+        let (track, booked) = (&self.tracks[number], leg.position.map(|position| position.place));
+        match booked.filter(|_| track.is_set()).map(|booked| track.place - 1 - booked) {
+            Some(predicted @ 1..) => Progress { predicted, place: Some(track.place - 1), heard: track.heard },
+            _ => Progress { predicted: 0, place: booked, heard: leg.heard },
+        }
     }
 }
 
@@ -121,12 +131,12 @@ impl<B: Buffer> Order<B> {
             return;
         }
         for (number, leg) in self.legs.iter_mut().enumerate() {
-            let unsettled = self.prediction.unsettled(number, leg.position);
-            let (Some((packets, heard)), Some(position)) = (unsettled, &mut leg.position) else { continue };
-            position.place += packets;
-            leg.status.packets_in += packets;
+            let Progress { predicted, heard, .. } = self.prediction.progress(number, leg);
+            let Some(position) = leg.position.as_mut().filter(|_| predicted > 0) else { continue };
+            position.place += predicted;
+            leg.status.packets_in += predicted;
             (leg.heard, self.heard) = (heard, self.heard.max(heard));
-            self.accepted += packets;
+            self.accepted += predicted;
             self.timeline.extend(*position);
         }
         (self.queue.next, self.queue.progressed) = (self.prediction.next, self.prediction.progressed);
@@ -136,6 +146,7 @@ impl<B: Buffer> Order<B> {
     /// Call after [`receive`](Self::receive), with the headers of the packet that it was given.
     pub(crate) fn predict(&mut self, leg: usize, rtp: RtpHeader, header: PayloadHeader, out: &Delivery<B>) {
         self.prediction.models[leg] = Some((rtp, header));
+        // The wait for a held packet depends on fields that a predicted one leaves out of date.
         if self.held() == 0 && self.queue.next == self.timeline.head.place + 1 {
             (self.prediction.next, self.prediction.progressed) = (self.queue.next, self.queue.progressed);
             self.prediction.tracks = [0, 1].map(|leg| self.track(leg, out).unwrap_or(Track::NONE));

@@ -1,0 +1,102 @@
+//! Tells what a received frame is, and whose.
+
+use std::net::Ipv4Addr;
+
+use dpdk::Mbuf;
+use engine::StreamId;
+use network::Protocol;
+use wire::{NotUdp, Udp};
+
+use super::{Arrival, BURST, Channel, Lanes};
+use crate::PortCounters;
+use crate::flows::{FlowTable, Miss, Target};
+
+/// Ethernet with no tag, IPv4 with no options, and UDP.
+pub(super) const PLAIN_HEADERS: usize = 42;
+
+/// What the control thread wants to hear of a port.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Interest {
+    /// The port's address, if it is a host; unspecified if it only joins groups.
+    pub(crate) host: Option<Ipv4Addr>,
+    pub(crate) ptp: bool,
+}
+
+/// The usual packet: a plain one, for a stream of this worker that is not being recorded.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    pub(super) source: Ipv4Addr,
+    pub(super) stream: StreamId,
+    /// Of the UDP payload in the frame.
+    pub(super) end: u16,
+    pub(super) leg: u8,
+}
+
+/// A loop of its own, so that the lookups of a burst overlap.
+#[inline(never)]
+pub(super) fn find_usual(
+    burst: &[Mbuf],
+    found: &mut [Option<Found>; BURST],
+    port: usize,
+    worker: usize,
+    flows: &FlowTable,
+    lanes: &Lanes,
+) {
+    let (ids, recorded) = (&*lanes.ids, lanes.egress.recorded().map_or(usize::MAX, StreamId::index));
+    for (mbuf, found) in burst.iter().zip(found) {
+        if let Some((source, destination, payload)) = Udp::parse_plain(mbuf.frame())
+            && !mbuf.is_chained()
+            && let Ok(target) = flows.find(port, destination, source)
+            && target.worker == worker as u16
+            && let Some(stream) = ids[usize::from(target.slot)]
+            && stream.index() != recorded
+        {
+            *found = Some(Found { source, stream, end: payload.end as u16, leg: target.leg });
+        } else {
+            engine::rarely();
+        }
+    }
+}
+
+pub(super) enum Class {
+    Stream(Arrival),
+    Control(Channel, Mbuf),
+    /// The reason has been counted.
+    Unwanted(Mbuf),
+}
+
+#[inline(always)]
+pub(super) fn classify(
+    mbuf: Mbuf,
+    port: usize,
+    interest: Interest,
+    flows: &FlowTable,
+    counters: &mut PortCounters,
+) -> Class {
+    let reason = match Udp::parse(mbuf.frame()) {
+        Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
+            Ok(&Target::RTCP) => return Class::Control(Channel::Rtcp, mbuf),
+            Ok(&target) => return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip() }),
+            Err(_) if interest.ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
+                return Class::Control(Channel::Ptp, mbuf);
+            }
+            Err(Miss::UnknownFlow) => &mut counters.dropped_unknown_flow,
+            Err(Miss::WrongSource) => &mut counters.dropped_wrong_source,
+        },
+        Err(fault @ (NotUdp::NotIp | NotUdp::OtherProtocol)) => {
+            match interest.host.and_then(|address| Protocol::of(mbuf.frame(), address)) {
+                Some(Protocol::Arp) => return Class::Control(Channel::Arp, mbuf),
+                Some(Protocol::Ping) => return Class::Control(Channel::Ping, mbuf),
+                Some(Protocol::Igmp) => return Class::Control(Channel::Igmp, mbuf),
+                None if fault == NotUdp::NotIp => &mut counters.dropped_not_ip,
+                None => &mut counters.dropped_not_udp,
+            }
+        }
+        Err(NotUdp::Ipv6) => &mut counters.dropped_ipv6,
+        Err(NotUdp::Fragment) => &mut counters.dropped_fragment,
+        Err(NotUdp::Truncated) => &mut counters.dropped_truncated,
+        Err(NotUdp::Malformed) => &mut counters.dropped_malformed,
+    };
+    *reason += 1;
+    Class::Unwanted(mbuf)
+}
