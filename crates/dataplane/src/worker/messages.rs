@@ -121,7 +121,7 @@ pub(super) struct Receipt {
     pub(super) stream: StreamId,
     /// 0 for a packet that is not paced.
     pub(super) departure: Nanos,
-    /// The same on all copies of a packet that has several.
+    /// The same on all copies of a packet.
     pub(super) ticket: u32,
     pub(super) data_len: u16,
     pub(super) worker: u16,

@@ -58,3 +58,19 @@ fn a_restart_is_followed_and_copies_and_overlong_packets_are_dropped() {
     );
     assert!(sent.iter().all(|packet| packet.rtp.ssrc == 5) && sent[0].time == SECOND);
 }
+
+/// As with video, many packets share a timestamp.
+#[test]
+fn a_leg_that_repeats_packets_is_no_restart() {
+    let mut packets = audio(400);
+    (0..).zip(&mut packets).for_each(|(index, packet)| packet.rtp.timestamp = index / 16 * 1440);
+    let settings = Settings { legs: 2, reorder_window: 80 * MS, ..settings(Mode::Passthrough, 1432) };
+    for (leg, repeated) in [(0, 5), (1, 5), (0, 100), (1, 100)] {
+        let mut both = [packets.clone(), on_second_leg(&packets, MS / 10)].concat();
+        let copy = both[400 * leg + repeated].clone();
+        both.push(Packet { time: copy.time + MS / 2, ..copy });
+        let (sent, status) = convert(&settings, &both);
+        let counters = status.counters;
+        assert_eq!((sent.len(), counters.dropped_duplicate, counters.restarts), (400, 401, 0));
+    }
+}

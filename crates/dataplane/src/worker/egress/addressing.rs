@@ -20,8 +20,7 @@ impl Egress {
         }
         self.ready.reverse();
         while let Some(Ready { mbuf, receipt, data_sum, rtp_len, .. }) = self.ready.pop() {
-            self.ticket = self.ticket.wrapping_add(1);
-            self.fan_out(mbuf, rtp_len.into(), data_sum, Receipt { ticket: self.ticket, ..receipt });
+            self.fan_out(mbuf, rtp_len.into(), data_sum, receipt);
         }
     }
 

@@ -43,9 +43,6 @@ impl Ledger {
         // The stream may have changed since.
         let Some(destination) = destinations.get_mut(usize::from(receipt.output)) else { return };
         destination.dropped += u64::from(destination.enabled);
-        if destinations.len() == 1 {
-            return self.unsent.push((receipt.stream, receipt.data_len));
-        }
         let (ticket, refused) = &mut self.refusals[receipt.ticket as usize % TICKETS];
         *refused = if *ticket == receipt.ticket { *refused + 1 } else { 1 };
         *ticket = receipt.ticket;

@@ -208,8 +208,9 @@ impl Io for Egress {
             self.meter.histograms.pacing_error.record(departure.saturating_sub(due), 1);
             departure
         });
-        let (data_len, worker) = (data_len as u16, self.ledger.worker);
-        let receipt = Receipt { stream, departure, ticket: 0, data_len, worker, output: 0 };
+        self.ticket = self.ticket.wrapping_add(1);
+        let (ticket, data_len, worker) = (self.ticket, data_len as u16, self.ledger.worker);
+        let receipt = Receipt { stream, departure, ticket, data_len, worker, output: 0 };
         // Unlike `push`, this is always inlined. There is room.
         let _ = self.ready.try_push(Ready { mbuf, arrived, receipt, data_sum, rtp_len: rtp_len as u16 });
     }
