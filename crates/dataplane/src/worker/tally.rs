@@ -1,4 +1,4 @@
-//! Counts durations in the buckets of an HDR histogram, at a quarter of the cost of recording in one.
+//! Counts durations in the buckets of an HDR histogram, more cheaply than recording in one.
 
 use engine::Nanos;
 use hdrhistogram::Histogram;

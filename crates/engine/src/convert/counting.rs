@@ -34,6 +34,7 @@ impl Counting {
     pub(super) fn follow(&mut self, header: [u8; PAYLOAD_HEADER], len: usize, after_loss: bool) {
         let header = u32::from_be_bytes(header);
         let previous = self.previous.replace(header);
+        // The usual packet, for which nothing below would change.
         if previous == Some(header.wrapping_sub(1))
             && len == self.size
             && self.sized_in_this_picture
