@@ -406,3 +406,45 @@ fn two_gateways_joined_by_sdp_deliver_every_picture_while_each_lossy_path_is_cut
         "{legs}"
     );
 }
+
+#[test]
+fn gateways_whose_process_and_interface_numbers_clash_each_get_every_packet() {
+    let Some(namespace) = Namespace::new() else { return };
+    // DPDK tells its groups of sockets apart by the low 16 bits of the two numbers, combined.
+    namespace.run(
+        "ip link add far index 100 type veth peer name near; ip link add twin index 65636 type veth
+         for name in near far twin; do ip link set $name up; done",
+    );
+    let receiving =
+        stream("receive", &[("in", FLOW_IN)], &[("out", FLOW_OUT)], "mode = 'codestream'\npacing = 'off'");
+    let ports = [port("out", "net_pcap0,tx_pcap=out.pcap"), port("twin", "twin")];
+    let mut receivers = ["far", "far", "net_af_packet0,iface=far,qpairs=2"].map(|device| {
+        let (scratch, config) = (Scratch::new(), ports.concat() + &port("in", device) + &receiving);
+        (namespace.contained_gateway(&scratch, &format!("{NO_HUGEPAGES}{config}")), scratch)
+    });
+
+    let scratch = Scratch::new();
+    let input = card(&scratch, 1);
+    pcap::write(&scratch.path("in.pcap"), &input);
+    let sending = stream("send", &[("in", FLOW_IN)], &[("out", FLOW_IN)], "mode = 'slice'");
+    let ports = port("in", "net_pcap0,rx_pcap=in.pcap") + &port("out", "near");
+    let _sender = namespace.contained_gateway(&scratch, &format!("{NO_HUGEPAGES}{ports}{sending}"));
+    for (gateway, scratch) in &mut receivers {
+        gateway.wait_for_pictures("out.pcap", 8);
+        assert!(pcap::data(&sent_to(&pcap::read(&scratch.path("out.pcap")), FLOW_OUT)) == pcap::data(&input));
+    }
+}
+
+#[test]
+fn doctor_sees_the_interfaces_of_its_own_namespace() {
+    let Some(namespace) = Namespace::new() else { return };
+    namespace.cable("live", "peer");
+    namespace.run("ip link add unplugged type veth");
+    let scratch = Scratch::new();
+    let ports = ["live", "unplugged", "missing"].map(|name| port(name, name));
+    let config = scratch.write("gateway.toml", format!("{NO_HUGEPAGES}{}", ports.concat()));
+    let printed = namespace.run(&format!("! {} doctor {config:?}", common::BINARY));
+    for line in ["live: it is up", "unplugged: it is down", "missing: there is none of that name"] {
+        assert!(printed.contains(line), "{line} in {printed}");
+    }
+}

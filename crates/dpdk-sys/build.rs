@@ -41,7 +41,7 @@ fn main() {
     for flag in &flags {
         shim.flag(flag);
     }
-    shim.files(["shim/shim.c", "shim/interface.c"]).opt_level(3).compile("xsgate_shim");
+    shim.files(["shim/shim.c", "shim/interface.c", "shim/fanout.c"]).opt_level(3).compile("xsgate_shim");
     // Only now, because the linker needs DPDK's libraries after the shim that calls them.
     if let Err(error) = probe.probe("libdpdk") {
         fail(&error.to_string());

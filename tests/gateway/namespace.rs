@@ -62,6 +62,13 @@ impl Namespace {
         launcher.arg(common::BINARY);
         Gateway::start_with(launcher, scratch, config)
     }
+
+    /// One that is process 1, as in a container. Signals do not reach it: it is killed when dropped.
+    pub(crate) fn contained_gateway(&self, scratch: &Scratch, config: &str) -> Gateway {
+        let mut launcher = self.enter();
+        launcher.args(["unshare", "--pid", "--kill-child", common::BINARY]);
+        Gateway::start_with(launcher, scratch, config)
+    }
 }
 
 impl Drop for Namespace {

@@ -51,6 +51,16 @@ impl Machine {
         line.unwrap_or_default().split_whitespace().map(str::to_owned).collect()
     }
 
+    /// None if there is none of that name.
+    pub(crate) fn interface_is_up(&self, name: &str) -> Option<bool> {
+        // After `unshare` or `nsenter`, /sys still lists the interfaces of the namespace that was left.
+        if self.0 == Path::new("/") {
+            return dpdk::interface::mtu(name).ok().map(|_| dpdk::interface::is_running(name));
+        }
+        let state = self.text(&format!("sys/class/net/{name}/operstate"));
+        (!state.is_empty()).then(|| state != "down")
+    }
+
     /// By its number in capabilities(7).
     pub(crate) fn has_capability(&self, number: u32) -> bool {
         let mask = self.words_after("proc/self/status", "CapEff:").concat();

@@ -109,13 +109,13 @@ impl Nics {
 
 fn interface(machine: &Machine, name: &str) -> Finding {
     let check = format!("interface {name}");
-    let (found, fix) = match machine.text(&format!("sys/class/net/{name}/operstate")).as_str() {
-        "" => ("there is none of that name", "ip link   # lists those that there are".to_owned()),
+    let (found, fix) = match machine.interface_is_up(name) {
+        None => ("there is none of that name", "ip link   # lists those that there are".to_owned()),
         _ if !machine.has_capability(CAP_NET_RAW) => {
             ("this user may not open it", "sudo xsgate run CONFIG".to_owned())
         }
-        "down" => return Finding::warning(&check, "it is down", format!("sudo ip link set {name} up")),
-        _ => return Finding::ok(&check, "it is up"),
+        Some(false) => return Finding::warning(&check, "it is down", format!("sudo ip link set {name} up")),
+        Some(true) => return Finding::ok(&check, "it is up"),
     };
     Finding::warning(&check, found, fix).failure_if(true)
 }
