@@ -334,6 +334,33 @@ fn a_thousand_changes_on_two_workers_leak_nothing() {
 }
 
 #[test]
+fn streams_of_many_sizes_come_and_go_without_scattering_the_heap() {
+    let (scratch, mut random) = (Scratch::new(), jpegxs::synthetic::Random(1));
+    let config = looping(&scratch, "");
+    // Only queues that are used take up memory, so every packet but the first must wait behind a hole.
+    let mut input = sent_to(&pcap::read(&scratch.path("in.pcap")), OTHER_IN);
+    input.remove(1);
+    pcap::write(&scratch.path("in.pcap"), &input);
+    let (gateway, http) = Gateway::serving(&scratch, &config);
+    let mut churn = |changes| {
+        for _ in 0..changes {
+            let number = random.below(4);
+            let idle = table(&format!("239.7.0.{number}:5004"), &format!("239.8.0.{number}:5004"), "slice");
+            for (name, mut stream) in [(format!("idle{number}"), idle), ("busy".into(), other("slice"))] {
+                stream["payload_size"] = (200 + random.below(1200)).into();
+                stream["pacing"] = ["off", "narrow"][random.below(2)].into();
+                assert!(matches!(http.put(&name, &stream).status(), 200 | 201));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        gateway.resident_kilobytes()
+    };
+    let (before, after) = (churn(20), churn(250));
+    assert!(after < before + 8000, "from {before} kB to {after} kB");
+    gateway.stop("TERM");
+}
+
+#[test]
 fn a_change_joins_and_leaves_groups() {
     let scratch = Scratch::new();
     let ports =

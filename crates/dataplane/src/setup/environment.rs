@@ -70,6 +70,7 @@ pub(super) fn start(
     arguments.extend(ports.iter().map(|port| port.eal_argument.clone()));
     arguments.extend_from_slice(extra);
 
+    dpdk::map_large_allocations();
     let confine =
         || dpdk::confine_thread(&control).context("cannot move the control thread off the workers' cores");
     // DPDK puts its own threads on whichever of this thread's cores it was not given, and then pins this one.
