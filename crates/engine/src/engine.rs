@@ -1,14 +1,19 @@
 //! The streams of one worker: their timers, their merged departures and their shares of its buffers.
 
-use crate::io::Step;
+use crate::io::{Step, prefetch_lines};
+use crate::rotation::Rotation;
 use crate::stream::Stages;
 use crate::timers::Timers;
 use crate::{Buffer, Datagram, Io, MAX_STREAMS, Nanos, Status, Stream, StreamId};
+
+/// So many streams stay in the cache without being prefetched.
+const FEW_STREAMS: usize = 32;
 
 pub struct Engine<B> {
     streams: Vec<Option<Box<Stream<B>>>>,
     timeouts: Timers,
     departures: Timers,
+    rotation: Rotation,
     /// Buffers that streams may hold beyond their shares, and how many of them they do.
     reserve: usize,
     borrowed: usize,
@@ -24,6 +29,7 @@ impl<B: Buffer> Engine<B> {
             streams: Vec::with_capacity(MAX_STREAMS),
             timeouts: Timers::new(),
             departures: Timers::new(),
+            rotation: Rotation::new(),
             reserve,
             borrowed: 0,
             crowded: None,
@@ -150,6 +156,9 @@ impl<B: Buffer> Engine<B> {
         {
             let departure = time.max(*span.start()).max(self.last_departure);
             self.last_departure = departure;
+            if self.streams.len() > FEW_STREAMS {
+                self.prefetch_departures(id, io);
+            }
             let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
             let (pacer, counters) = (stream.stages.pacer(), &mut stream.counters);
             let tai_offset = self.tai_offset;
@@ -159,6 +168,19 @@ impl<B: Buffer> Engine<B> {
             if stream.borrowed > 0 || self.crowded == Some(id) {
                 self.review(id, now, io);
             }
+        }
+    }
+
+    /// Starts loading the streams that should send soon: first their own fields, then what those point to.
+    #[inline(always)]
+    fn prefetch_departures<I: Io<Buffer = B>>(&mut self, leaving: StreamId, _io: &I) {
+        let (near, far) = self.rotation.turn(leaving);
+        if let Some(Some(stream)) = self.streams.get_mut(far.index()) {
+            prefetch_lines::<I>(&**stream, 1);
+            prefetch_lines::<I>(stream.stages.pacer(), 4);
+        }
+        if let Some(Some(stream)) = self.streams.get_mut(near.index()) {
+            stream.stages.pacer().prefetch_front::<I>();
         }
     }
 

@@ -21,6 +21,7 @@ mod pace;
 mod packer;
 mod police;
 mod report;
+mod rotation;
 mod settings;
 mod stream;
 mod timers;

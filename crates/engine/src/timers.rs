@@ -4,10 +4,13 @@ use std::hint::select_unpredictable;
 
 use crate::{MAX_STREAMS, Nanos, StreamId};
 
-const UNSET: Nanos = Nanos::MAX;
+/// Leaves room to add one.
+const UNSET: Nanos = Nanos::MAX - 1;
 
 /// A tournament: each node holds the earlier of its two children, and the streams are the leaves. Unlike a
 /// heap's, its updates have no branch that could be mispredicted.
+///
+/// The lower stream wins a tie, so that streams locked to one clock keep their order, and each its spacing.
 pub(crate) struct Timers {
     times: Box<[Nanos; 2 * MAX_STREAMS]>,
     streams: Box<[u16; 2 * MAX_STREAMS]>,
@@ -44,7 +47,7 @@ impl Timers {
         let mut node = MAX_STREAMS + usize::from(stream) % MAX_STREAMS;
         self.times[node] = time;
         while node > 2 * self.top - 1 {
-            let rival_wins = self.times[node ^ 1] < time;
+            let rival_wins = self.times[node ^ 1] < time + (node & 1) as Nanos;
             time = select_unpredictable(rival_wins, self.times[node ^ 1], time);
             stream = select_unpredictable(rival_wins, self.streams[node ^ 1], stream);
             node /= 2;
@@ -66,8 +69,8 @@ mod tests {
             let stream = random.below(table.len());
             table[stream] = (!random.one_in(3)).then(|| random.number() % 100);
             timers.set(StreamId(stream as u16), table[stream]);
-            assert_eq!(timers.earliest().map(|entry| entry.0), table.iter().flatten().min().copied());
-            assert!(timers.earliest().is_none_or(|(time, stream)| table[stream.index()] == Some(time)));
+            let set = table.iter().zip(0..).filter_map(|(time, stream)| Some(((*time)?, StreamId(stream))));
+            assert_eq!(timers.earliest(), set.min());
         }
     }
 }

@@ -5,18 +5,16 @@
 //! little more slowly than the model's bucket drains.
 
 mod anchor;
+mod plan;
 mod ring;
 
-use std::collections::VecDeque;
-
 use anchor::Anchor;
+use plan::{Plan, Plans};
 use ring::Ring;
 
-use crate::io::Step;
-use crate::{Buffer, Counters, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, SECOND, Schedule, Settings};
+use crate::io::{Step, prefetch_lines};
+use crate::{Buffer, Counters, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, Schedule, Settings};
 
-/// The bucket drains at 110% of the packet rate. The difference covers an error in the forecast.
-const CATCH_UP_PERCENT: u64 = 107;
 /// A packet is late when it misses its time by more than this, and by more than one packet's spacing.
 const PUNCTUAL: Nanos = 10 * MICROSECOND;
 const MOST_PICTURES: usize = 512;
@@ -28,21 +26,6 @@ pub(crate) struct PictureTime {
     pub(crate) arrived: Nanos,
     pub(crate) period: Nanos,
     pub(crate) period_is_guess: bool,
-}
-
-struct Plan {
-    start: Nanos,
-    end: Nanos,
-    period: Nanos,
-    period_is_guess: bool,
-    queued: u32,
-    sent: u32,
-    /// Exact once the picture has ended.
-    expected: u32,
-    ended: bool,
-    /// The least spacing when catching up, and how far a burst may run ahead of that.
-    least_spacing: Nanos,
-    burst: Nanos,
 }
 
 /// An [`Outgoing`] in less memory, since many wait.
@@ -75,22 +58,11 @@ pub(crate) struct Pacer<B> {
     /// When the schedule wants the first of them, and when the catch-up rate would allow it.
     due: Nanos,
     allowed: Nanos,
-    plans: VecDeque<Plan>,
+    plans: Plans,
     /// The most packets in a recent picture, from which the model takes its rate.
     peak: u32,
     anchor: Option<Anchor>,
     delay: Nanos,
-}
-
-impl Plan {
-    fn set_limits(&mut self, pacing: Pacing, peak: u32) {
-        let packets = u64::from(peak.max(self.expected).max(1));
-        let rate = packets * SECOND / self.period.max(1);
-        let cmax = if pacing == Pacing::Wide { (rate / 21_600).max(16) } else { (rate / 43_200).max(4) };
-        self.least_spacing = (self.period * 100).div_ceil(packets * CATCH_UP_PERCENT);
-        // The bucket reads one higher than the burst, which is one longer than this; one more is kept in hand.
-        self.burst = (cmax - 3) * self.least_spacing;
-    }
 }
 
 impl<B: Buffer> Pacer<B> {
@@ -103,7 +75,7 @@ impl<B: Buffer> Pacer<B> {
             packets: Ring::with_capacity(capacity(settings.queue_capacity(usize::MAX))),
             due: 0,
             allowed: 0,
-            plans: VecDeque::with_capacity(capacity(MOST_PICTURES)),
+            plans: Plans::with_capacity(capacity(MOST_PICTURES)),
             peak: 0,
             anchor: None,
             delay: settings.delay,
@@ -155,7 +127,7 @@ impl<B: Buffer> Pacer<B> {
         let start = anchor.start().saturating_sub(step.tai_offset).max(0) as Nanos;
 
         // No earlier picture may be planned to outlast this one's start.
-        for plan in self.plans.iter_mut().rev().take_while(|plan| plan.end > start) {
+        for plan in self.plans.latest_first().take_while(|plan| plan.end > start) {
             (plan.start, plan.end) = (plan.start.min(start), start);
             if plan.period_is_guess && time.period < plan.period {
                 plan.period = time.period;
@@ -241,18 +213,24 @@ impl<B: Buffer> Pacer<B> {
         let Some(packet) = self.packets.pop_front() else { return };
         // They were last touched a whole delay ago.
         packet.buffer.prefetch();
-        I::prefetch(self.packets.address(2));
         let due = Some(self.move_on(&packet, departure, step.counters));
         let Waiting { buffer, arrived, data_sum, rtp_len, data_len, .. } = packet;
         let (rtp_len, data_len) = (rtp_len.into(), data_len.into());
         step.send(Outgoing { buffer, rtp_len, data_len, data_sum, arrived, due, departure });
     }
 
+    /// Starts loading what the next departure needs.
+    #[inline(always)]
+    pub(crate) fn prefetch_front<I: Io>(&self) {
+        self.packets.prefetch::<I>(0);
+    }
+
     /// Starts loading the place of the next packet to wait.
     #[inline(always)]
     pub(crate) fn prefetch<I: Io>(&self) {
         if self.is_on() {
-            I::prefetch(self.packets.address(self.packets.len() + 1));
+            prefetch_lines::<I>(&self.plans, 2);
+            self.packets.prefetch::<I>(self.packets.len());
         }
     }
 

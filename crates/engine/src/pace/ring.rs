@@ -2,15 +2,25 @@
 //!
 //! A `VecDeque` that is never empty goes round all of it, which for a paced stream is megabytes.
 
+use crate::Io;
+use crate::io::prefetch_lines;
+
+/// Enough for an HD stream. Blocks this small lie side by side in the heap, while each large one has page
+/// tables of its own, which makes a miss in the TLB several times as slow.
+const SMALL: usize = 256;
+
 pub(super) struct Ring<T> {
     slots: Vec<Option<T>>,
     head: usize,
     len: usize,
+    /// The whole capacity, until `slots` is outgrown and the two change places.
+    spare: Vec<Option<T>>,
 }
 
 impl<T> Ring<T> {
     pub(super) fn with_capacity(capacity: usize) -> Self {
-        Self { slots: Vec::with_capacity(capacity), head: 0, len: 0 }
+        let (slots, spare) = (Vec::with_capacity(capacity.min(SMALL)), Vec::with_capacity(capacity));
+        Self { slots, head: 0, len: 0, spare }
     }
 
     #[inline(always)]
@@ -23,11 +33,13 @@ impl<T> Ring<T> {
         self.slots.get(self.head)?.as_ref()
     }
 
-    /// Of the slot so far behind the front, for a prefetch. Beyond one turn it is not in the ring.
+    /// Starts loading the slot so far behind the front, and the next.
     #[inline(always)]
-    pub(super) fn address(&self, position: usize) -> *const u8 {
+    pub(super) fn prefetch<I: Io>(&self, position: usize) {
         let slot = self.head + position;
-        self.slots.as_ptr().wrapping_add(slot.checked_sub(self.slots.len()).unwrap_or(slot)).cast()
+        if let Some(slot) = self.slots.get(slot.checked_sub(self.slots.len()).unwrap_or(slot)) {
+            prefetch_lines::<I>(slot, 2);
+        }
     }
 
     #[inline(always)]
@@ -53,6 +65,10 @@ impl<T> Ring<T> {
     #[cold]
     fn widen(&mut self) {
         self.slots.rotate_left(std::mem::take(&mut self.head));
+        if self.len == self.slots.capacity() && self.len < self.spare.capacity() {
+            self.spare.append(&mut self.slots);
+            std::mem::swap(&mut self.slots, &mut self.spare);
+        }
         let (wanted, capacity) = (self.len + self.len / 2 + 16, self.slots.capacity());
         self.slots.resize_with(if self.len < capacity { wanted.min(capacity) } else { wanted }, || None);
     }
@@ -68,15 +84,26 @@ mod tests {
 
     #[test]
     fn agrees_with_a_deque() {
-        let (mut ring, mut deque, mut random) = (Ring::with_capacity(40), VecDeque::new(), Random(1));
-        for item in 0..10_000 {
-            if random.below(100) < [55, 45][item / 2500 % 2] {
-                ring.push_back(item);
-                deque.push_back(item);
-            } else {
-                assert_eq!(ring.pop_front(), deque.pop_front());
+        for capacity in [0, 40, SMALL, SMALL + 1, 4 * SMALL] {
+            let (mut ring, mut deque, mut random) =
+                (Ring::with_capacity(capacity), VecDeque::new(), Random(1));
+            for item in 0..10_000 {
+                if random.below(100) < [60, 40][item / 2500 % 2] {
+                    ring.push_back(item);
+                    deque.push_back(item);
+                } else {
+                    assert_eq!(ring.pop_front(), deque.pop_front());
+                }
+                assert_eq!((ring.len(), ring.front()), (deque.len(), deque.front()));
             }
-            assert_eq!((ring.len(), ring.front()), (deque.len(), deque.front()));
         }
+    }
+
+    #[test]
+    fn fills_its_capacity_in_the_memory_that_it_was_made_with() {
+        let mut ring = Ring::with_capacity(4 * SMALL);
+        let (small, large) = (ring.slots.as_ptr(), ring.spare.as_ptr());
+        (0..4 * SMALL).for_each(|item| ring.push_back(item));
+        assert_eq!((ring.slots.as_ptr(), ring.spare.as_ptr()), (large, small));
     }
 }

@@ -1,0 +1,86 @@
+//! When each picture that waits is to start and end, and how fast it may catch up.
+
+use std::collections::VecDeque;
+
+use crate::{Nanos, Pacing, SECOND};
+
+/// The bucket drains at 110% of the packet rate. The difference covers an error in the forecast.
+const CATCH_UP_PERCENT: u64 = 107;
+
+pub(super) struct Plan {
+    pub(super) start: Nanos,
+    pub(super) end: Nanos,
+    pub(super) period: Nanos,
+    pub(super) period_is_guess: bool,
+    pub(super) queued: u32,
+    pub(super) sent: u32,
+    /// Exact once the picture has ended.
+    pub(super) expected: u32,
+    pub(super) ended: bool,
+    /// The least spacing when catching up, and how far a burst may run ahead of that.
+    pub(super) least_spacing: Nanos,
+    pub(super) burst: Nanos,
+}
+
+impl Plan {
+    pub(super) fn set_limits(&mut self, pacing: Pacing, peak: u32) {
+        let packets = u64::from(peak.max(self.expected).max(1));
+        let rate = packets * SECOND / self.period.max(1);
+        let cmax = if pacing == Pacing::Wide { (rate / 21_600).max(16) } else { (rate / 43_200).max(4) };
+        self.least_spacing = (self.period * 100).div_ceil(packets * CATCH_UP_PERCENT);
+        // The bucket reads one higher than the burst, which is one longer than this; one more is kept in hand.
+        self.burst = (cmax - 3) * self.least_spacing;
+    }
+}
+
+/// A queue that holds its first itself, since every departure needs that one and it is mostly the last too.
+#[repr(C)]
+pub(super) struct Plans {
+    first: Option<Plan>,
+    later: VecDeque<Plan>,
+}
+
+impl Plans {
+    pub(super) fn with_capacity(capacity: usize) -> Self {
+        Self { first: None, later: VecDeque::with_capacity(capacity) }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        usize::from(self.first.is_some()) + self.later.len()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.first.is_none()
+    }
+
+    #[inline(always)]
+    pub(super) fn front(&self) -> Option<&Plan> {
+        self.first.as_ref()
+    }
+
+    #[inline(always)]
+    pub(super) fn front_mut(&mut self) -> Option<&mut Plan> {
+        self.first.as_mut()
+    }
+
+    #[inline(always)]
+    pub(super) fn back_mut(&mut self) -> Option<&mut Plan> {
+        self.later.back_mut().or(self.first.as_mut())
+    }
+
+    pub(super) fn latest_first(&mut self) -> impl Iterator<Item = &mut Plan> {
+        self.later.iter_mut().rev().chain(&mut self.first)
+    }
+
+    pub(super) fn push_back(&mut self, plan: Plan) {
+        match self.first {
+            None => self.first = Some(plan),
+            Some(_) => self.later.push_back(plan),
+        }
+    }
+
+    pub(super) fn pop_front(&mut self) {
+        self.first = self.later.pop_front();
+    }
+}
