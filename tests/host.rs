@@ -183,3 +183,16 @@ fn the_package_holds_a_demo_that_runs_a_manual_completions_and_a_sound_unit() {
         ""
     );
 }
+
+#[test]
+fn the_interfaces_of_a_copied_host_are_read_from_the_copy() {
+    let host = host(&[
+        ("sys/class/net/eth7/operstate", "up"),
+        ("sys/class/net/eth8/operstate", "down"),
+        ("proc/self/status", "CapEff: 2000"),
+    ]);
+    host.write("a.toml", ["eth7", "eth8", "lo"].map(|name| port(name, name)).concat());
+    let found = complaints(&host, 1);
+    assert!(!found.contains("eth7") && found.contains("ip link set eth8 up"), "{found}");
+    assert!(found.contains(r#""interface lo" "there is none of that name""#), "{found}");
+}

@@ -8,7 +8,9 @@ use std::process::Command;
 use common::pcap::{self, Record};
 use common::{Scratch, testcard};
 use gateway::namespace::Namespace;
-use gateway::{FLOW_IN, FLOW_OUT, NO_HUGEPAGES, file_ports, packed, port, readdressed, sent_to, stream};
+use gateway::{
+    FLOW_IN, FLOW_OUT, LISTEN, NO_HUGEPAGES, file_ports, packed, port, readdressed, sent_to, stream,
+};
 
 fn card(scratch: &Scratch, repeat: usize) -> Vec<Record> {
     packed(scratch, &testcard("180p.jxs"), &format!("--mode codestream --rate 50 --repeat {repeat}"))
@@ -411,16 +413,15 @@ fn two_gateways_joined_by_sdp_deliver_every_picture_while_each_lossy_path_is_cut
 fn gateways_whose_process_and_interface_numbers_clash_each_get_every_packet() {
     let Some(namespace) = Namespace::new() else { return };
     // DPDK tells its groups of sockets apart by the low 16 bits of the two numbers, combined.
-    namespace.run(
-        "ip link add far index 100 type veth peer name near; ip link add twin index 65636 type veth
-         for name in near far twin; do ip link set $name up; done",
-    );
+    namespace.run("ip link add twin index 65636 type veth; ip link set twin up");
+    namespace.run("ip link add far index 100 type veth peer name near; ip link set lo up");
+    namespace.plug_in("near", "far");
     let receiving =
         stream("receive", &[("in", FLOW_IN)], &[("out", FLOW_OUT)], "mode = 'codestream'\npacing = 'off'");
     let ports = [port("out", "net_pcap0,tx_pcap=out.pcap"), port("twin", "twin")];
     let mut receivers = ["far", "far", "net_af_packet0,iface=far,qpairs=2"].map(|device| {
         let (scratch, config) = (Scratch::new(), ports.concat() + &port("in", device) + &receiving);
-        (namespace.contained_gateway(&scratch, &format!("{NO_HUGEPAGES}{config}")), scratch)
+        (namespace.contained_gateway(&scratch, &format!("{NO_HUGEPAGES}{LISTEN}{config}")), scratch)
     });
 
     let scratch = Scratch::new();
@@ -432,6 +433,14 @@ fn gateways_whose_process_and_interface_numbers_clash_each_get_every_packet() {
     for (gateway, scratch) in &mut receivers {
         gateway.wait_for_pictures("out.pcap", 8);
         assert!(pcap::data(&sent_to(&pcap::read(&scratch.path("out.pcap")), FLOW_OUT)) == pcap::data(&input));
+        // Queues that were not in one group would each get every packet.
+        let url = gateway.url() + "/api/v1/status";
+        let mut status = serde_json::Value::Null;
+        gateway.wait_until("it has counted them", |_| {
+            status = namespace.run(&format!("curl --silent --noproxy '*' {url}")).parse().unwrap();
+            status["streams"][0]["pictures_ok"] == 8
+        });
+        assert_eq!(status["streams"][0]["dropped_duplicate"], 0);
     }
 }
 

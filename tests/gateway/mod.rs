@@ -164,7 +164,7 @@ impl Gateway {
         Self::start_with(Command::new(common::BINARY), scratch, config)
     }
 
-    /// `launcher` must replace itself with the binary, passing on its arguments.
+    /// `launcher` must pass its arguments on to the binary and, for signals to reach that, replace itself with it.
     pub(crate) fn start_with(mut launcher: Command, scratch: &Scratch, config: &str) -> Self {
         launcher
             .arg("run")
@@ -188,10 +188,12 @@ impl Gateway {
         gateway
     }
 
+    pub(crate) fn url(&self) -> String {
+        self.log().split_once("listening on ").unwrap().1.split(['\n', '"']).next().unwrap().to_owned()
+    }
+
     pub(crate) fn http(&self) -> Http {
-        let log = self.log();
-        let url = log.split_once("listening on ").unwrap().1;
-        Http::at(url.split_once("://").unwrap().1.split(['\n', '"']).next().unwrap())
+        Http::at(self.url().split_once("://").unwrap().1)
     }
 
     pub(crate) fn id(&self) -> u32 {

@@ -41,8 +41,14 @@ impl Namespace {
 
     /// A cable between two new interfaces, both up.
     pub(crate) fn cable(&self, one: &str, other: &str) {
+        self.run(&format!("ip link add {one} type veth peer name {other}"));
+        self.plug_in(one, other);
+    }
+
+    /// Brings both ends of a cable up.
+    pub(crate) fn plug_in(&self, one: &str, other: &str) {
         self.run(&format!(
-            "ip link add {one} type veth peer name {other}; ip link set {one} up; ip link set {other} up
+            "ip link set {one} up; ip link set {other} up
              timeout 60 sh -c 'until ip link show {one} | grep -q \"state UP\"; do sleep 0.05; done'"
         ));
     }

@@ -1,13 +1,13 @@
 //! The C library's heap, which holds all that is not a packet.
 
-/// Gives every large allocation a mapping of its own, which is returned whole when it is freed.
+/// Keeps large allocations from growing the heap: each gets a mapping, which is returned whole when it is freed.
 ///
 /// A stream reserves megabytes of queues and uses little of them. Left to itself, glibc moves such blocks into
 /// its heap once one has been freed, where each successor touches other pages until all are resident.
 pub fn map_large_allocations() {
     #[cfg(target_env = "gnu")]
     {
-        // Both are well above what the control thread allocates routinely, as unmapping interrupts the workers.
+        // No smaller, as unmapping interrupts the workers. Only the reports of hundreds of streams are this large.
         const LARGE: i32 = 1 << 20;
         const KEPT_FREE: i32 = 16 << 20;
         // SAFETY: these take the allocator's lock, and change only where later blocks come from.

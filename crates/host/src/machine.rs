@@ -55,7 +55,10 @@ impl Machine {
     pub(crate) fn interface_is_up(&self, name: &str) -> Option<bool> {
         // After `unshare` or `nsenter`, /sys still lists the interfaces of the namespace that was left.
         if self.0 == Path::new("/") {
-            return dpdk::interface::mtu(name).ok().map(|_| dpdk::interface::is_running(name));
+            // Asking the kernel about a name that it does not have would make it look for a module.
+            let (list, line) = (self.text("proc/self/net/dev"), format!("{name}:"));
+            let exists = list.lines().any(|listed| listed.trim_start().starts_with(&line));
+            return exists.then(|| dpdk::interface::is_running(name));
         }
         let state = self.text(&format!("sys/class/net/{name}/operstate"));
         (!state.is_empty()).then(|| state != "down")

@@ -114,7 +114,13 @@ fn interface(machine: &Machine, name: &str) -> Finding {
         _ if !machine.has_capability(CAP_NET_RAW) => {
             ("this user may not open it", "sudo xsgate run CONFIG".to_owned())
         }
-        Some(false) => return Finding::warning(&check, "it is down", format!("sudo ip link set {name} up")),
+        Some(false) => {
+            return Finding::warning(
+                &check,
+                "it is down",
+                format!("sudo ip link set {name} up   # and check its cable"),
+            );
+        }
         Some(true) => return Finding::ok(&check, "it is up"),
     };
     Finding::warning(&check, found, fix).failure_if(true)

@@ -213,6 +213,7 @@ impl<B: Buffer> Pacer<B> {
         let Some(packet) = self.packets.pop_front() else { return };
         // They were last touched a whole delay ago.
         packet.buffer.prefetch();
+        self.packets.prefetch::<I>(1);
         let due = Some(self.move_on(&packet, departure, step.counters));
         let Waiting { buffer, arrived, data_sum, rtp_len, data_len, .. } = packet;
         let (rtp_len, data_len) = (rtp_len.into(), data_len.into());
