@@ -153,7 +153,7 @@ fn gstreamer_and_tshark_accept_our_rtcp() {
     let scratch = Scratch::new();
     namespace.cable("ours", "theirs");
     namespace.run("ip address add 192.0.2.9/24 dev theirs");
-    let pipeline = "gst-launch-1.0 -q rtpbin name=bin udpsrc address=192.0.2.9 port=6000 \
+    let pipeline = "gst-launch-1.0 -q rtpbin name=bin udpsrc address=192.0.2.9 port=6000 buffer-size=8000000 \
         caps=application/x-rtp,media=video,clock-rate=90000,encoding-name=JXSV ! bin.recv_rtp_sink_0 bin.recv_rtp_src_0_1234_112 ! fakesink async=false \
         udpsrc address=192.0.2.9 port=6001 ! bin.recv_rtcp_sink_0 \
         bin.send_rtcp_src_0 ! udpsink host=192.0.2.1 port=6001 sync=false async=false";
@@ -174,6 +174,10 @@ fn gstreamer_and_tshark_accept_our_rtcp() {
     // The round trip is known only if rtpbin has read our sender report and quoted it.
     gateway.wait_until("rtpbin answers", |gateway| {
         gateway.log().contains("192.0.2.9:6000 is receiving; round trip")
+    });
+    // Each output draws the times of its reports for itself.
+    gateway.wait_until("the other output has reported too", |_| {
+        !sent_to(&pcap::read(&scratch.path("out.pcap")), "239.2.0.1:6001").is_empty()
     });
     let report = gateway.stop("TERM");
     let far_end = &report["streams"][0]["outputs"][0]["far_end"];
