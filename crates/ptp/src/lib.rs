@@ -2,6 +2,7 @@
 //! polled for frames to send.
 
 mod clock;
+mod servo;
 
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -10,11 +11,12 @@ use std::sync::RwLock;
 use clock::Clock;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use servo::Servo;
 use statime::config::{
     AcceptAnyMaster, ClockIdentity, DelayMechanism, InstanceConfig, PortConfig, PtpMinorVersion, SdoId,
     TimePropertiesDS,
 };
-use statime::filters::{KalmanConfiguration, KalmanFilter};
+use statime::filters::KalmanConfiguration;
 use statime::port::{PortAction, PortActionIterator, Running, TimestampContext};
 use statime::time::{Duration, Interval};
 use statime::{PtpInstance, PtpInstanceState};
@@ -36,7 +38,7 @@ const SYNC_TIMEOUT: u64 = 3_000_000_000;
 /// Closer than this to the master, the clock counts as set even if it was never stepped.
 const NEAR_NANOS: i128 = 1_000_000;
 
-type Port = statime::port::Port<'static, Running, AcceptAnyMaster, SmallRng, Clock, KalmanFilter, State>;
+type Port = statime::port::Port<'static, Running, AcceptAnyMaster, SmallRng, Clock, Servo, State>;
 type State = RwLock<PtpInstanceState>;
 
 #[non_exhaustive]
@@ -78,7 +80,7 @@ struct Requests {
 }
 
 pub struct Follower {
-    instance: &'static PtpInstance<KalmanFilter, State>,
+    instance: &'static PtpInstance<Servo, State>,
     /// Absent only during an election, which takes it by value.
     port: Option<Port>,
     clock: Clock,

@@ -32,6 +32,17 @@ fn message(kind: u8, domain: u8, sequence: u16, time: u64, rest: &[u8]) -> Vec<u
 }
 
 fn run(follower: &mut Follower, milliseconds: std::ops::Range<u64>, master: Option<u8>) {
+    run_with(follower, milliseconds, master, 0, tai);
+}
+
+/// Each Sync is read `late`.
+fn run_with(
+    follower: &mut Follower,
+    milliseconds: std::ops::Range<u64>,
+    master: Option<u8>,
+    late: u64,
+    tai: impl Fn(u64) -> u64,
+) {
     for tick in milliseconds.step_by(5) {
         let now = tick * MS;
         while let Some(transmit) = follower.poll(now) {
@@ -47,7 +58,7 @@ fn run(follower: &mut Follower, milliseconds: std::ops::Range<u64>, master: Opti
         }
         let Some(domain) = master.filter(|_| tick % 125 == 0) else { continue };
         let sequence = (tick / 125) as u16;
-        follower.receive(&message(0, domain, sequence, tai(now + MS), &[]), now + MS + PATH);
+        follower.receive(&message(0, domain, sequence, tai(now + MS), &[]), now + MS + PATH + late);
         if tick % 250 == 0 {
             let announce = [0, 37, 0, 1, 6, 0x21, 0, 0, 1, 2, 0, 0, 0xFF, 0xFE, 0, 0, 9, 0, 0, 0x20];
             follower.receive(&message(11, domain, sequence / 2, 0, &announce), now + 2 * MS);
@@ -84,4 +95,33 @@ fn follows_its_own_domain_holds_over_and_follows_again() {
     run(&mut follower, 130_000..190_000, Some(127));
     assert_eq!(follower.status().state, Phase::Following);
     assert!(error(&follower, 190_000 * MS) < 1000);
+}
+
+fn following() -> Follower {
+    let mut follower = Follower::new(Mac([2, 0, 0, 0, 0, 1]), [192, 0, 2, 1].into(), 127);
+    run(&mut follower, 0..60_000, Some(127));
+    follower
+}
+
+#[test]
+fn messages_that_a_stall_has_delayed_do_not_move_the_clock() {
+    let mut follower = following();
+    for (start, late) in [(60_000, 2 * MS), (62_000, 4 * MS), (64_000, 30 * MS)] {
+        run_with(&mut follower, start..start + 505, Some(127), late, tai);
+        assert!(error(&follower, (start + 505) * MS) < 1000, "{}", error(&follower, (start + 505) * MS));
+        run(&mut follower, start + 550..start + 2000, Some(127));
+    }
+}
+
+#[test]
+fn a_master_whose_time_jumps_is_followed() {
+    for jump in [5, -5, 37_000, -37_000].map(|milliseconds| milliseconds * MS as i64) {
+        let (mut follower, jumped) = (following(), |now| tai(now).wrapping_add_signed(jump));
+        for (milliseconds, most) in [(60_000..62_000, MS), (62_000..120_000, 1000)] {
+            let now = milliseconds.end * MS;
+            run_with(&mut follower, milliseconds, Some(127), 0, jumped);
+            let off = now.wrapping_add_signed(follower.tai_offset(now).unwrap()).abs_diff(jumped(now));
+            assert!(off < most, "{off} ns off after a jump of {jump}");
+        }
+    }
 }
