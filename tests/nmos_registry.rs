@@ -5,7 +5,7 @@ mod gateway;
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::net::{TcpListener, UdpSocket};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::sync::{Arc, Mutex};
 
 use common::{Scratch, xsgate};
@@ -128,6 +128,32 @@ fn it_registers_updates_recovers_fails_over_and_leaves() {
     gateway.stop("TERM");
     assert_eq!(second.with(|held| (held.resources.len(), held.orphans)), (0, 0));
     assert_eq!(first.with(|held| held.orphans), 0);
+}
+
+#[test]
+fn a_heartbeat_that_crosses_its_farewell_does_not_register_it_again() {
+    let (scratch, registry) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let address = registry.local_addr().unwrap();
+    let gateway =
+        Gateway::start(&scratch, &looping(&scratch, &format!("nmos.registry = ['http://{address}']\n")));
+    let answer = |mut stream: &TcpStream, status: u16| {
+        let _ = write!(stream, "HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n");
+    };
+    let held_back = |wanted: &str| loop {
+        let stream = registry.accept().unwrap().0;
+        match Message::read(&stream) {
+            Some(request) if request.word(1).contains(wanted) => break stream,
+            _ => answer(&stream, 201),
+        }
+    };
+    let heartbeat = held_back("/health/");
+    gateway.signal("TERM");
+    // The gateway lives until this is answered.
+    let _farewell = held_back("/resource/nodes/");
+    answer(&heartbeat, 404);
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    registry.set_nonblocking(true).unwrap();
+    assert!(registry.accept().is_err(), "it has asked for something more");
 }
 
 /// Each instance has a name, a port on loopback, and a TXT record.

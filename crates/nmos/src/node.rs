@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ pub struct Node {
     pub(crate) rescheduled: Notify,
     /// The one that it is registered with.
     pub(crate) registry: Mutex<Option<Client>>,
+    has_left: AtomicBool,
 }
 
 impl Node {
@@ -44,6 +46,7 @@ impl Node {
             connections: Default::default(),
             rescheduled: Notify::new(),
             registry: Mutex::new(None),
+            has_left: false.into(),
         });
         tokio::spawn(node.clone().keep_schedule());
         if node.config.discover || !node.config.registry.is_empty() {
@@ -58,9 +61,13 @@ impl Node {
 
     /// Takes the node out of its registry, which would otherwise show it for twelve seconds more.
     pub fn leave(&self) {
-        // The registration task ends when it finds this gone.
+        self.has_left.store(true, Ordering::SeqCst);
         let registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner).take();
         registry.inspect(|registry| registration::unregister(self, registry));
+    }
+
+    pub(crate) fn has_left(&self) -> bool {
+        self.has_left.load(Ordering::SeqCst)
     }
 
     pub(crate) fn now(&self) -> Duration {

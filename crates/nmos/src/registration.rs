@@ -3,6 +3,7 @@
 //! It only ever waits on sockets, on the HTTP thread, so nothing that a registry does reaches the video.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
@@ -50,7 +51,10 @@ pub(crate) async fn keep_registered(node: Arc<Node>) {
             failed.clear();
             continue;
         };
-        let Err(error) = registration.follow(&address).await else { return };
+        let Err(error) = registration.follow(&address).await;
+        if registration.node.has_left() {
+            return;
+        }
         if std::mem::take(&mut registration.was_heard) {
             (warned, pause) = (Vec::new(), PAUSES.0);
         }
@@ -72,10 +76,11 @@ struct Registration {
 
 impl Registration {
     /// Returns when the registry fails, or the node has left.
-    async fn follow(&mut self, address: &str) -> anyhow::Result<()> {
+    async fn follow(&mut self, address: &str) -> anyhow::Result<Infallible> {
         let registry = Client::new(address, None, None, PATIENCE)?;
         let mut next_heartbeat = Instant::now();
         loop {
+            self.check_present()?;
             if Instant::now() >= next_heartbeat {
                 next_heartbeat = Instant::now() + HEARTBEAT;
                 if self.registered.is_empty() || !self.beat(&registry).await? {
@@ -85,16 +90,16 @@ impl Registration {
                     info!("NMOS: carrying on with the registry at {address}");
                 }
             }
-            {
-                let mut current = self.node.registry.lock().unwrap_or_else(PoisonError::into_inner);
-                if std::mem::replace(&mut self.was_heard, true) && current.is_none() {
-                    return Ok(());
-                }
-                *current = Some(registry.clone());
-            }
+            self.was_heard = true;
+            *self.node.registry.lock().unwrap_or_else(PoisonError::into_inner) = Some(registry.clone());
             self.send_changes(&registry, next_heartbeat).await?;
             sleep_until(next_heartbeat.min(Instant::now() + LOOK_FOR_CHANGES)).await;
         }
+    }
+
+    fn check_present(&self) -> anyhow::Result<()> {
+        ensure!(!self.node.has_left(), "the node has left");
+        Ok(())
     }
 
     /// Returns whether the registry knows the node.
@@ -143,6 +148,8 @@ impl Registration {
 
     /// One that is refused is not offered again until it changes, as IS-04 asks.
     async fn post(&mut self, registry: &Client, key: &Key) -> anyhow::Result<StatusCode> {
+        // The node may have left while the last request was under way.
+        self.check_present()?;
         let found = self
             .node
             .with_catalogue(|catalogue, _| catalogue.resources.get(key).map(|it| (it.version, it.to_json())));
