@@ -130,6 +130,7 @@ fn an_activation_routes_real_traffic_and_is_saved() {
         assert_eq!(http.get(&format!("{receiver}/active")).json()["sender_id"], PEER);
     }
     for (endpoint, count) in [(&sender, "packets_out"), (&receiver, "packets_in")] {
+        gateway.wait_until("it has a rate", |_| http.stream("cam")["rates"][count].as_f64() > Some(0.0));
         patch(&http, endpoint, at_once(json!({ "master_enable": false }))).is(200, "");
         let rate = |_: &Gateway| http.stream("cam")["rates"][count] == 0.0;
         gateway.wait_until("it stops", rate);
@@ -210,6 +211,10 @@ fn a_salvo_swaps_two_sources_and_a_pair_takes_one_leg_or_two() {
     gateway.wait_until("they have swapped", |_| http.stream("cam")["input_ssrc"] == OTHER_SSRC);
     assert_eq!(http.stream("pair")["inputs"][1]["enabled"], false);
     assert_eq!(bulk(json!([item("pair", &["239.7.7.9", "239.1.0.1"])])), [200]);
+    // Until then each wrap of the file waits for that leg, and the file runs far ahead.
+    gateway.wait_until("the silent leg is given up", |_| {
+        http.stream("pair")["alarms"].to_string().contains("leg_down")
+    });
     gateway.wait_for_more_pictures(&http, "pair");
     assert_card(&scratch, &sent_to(&record(&http, "pair", "output"), "239.2.0.3:5004"));
     http.get(&(endpoint(&http, "senders", "pair") + "/transportfile")).is(200, "a=group:DUP");
