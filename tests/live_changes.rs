@@ -125,6 +125,26 @@ fn new_streams_cannot_take_the_buffers_that_a_running_one_needs() {
 }
 
 #[test]
+fn no_packet_of_the_old_input_reaches_a_stream_while_a_large_change_is_made() {
+    let scratch = Scratch::new();
+    let idle = |group: u8| -> String {
+        let flow = |group: u8, number| format!("239.{group}.0.{number}:5004");
+        let idle = |number: u8| {
+            let (input, output) = (flow(group, number), flow(9, number));
+            stream(&number.to_string(), &[("in", &input)], &[("out", &output)], "mode = 'slice'")
+        };
+        (1..=60).map(idle).collect()
+    };
+    let config = looping(&scratch, "");
+    let (mut gateway, http) = Gateway::serving(&scratch, &(config.clone() + &idle(7)));
+    gateway.wait_for_more_pictures(&http, "cam");
+    scratch.write("gateway.toml", config.replace(FLOW_IN, "239.7.7.7:5004") + &idle(8));
+    xsgate(&[&"reload", &http.address]).ok();
+    let cam = &gateway.stop("TERM")["streams"][0];
+    assert!(cam["input_ssrc"].is_null() && cam["pictures_ok"].as_u64() > Some(0), "{cam:#}");
+}
+
+#[test]
 fn a_new_input_is_not_described_by_the_old_one_and_keeps_the_counts() {
     let scratch = Scratch::new();
     let (mut gateway, http) = Gateway::serving(&scratch, &looping(&scratch, ""));
@@ -284,6 +304,7 @@ fn a_kill_at_any_moment_keeps_every_change_that_was_answered() {
         let (gateway, http) = Gateway::serving(&scratch, &config);
         let kept = http.stream("more")["config"]["ssrc"].as_u64().unwrap_or(0);
         assert!((answered..=answered + 1).contains(&kept), "{kept} after {answered}");
+        let (progress, first_answer) = std::sync::mpsc::channel();
         let changes = std::thread::spawn(move || {
             let change = |&ssrc: &u64| {
                 let mut more = other("slice");
@@ -291,13 +312,13 @@ fn a_kill_at_any_moment_keeps_every_change_that_was_answered() {
                 http.try_send("PUT", &stream_path("more"), &more.to_string())
                     .is_some_and(|answer| answer.status() < 300)
             };
-            (kept + 1..).take_while(change).last().unwrap_or(kept)
+            (kept + 1..).take_while(change).inspect(|_| _ = progress.send(())).last().unwrap_or(kept)
         });
+        first_answer.recv().unwrap();
         std::thread::sleep(Duration::from_micros(50_000 + round * 1370));
         drop(gateway);
         answered = changes.join().unwrap();
     }
-    assert!(answered > 0);
 }
 
 #[test]

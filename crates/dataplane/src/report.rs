@@ -193,7 +193,7 @@ pub struct WorkerReport {
     pub busy: f64,
     pub busy_seconds: f64,
     pub stalled: bool,
-    /// Packets that were under way to a stream when it was removed.
+    /// Packets that were under way to a stream when it was removed, or given other inputs.
     pub dropped_no_stream: u64,
     /// As in [`Report`], but over the last second.
     pub latency_ns: Option<Latency>,

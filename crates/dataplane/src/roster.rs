@@ -2,7 +2,7 @@
 //!
 //! A change is first seated, which may refuse it and alters nothing, and then carried out, which cannot fail.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
@@ -72,7 +72,9 @@ pub(crate) struct Roster {
     by_slot: Vec<Option<usize>>,
     /// By worker.
     purses: Vec<Purse>,
-    next_slot: usize,
+    /// Longest unused first. Workers learn of new flows last, and a packet that they find by the old ones must
+    /// not meet another stream; for the same reason, a stream gets another slot with new inputs.
+    free_slots: VecDeque<usize>,
     next_serial: u64,
 }
 
@@ -85,12 +87,16 @@ pub(crate) struct Works<'a> {
     pub(crate) now: Nanos,
 }
 
-/// Whether the engine's state is still good for `new`, so that a change of outputs costs no packet.
-fn converts_alike(old: &Stream, new: &Stream) -> bool {
+fn listens_alike(old: &Stream, new: &Stream) -> bool {
     let flows = |stream: &Stream| -> Vec<_> {
         stream.inputs.iter().map(|input| (input.port.clone(), input.address, input.source)).collect()
     };
-    old.settings() == new.settings() && flows(old) == flows(new)
+    flows(old) == flows(new)
+}
+
+/// Whether the engine's state is still good for `new`, so that a change of outputs costs no packet.
+fn converts_alike(old: &Stream, new: &Stream) -> bool {
+    old.settings() == new.settings() && listens_alike(old, new)
 }
 
 impl Roster {
@@ -104,7 +110,7 @@ impl Roster {
             by_serial: HashMap::new(),
             by_slot: vec![None; MAX_STREAMS],
             purses,
-            next_slot: 0,
+            free_slots: (0..MAX_STREAMS).collect(),
             next_serial: 0,
         }
     }
@@ -169,7 +175,7 @@ impl Roster {
         plant.bid_farewell(|index| !staying.contains(&index), post, report, now);
         for (_, member) in self.members.iter().enumerate().filter(|(index, _)| !staying.contains(index)) {
             post.command(member.seat.worker, Command::RemoveStream { slot: member.slot });
-            self.by_slot[member.slot] = None;
+            self.free_slots.push_back(member.slot);
         }
         plant.change(&config, &origins, now);
         open_outputs(&config, ports, post);
@@ -179,7 +185,10 @@ impl Roster {
             let (stream, mut seat) = (&config.streams[index], seats[index].clone());
             let before = origins[index].index().map(|before| &old_config.streams[before]);
             seat.settings.sums_data = stream.outputs.iter().any(|output| sums_data(&config, output, ports));
-            let slot = old.as_ref().map_or_else(|| self.take_slot(index), |old| old.slot);
+            let former_slot = old.as_ref().map(|old| old.slot);
+            let kept_slot =
+                former_slot.filter(|_| before.is_some_and(|before| listens_alike(before, stream)));
+            let slot = kept_slot.unwrap_or_else(|| self.take_slot(former_slot));
             let old = old.filter(|old| {
                 old.seat == seat && before.is_some_and(|before| converts_alike(before, stream))
             });
@@ -193,7 +202,10 @@ impl Roster {
             self.next_serial += 1;
             let state = old.is_none().then(|| engine::Stream::new(&seat.settings));
             let (serial, destinations) = (self.next_serial, destinations.collect());
-            post.command(seat.worker, Command::SetStream { slot, serial, stream: state, destinations });
+            post.command(
+                seat.worker,
+                Command::SetStream { slot, former_slot, serial, stream: state, destinations },
+            );
             let steer = |input: &config::Input| {
                 let port = port_named(&config, &input.port);
                 Some((port, ports[port].steer(input, seat.worker)?))
@@ -207,18 +219,14 @@ impl Roster {
         self.describe(&origins, ports, plant, report);
     }
 
-    /// Slots are used in turn, so that a packet under way to a removed stream does not meet a new one.
-    fn take_slot(&mut self, index: usize) -> usize {
-        while self.by_slot[self.next_slot].is_some() {
-            self.next_slot = (self.next_slot + 1) % MAX_STREAMS;
-        }
-        let slot = self.next_slot;
-        (self.by_slot[slot], self.next_slot) = (Some(index), (slot + 1) % MAX_STREAMS);
-        slot
+    fn take_slot(&mut self, former: Option<usize>) -> usize {
+        self.free_slots.extend(former);
+        self.free_slots.pop_front().expect("no more streams are seated than there are slots")
     }
 
     fn index(&mut self, post: &mut Post) {
         self.by_serial = self.members.iter().map(|member| member.serial).zip(0..).collect();
+        self.by_slot.fill(None);
         self.members.iter().zip(0..).for_each(|(member, index)| self.by_slot[member.slot] = Some(index));
         post.carriers = self
             .members

@@ -16,7 +16,8 @@ use crate::worker::{Command, Tap};
 const PATIENCE: Duration = Duration::from_secs(1);
 
 pub(super) struct Recorder {
-    carrier: Carrier,
+    stream: String,
+    worker: usize,
     /// None once the worker has been told to end it.
     until: Option<Instant>,
     reply: Reply<Recording>,
@@ -27,8 +28,9 @@ impl Gateway {
         match request {
             Request::Change(config, reply) => drop(reply.send(self.change(*config))),
             Request::Record { stream, tap, duration, reply } => match self.start_recording(&stream, tap) {
-                Ok(carrier) => {
-                    self.recorder = Some(Recorder { carrier, until: Some(Instant::now() + duration), reply })
+                Ok(Carrier { worker, .. }) => {
+                    self.recorder =
+                        Some(Recorder { stream, worker, until: Some(Instant::now() + duration), reply })
                 }
                 Err(error) => drop(reply.send(Err(error))),
             },
@@ -41,11 +43,10 @@ impl Gateway {
             "only streams can change while it runs"
         );
         let (origins, seats) = (self.roster.origins(&config), self.roster.seat(&config, &self.ports)?);
-        ensure!(self.await_workers(), "a worker has stalled, and takes no change");
+        let has_stalled = self.report.workers.iter().any(|worker| worker.stalled);
+        ensure!(!has_stalled && self.await_workers(), "a worker has stalled, and takes no change");
         let stays = |name: &str| config.streams.iter().any(|stream| stream.name == name);
-        let recorded =
-            self.recorder.as_ref().and_then(|recorder| self.roster.index_of_slot(recorder.carrier.slot));
-        if recorded.is_some_and(|index| !stays(&self.report.streams[index].name)) {
+        if self.recorder.as_ref().is_some_and(|recorder| !stays(&recorder.stream)) {
             self.end_recording();
         }
         let Self { ports, post, plant, report, .. } = self;
@@ -98,7 +99,7 @@ impl Gateway {
 
     fn end_recording(&mut self) {
         if let Some(recorder) = self.recorder.as_mut().filter(|recorder| recorder.until.is_some())
-            && self.post.command(recorder.carrier.worker, Command::Record(None))
+            && self.post.command(recorder.worker, Command::Record(None))
         {
             recorder.until = None;
         }

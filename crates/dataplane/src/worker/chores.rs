@@ -50,13 +50,13 @@ impl Worker {
     fn carry_out(&mut self, command: Command) -> Option<Returned> {
         let Lanes { engine, ids, slots, egress, .. } = &mut self.lanes;
         match command {
-            Command::SetStream { slot, serial, stream, destinations } => {
-                let (id, old) = match ids[slot] {
+            Command::SetStream { slot, former_slot, serial, stream, destinations } => {
+                let (id, old) = match former_slot.and_then(|former| ids[former].take()) {
                     Some(id) => (id, stream.and_then(|stream| engine.replace(id, stream, egress))),
                     None => (engine.add(stream?), None),
                 };
                 ids[slot] = Some(id);
-                slots.retain(|other| other.0 != slot);
+                slots.retain(|other| Some(other.0) != former_slot);
                 slots.push((slot, serial));
                 return Some(Returned::Stream(old, egress.connect(id, slot, destinations)));
             }

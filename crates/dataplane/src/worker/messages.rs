@@ -27,9 +27,10 @@ const SAMPLES: usize = 4096;
 
 /// From the control thread, which allocates whatever the worker will need.
 pub(crate) enum Command {
-    /// Adds a stream, or replaces the one in that slot. With no `stream`, only its outputs change.
+    /// Adds a stream, or replaces the one in `former_slot`. With no `stream`, only its outputs change.
     SetStream {
         slot: usize,
+        former_slot: Option<usize>,
         /// Tells its updates from those of the slot's earlier streams.
         serial: u64,
         stream: Option<Box<Stream<Packet>>>,
