@@ -8,15 +8,20 @@ use statime::filters::{Filter, FilterEstimate, FilterUpdate, KalmanConfiguration
 use statime::port::Measurement;
 use statime::time::{Duration, Time};
 
-/// Seconds for which every measurement must be far off. All that a stall has delayed are read at one time.
-const DOUBT: i64 = 1;
+/// Milliseconds for which every measurement must be far off. All that a stall has delayed are read at one time.
+const DOUBT: i64 = 1000;
+/// The most that the time between two of them counts for, since it may itself be a stall.
+const LONGEST_GAP: i64 = 250;
 
 #[derive(Clone, Copy)]
 enum Trust {
     /// Nothing has confirmed the clock since it was last stepped.
     Unsettled,
     Settled,
-    DoubtedSince(Time),
+    Doubted {
+        for_so_long: Duration,
+        until: Time,
+    },
 }
 
 pub(crate) struct Servo {
@@ -38,12 +43,18 @@ impl Filter for Servo {
         let is_far = offset.is_some_and(|offset| (offset - expected).abs() > self.threshold);
         self.trust = match self.trust {
             _ if !is_far => Trust::Settled,
-            Trust::Settled => Trust::DoubtedSince(time),
-            Trust::DoubtedSince(since) if time - since < Duration::from_secs(DOUBT) => self.trust,
-            _ => Trust::Unsettled,
+            Trust::Settled => Trust::Doubted { for_so_long: Duration::ZERO, until: time },
+            Trust::Doubted { for_so_long, until } => {
+                let gap = (time - until).clamp(Duration::ZERO, Duration::from_millis(LONGEST_GAP));
+                match for_so_long + gap < Duration::from_millis(DOUBT) {
+                    true => Trust::Doubted { for_so_long: for_so_long + gap, until: until.max(time) },
+                    false => Trust::Unsettled,
+                }
+            }
+            Trust::Unsettled => Trust::Unsettled,
         };
         match self.trust {
-            Trust::DoubtedSince(_) => FilterUpdate::default(),
+            Trust::Doubted { .. } => FilterUpdate::default(),
             _ => self.filter.measurement(measurement, clock),
         }
     }

@@ -114,6 +114,17 @@ fn messages_that_a_stall_has_delayed_do_not_move_the_clock() {
 }
 
 #[test]
+fn a_long_stall_soon_after_a_short_one_does_not_move_the_clock() {
+    let mut follower = following();
+    let sync = |tick: u64| message(0, 127, (tick / 125) as u16, tai(tick * MS), &[]);
+    follower.receive(&sync(60_000), 60_002 * MS);
+    for tick in (60_125..61_200).step_by(125) {
+        follower.receive(&sync(tick), 61_200 * MS);
+    }
+    assert!(error(&follower, 61_200 * MS) < 1000, "{}", error(&follower, 61_200 * MS));
+}
+
+#[test]
 fn a_master_whose_time_jumps_is_followed() {
     for jump in [5, -5, 37_000, -37_000].map(|milliseconds| milliseconds * MS as i64) {
         let (mut follower, jumped) = (following(), |now| tai(now).wrapping_add_signed(jump));
