@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use common::{Scratch, xsgate};
 use gateway::http::Message;
@@ -139,8 +140,14 @@ fn a_heartbeat_that_crosses_its_farewell_does_not_register_it_again() {
     let answer = |mut stream: &TcpStream, status: u16| {
         let _ = write!(stream, "HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n");
     };
+    registry.set_nonblocking(true).unwrap();
+    let deadline = Instant::now() + Duration::from_secs(60);
     let held_back = |wanted: &str| loop {
-        let stream = registry.accept().unwrap().0;
+        let Ok((stream, _)) = registry.accept() else {
+            assert!(Instant::now() < deadline, "it has not asked for {wanted}");
+            std::thread::sleep(Duration::from_millis(2));
+            continue;
+        };
         match Message::read(&stream) {
             Some(request) if request.word(1).contains(wanted) => break stream,
             _ => answer(&stream, 201),
@@ -151,8 +158,7 @@ fn a_heartbeat_that_crosses_its_farewell_does_not_register_it_again() {
     // The gateway lives until this is answered.
     let _farewell = held_back("/resource/nodes/");
     answer(&heartbeat, 404);
-    std::thread::sleep(std::time::Duration::from_millis(500));
-    registry.set_nonblocking(true).unwrap();
+    std::thread::sleep(Duration::from_millis(500));
     assert!(registry.accept().is_err(), "it has asked for something more");
 }
 
