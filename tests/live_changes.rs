@@ -125,23 +125,29 @@ fn new_streams_cannot_take_the_buffers_that_a_running_one_needs() {
 }
 
 #[test]
-fn no_packet_of_the_old_input_reaches_a_stream_while_a_large_change_is_made() {
-    let scratch = Scratch::new();
-    let idle = |group: u8| -> String {
-        let flow = |group: u8, number| format!("239.{group}.0.{number}:5004");
-        let idle = |number: u8| {
-            let (input, output) = (flow(group, number), flow(9, number));
-            stream(&number.to_string(), &[("in", &input)], &[("out", &output)], "mode = 'slice'")
+fn no_packet_of_an_old_input_reaches_any_stream_while_a_large_change_is_made() {
+    for count in [600, 1023u16] {
+        let scratch = Scratch::new();
+        let idle = |group: u8| -> String {
+            let flow = |group: u8, number: u16| format!("239.{group}.{}.{}:5004", number / 200, number % 200);
+            let idle = |number: u16| {
+                let (input, output) = (flow(group, number), flow(9, number));
+                let rest = "mode = 'slice'\npacing = 'off'\nmax_rate = '1Mb/s'";
+                stream(&number.to_string(), &[("in", &input)], &[("out", &output)], rest)
+            };
+            (0..count).map(idle).collect()
         };
-        (1..=60).map(idle).collect()
-    };
-    let config = looping(&scratch, "");
-    let (mut gateway, http) = Gateway::serving(&scratch, &(config.clone() + &idle(7)));
-    gateway.wait_for_more_pictures(&http, "cam");
-    scratch.write("gateway.toml", config.replace(FLOW_IN, "239.7.7.7:5004") + &idle(8));
-    xsgate(&[&"reload", &http.address]).ok();
-    let cam = &gateway.stop("TERM")["streams"][0];
-    assert!(cam["input_ssrc"].is_null() && cam["pictures_ok"].as_u64() > Some(0), "{cam:#}");
+        let config = looping(&scratch, "");
+        let (mut gateway, http) = Gateway::serving(&scratch, &(config.clone() + &idle(7)));
+        gateway.wait_for_more_pictures(&http, "cam");
+        scratch.write("gateway.toml", config.replace(FLOW_IN, "239.7.7.7:5004") + &idle(8));
+        xsgate(&[&"reload", &http.address]).ok();
+        let report = gateway.stop("TERM");
+        assert!(report["streams"][0]["pictures_ok"].as_u64() > Some(0));
+        for stream in report["streams"].as_array().unwrap() {
+            assert!(stream["input_ssrc"].is_null(), "{stream:#}");
+        }
+    }
 }
 
 #[test]

@@ -2,6 +2,10 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
+use config::MAX_STREAMS;
+
+/// Enough for one change to give every stream a slot that no flow leads to yet.
+pub(crate) const SLOTS: usize = 2 * MAX_STREAMS;
 /// More than there can be rules.
 const EMPTY: u16 = u16::MAX;
 

@@ -10,7 +10,7 @@ use config::{Config, MAX_STREAMS, Stream};
 use dpdk::FlowRule;
 use engine::{Nanos, Settings, Status};
 
-use crate::flows::{FlowTable, Rule, Target};
+use crate::flows::{FlowTable, Rule, SLOTS, Target};
 use crate::plant::{Carrier, Plant, Post};
 use crate::setup::{Loads, OpenPort, Purse, control_flows, destination, port_named, sums_data};
 use crate::worker::Command;
@@ -108,9 +108,9 @@ impl Roster {
             config: Arc::new(config),
             members: Vec::new(),
             by_serial: HashMap::new(),
-            by_slot: vec![None; MAX_STREAMS],
+            by_slot: vec![None; SLOTS],
             purses,
-            free_slots: (0..MAX_STREAMS).collect(),
+            free_slots: (0..SLOTS).collect(),
             next_serial: 0,
         }
     }
@@ -148,23 +148,28 @@ impl Roster {
                 seat.settings.clone()
             }));
         }
-        let seat = |((stream, origin), kept): ((&Stream, &Origin), Option<Settings>)| {
+        let mut claims = vec![0; self.purses.len()];
+        let mut wishes = Vec::new();
+        for ((stream, origin), kept) in config.streams.iter().zip(&origins).zip(kept) {
             if !matches!(origin, Origin::Same(_)) {
-                check_ports(config, stream, ports)?;
+                check_ports(config, stream, ports).with_context(|| named(stream))?;
             }
             let old = origin.index().map(|index| &self.members[index].seat);
             let home = ports[port_named(config, &stream.inputs[0].port)].only_reader();
             let worker = old.map_or_else(|| loads.place(stream, home), |old| old.worker);
             let had = old.map_or(0, |old| old.settings.share);
-            let settings = match kept {
-                Some(settings) => settings,
-                None => self.purses[worker].admit(stream, had, &mut shared_out[worker])?,
-            };
-            anyhow::Ok(Seat { worker, settings })
+            claims[worker] += if kept.is_none() { Purse::claim(stream, had) } else { 0 };
+            wishes.push((stream, worker, had, kept));
+        }
+        let seat = |(stream, worker, had, kept): (&Stream, usize, usize, Option<Settings>)| {
+            if let Some(settings) = kept {
+                return Ok(Seat { worker, settings });
+            }
+            claims[worker] -= Purse::claim(stream, had);
+            let settings = self.purses[worker].admit(stream, had, claims[worker], &mut shared_out[worker]);
+            Ok(Seat { worker, settings: settings.with_context(|| named(stream))? })
         };
-        let names = config.streams.iter().map(|stream| &stream.name);
-        let seats = config.streams.iter().zip(&origins).zip(kept).map(seat);
-        seats.zip(names).map(|(seat, name)| seat.with_context(|| format!("stream `{name}`"))).collect()
+        wishes.into_iter().map(seat).collect()
     }
 
     /// `seats` has one for each stream. The workers' queues must have room for the commands.
@@ -180,7 +185,7 @@ impl Roster {
         plant.change(&config, &origins, now);
         open_outputs(&config, ports, post);
 
-        let mut members = std::mem::take(&mut self.members);
+        let (mut members, mut orders) = (std::mem::take(&mut self.members), Vec::new());
         carry_over(&mut members, &origins, |index, old| {
             let (stream, mut seat) = (&config.streams[index], seats[index].clone());
             let before = origins[index].index().map(|before| &old_config.streams[before]);
@@ -202,10 +207,10 @@ impl Roster {
             self.next_serial += 1;
             let state = old.is_none().then(|| engine::Stream::new(&seat.settings));
             let (serial, destinations) = (self.next_serial, destinations.collect());
-            post.command(
+            orders.push((
                 seat.worker,
                 Command::SetStream { slot, former_slot, serial, stream: state, destinations },
-            );
+            ));
             let steer = |input: &config::Input| {
                 let port = port_named(&config, &input.port);
                 Some((port, ports[port].steer(input, seat.worker)?))
@@ -215,7 +220,7 @@ impl Roster {
         });
         (self.members, self.config) = (members, Arc::new(config));
         self.index(post);
-        self.tell_workers(ports, post, plant);
+        self.tell_workers(orders, ports, post, plant);
         self.describe(&origins, ports, plant, report);
     }
 
@@ -235,8 +240,15 @@ impl Roster {
             .collect();
     }
 
-    /// Gives them their reserves, the table that finds the streams, and the ports that are now read.
-    fn tell_workers(&self, ports: &mut [OpenPort], post: &Post, plant: &Plant) {
+    /// Gives them their `orders`, their reserves, the table that finds the streams, and the ports that are now
+    /// read. All go together, since a stream in a new slot receives nothing until the table comes.
+    fn tell_workers(
+        &self,
+        orders: Vec<(usize, Command)>,
+        ports: &mut [OpenPort],
+        post: &Post,
+        plant: &Plant,
+    ) {
         let (config, mut rules) = (&*self.config, Vec::new());
         for (stream, Member { seat, slot, .. }) in config.streams.iter().zip(&self.members) {
             rules.extend(stream.inputs.iter().zip(0..).filter(|(input, _)| input.enabled).map(
@@ -253,6 +265,9 @@ impl Roster {
         let control = |(port, destination)| Rule { port, destination, source: None, target: Target::RTCP };
         rules.extend(control_flows(config, plant.facts()).into_iter().map(control));
         let flows = Arc::new(FlowTable::new(&rules));
+        for (worker, order) in orders {
+            post.command(worker, order);
+        }
         for (worker, purse) in self.purses.iter().enumerate() {
             let seats = self.members.iter().map(|member| &member.seat).filter(|seat| seat.worker == worker);
             post.command(
@@ -295,6 +310,10 @@ impl Roster {
                 self.members.iter().flat_map(|member| &member.rules).filter(|rule| rule.0 == index).count();
         }
     }
+}
+
+fn named(stream: &Stream) -> String {
+    format!("stream `{}`", stream.name)
 }
 
 fn check_ports(config: &Config, stream: &Stream, ports: &[OpenPort]) -> anyhow::Result<()> {

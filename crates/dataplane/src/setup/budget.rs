@@ -179,12 +179,18 @@ impl Purse {
         self.buffers.saturating_sub(shared_out)
     }
 
+    /// What the streams that come before this one in a change must leave for it, unless they cannot do without.
+    pub(crate) fn claim(stream: &Stream, had: usize) -> usize {
+        least_share(&stream.settings()).max(had)
+    }
+
     /// The settings of a stream that comes while the gateway runs, with a share out of the reserve. If it is a
-    /// changed one, it `had` a share, which is no longer in `shared_out`.
+    /// changed one, it `had` a share, which is no longer in `shared_out`. The rest of the change has `claims`.
     pub(crate) fn admit(
         &self,
         stream: &Stream,
         had: usize,
+        claims: usize,
         shared_out: &mut usize,
     ) -> anyhow::Result<Settings> {
         ensure!(
@@ -192,9 +198,9 @@ impl Purse {
             "the gateway has no buffers for jumbo frames; lower `payload_size`, or restart with a port's `mtu` raised"
         );
         let (settings, spare) = (stream.settings(), self.reserve(*shared_out).saturating_sub(self.floor));
-        // Long waits must fit its own share, or it would borrow what the others count on.
-        let waits = Some(buffers_held(&settings, RATE_HD, 0)).filter(|&held| held > SHORT_WAITS).unwrap_or(0);
-        let share = share(&settings, (spare / LATECOMERS).max(had).min(spare)).max(waits);
+        let unclaimed = spare.saturating_sub(claims);
+        let share =
+            share(&settings, (unclaimed / LATECOMERS).max(had).min(unclaimed)).max(least_share(&settings));
         ensure!(
             share <= spare,
             "it needs {share} buffers, and {spare} are free; lower `max_rate`, `delay` or `reorder_window`, or restart \
@@ -230,6 +236,12 @@ fn share(stream: &Settings, fair_share: usize) -> usize {
     stream.share.min(fair_share).max(buffers_held(stream, 0, PICTURE_TIME).min(MOST_GUARANTEED))
 }
 
+fn least_share(stream: &Settings) -> usize {
+    // Long waits must fit its own share, or it would borrow what the others count on.
+    let waits = Some(buffers_held(stream, RATE_HD, 0)).filter(|&held| held > SHORT_WAITS).unwrap_or(0);
+    share(stream, 0).max(waits)
+}
+
 fn pictures(stream: &Settings) -> usize {
     buffers(stream, 2 * PICTURE_8K).min(MOST_FOR_PICTURES)
 }
@@ -249,8 +261,7 @@ mod tests {
 
     use super::*;
 
-    /// The budget for streams between two NICs.
-    fn budget(streams: usize, workers: usize, head: &str, keys: &str) -> Budget {
+    fn config(streams: usize, head: &str, keys: &str) -> Config {
         let mut text = format!(
             "{head}\n[[port]]\nname='a'\ndevice='net_null0'\n[[port]]\nname='b'\ndevice='net_null1'\n"
         );
@@ -263,7 +274,12 @@ mod tests {
             )
             .unwrap();
         }
-        let config = Config::parse(&text, Path::new("test.toml")).unwrap();
+        Config::parse(&text, Path::new("test.toml")).unwrap()
+    }
+
+    /// The budget for streams between two NICs.
+    fn budget(streams: usize, workers: usize, head: &str, keys: &str) -> Budget {
+        let config = config(streams, head, keys);
         let mut ports: Vec<_> = (0..2).map(|port| Attachment::new(&config, port, workers).unwrap()).collect();
         ports.iter_mut().for_each(|port| port.is_pci = true);
         Budget::new(
@@ -285,6 +301,17 @@ mod tests {
         let packets_in_window = 2_000_000_000 / 8 * 450 / 1000 / 1432;
         let plan = &budget(1, 1, "", "reorder_window='450ms'\nmax_rate='2Gb/s'").workers[0];
         assert!(plan.shares + plan.reserve > packets_in_window + 2 * PICTURE_8K / 1432);
+    }
+
+    #[test]
+    fn streams_that_all_change_at_once_keep_their_shares() {
+        let (streams, plan) = (config(600, "", "").streams, &budget(600, 1, "", "").workers[0]);
+        let (had, mut shared_out) = (plan.settings(&streams[0]).share, 0);
+        for (stream, later) in streams.iter().zip((0..600).rev()) {
+            let settings =
+                plan.purse().admit(stream, had, later * Purse::claim(stream, had), &mut shared_out);
+            assert!(settings.unwrap().share >= had);
+        }
     }
 
     #[test]

@@ -34,7 +34,7 @@ use self::meter::Meter;
 pub(crate) use self::outlet::{BACKLOG, Exit, Outlet};
 pub use self::tap::Side;
 pub(crate) use self::tap::Tap;
-use crate::flows::FlowTable;
+use crate::flows::{FlowTable, SLOTS};
 
 const MILLISECOND: Nanos = 1_000_000;
 /// A turn that takes longer than this is counted as a stall.
@@ -177,7 +177,7 @@ impl Worker {
             flows: Arc::new(FlowTable::new(&[])),
             lanes: Lanes {
                 engine: Engine::new(reserve),
-                ids: vec![None; MAX_STREAMS].into(),
+                ids: vec![None; SLOTS].into(),
                 slots: Vec::with_capacity(MAX_STREAMS),
                 egress: Egress::new(index, pool, outlets, exchange.clone()),
                 dropped_no_stream: 0,
