@@ -38,6 +38,15 @@ impl Refusal {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}"))
     }
 
+    pub(crate) fn about(self, stream: &str) -> Self {
+        let named = format!("stream `{stream}`");
+        if self.reason.starts_with(&named) {
+            self
+        } else {
+            Self::new(self.status, format!("{named}: {self}"))
+        }
+    }
+
     pub fn status(&self) -> StatusCode {
         self.status
     }

@@ -107,7 +107,7 @@ impl Plan {
             let stream = table
                 .map(|table| Stream::from_table(table, self.folder()))
                 .transpose()
-                .map_err(Refusal::invalid)?;
+                .map_err(|reason| Refusal::invalid(reason).about(&name))?;
             let table = stream.as_ref().map(|stream| stream.table.clone());
             set(&mut streams, &name, stream);
             match changes.iter_mut().find(|old| old.name == name) {
@@ -221,10 +221,12 @@ impl Steward {
     }
 
     /// Replaces each stream for which `edit` gives a table, all in one change. No other change comes between.
+    /// A refusal that is one stream's fault names it in backticks.
     pub fn edit(&self, edit: impl Fn(&Stream) -> Result<Option<Value>, Refusal>) -> Result<(), Refusal> {
         let (mut plan, mut tables) = (self.lock(), Vec::new());
         for stream in &plan.config.streams {
-            tables.extend(edit(stream)?.map(|table| (stream.name.clone(), Some(table))));
+            let table = edit(stream).map_err(|refusal| refusal.about(&stream.name))?;
+            tables.extend(table.map(|table| (stream.name.clone(), Some(table))));
         }
         let next = plan.with(tables)?;
         self.adopt(&mut plan, next).map(drop)

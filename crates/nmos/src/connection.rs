@@ -1,6 +1,6 @@
 //! IS-05: staging, and activation at once or at a set time.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +17,8 @@ use crate::tai;
 
 /// The longest that the scheduler sleeps, so that it follows a clock that is set.
 const NAP: Duration = Duration::from_secs(1);
+/// At making a salvo one change. Each checks the whole configuration.
+const MOST_TRIES: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Deserialize, serde::Serialize)]
 enum When {
@@ -124,8 +126,10 @@ impl Node {
         let work = async move {
             let mut connections = self.connections.lock().await;
             let (mut outcomes, mut steps) = (Vec::new(), Vec::new());
+            // One for all, so that equal relative times fall due together.
+            let now = self.now();
             for (key, patch) in patches {
-                let staged = self.stage(&mut connections, key, &patch);
+                let staged = self.stage(&mut connections, key, &patch, now);
                 outcomes.push(staged.map(|(answer, step)| {
                     steps.extend(step.map(|step| (outcomes.len(), step)));
                     answer
@@ -151,11 +155,11 @@ impl Node {
         connections: &mut Connections,
         key: Key,
         patch: &Value,
+        now: Duration,
     ) -> Result<((StatusCode, Value), Option<Step>), Refusal> {
         let (stream, active) = self.settings(&key)?;
         let patch = patch.as_object().ok_or(Refusal::invalid("the parameters must be a JSON object"))?;
-        let activation =
-            patch.get("activation").map(|wish| Activation::read(wish, self.now())).transpose()?;
+        let activation = patch.get("activation").map(|wish| Activation::read(wish, now)).transpose()?;
         let mut settings = connections.staged(&key, active.clone());
         let endpoint = connections.0.entry(key.clone()).or_default();
         if endpoint.pending.is_some() && !matches!(activation, Some(None)) {
@@ -178,12 +182,12 @@ impl Node {
         Ok(((status, answer), None))
     }
 
-    /// As one change if they fit together, so that a salvo can swap two streams' addresses. Otherwise one by one.
+    /// All that fit together are one change, so that a salvo can swap two streams' addresses. The rest follow singly.
     async fn activate(&self, connections: &mut Connections, steps: Vec<Step>) -> Vec<Result<(), Refusal>> {
-        let done_together = steps.len() > 1 && self.apply(&steps).await.is_ok();
+        let done = self.apply_together(&steps).await;
         let mut outcomes = Vec::new();
         for step in steps {
-            let outcome = if done_together { Ok(()) } else { self.apply(std::slice::from_ref(&step)).await };
+            let outcome = if done.contains(&step.stream) { Ok(()) } else { self.apply(&[&step]).await };
             if outcome.is_ok()
                 && let Ok((_, active)) = self.settings(&step.key)
             {
@@ -200,7 +204,26 @@ impl Node {
         outcomes
     }
 
-    async fn apply(&self, steps: &[Step]) -> Result<(), Refusal> {
+    /// Leaves out the streams that a refusal names, and tries again. Returns those that it has changed.
+    async fn apply_together(&self, steps: &[Step]) -> HashSet<String> {
+        let mut steps: Vec<_> = steps.iter().collect();
+        for _ in 0..MOST_TRIES {
+            if steps.len() < 2 {
+                break;
+            }
+            let Err(refusal) = self.apply(&steps).await else {
+                return steps.iter().map(|step| step.stream.clone()).collect();
+            };
+            let (reason, count) = (refusal.to_string(), steps.len());
+            steps.retain(|step| !reason.contains(&format!("`{}`", step.stream)));
+            if steps.len() == count {
+                break;
+            }
+        }
+        HashSet::new()
+    }
+
+    async fn apply(&self, steps: &[&Step]) -> Result<(), Refusal> {
         let steps: Vec<_> = steps.iter().map(|step| (step.stream.clone(), step.settings.clone())).collect();
         let sent_to: HashMap<_, _> = self.with_catalogue(|_, report| {
             let streams = report.streams.iter().map(|stream| &stream.config);
