@@ -89,6 +89,46 @@ fn a_change_of_outputs_costs_the_stream_nothing_and_one_of_input_keeps_its_numbe
 }
 
 #[test]
+fn an_output_with_software_checksums_comes_and_goes_at_no_cost() {
+    let scratch = Scratch::new();
+    let summing = port("sum", "net_null7") + "udp_checksum = 'always'\n";
+    let (mut gateway, http) = Gateway::serving(&scratch, &(looping(&scratch, "") + &summing));
+    let (plain, mut both) = (table(FLOW_IN, FLOW_OUT, "slice"), table(FLOW_IN, FLOW_OUT, "slice"));
+    both["output"].as_array_mut().unwrap().push(json!({ "port": "sum", "address": "239.2.0.9:5004" }));
+    gateway.wait_for_more_pictures(&http, "cam");
+    for cam in [&plain, &both].repeat(4) {
+        http.put("cam", cam).is(200, "");
+        gateway.wait_for_more_pictures(&http, "cam");
+    }
+    assert_untouched(&http.stream("cam"));
+    let summed = sent_to(&record(&http, "cam", "output"), "239.2.0.9:5004");
+    assert_card(&scratch, &summed);
+    assert!(summed.iter().all(Record::has_right_udp_checksum));
+    gateway.stop("TERM");
+}
+
+#[test]
+fn many_pairs_are_rerouted_renamed_removed_and_brought_back() {
+    let scratch = Scratch::new();
+    let pairs = |name: &str, group: u8| -> String {
+        let pair = |number: u8| {
+            let [a, b, output] = [1, 2, 3].map(|leg| format!("239.{group}.{leg}.{number}:5004"));
+            let keys = "mode = 'slice'\nreorder_window = '20ms'";
+            stream(&format!("{name}{number}"), &[("in", &a), ("in", &b)], &[("out", &output)], keys)
+        };
+        (1..=200).map(pair).collect()
+    };
+    let config = looping(&scratch, "");
+    let (gateway, http) = Gateway::serving(&scratch, &(config.clone() + &pairs("a", 7)));
+    for more in [pairs("a", 8), pairs("b", 8), String::new(), pairs("a", 7)] {
+        scratch.write("gateway.toml", config.clone() + &more);
+        xsgate(&[&"reload", &http.address]).ok();
+    }
+    assert_untouched(&http.stream("cam"));
+    assert_eq!(gateway.stop("TERM")["streams"].as_array().unwrap().len(), 201);
+}
+
+#[test]
 fn new_streams_cannot_take_the_buffers_that_a_running_one_needs() {
     let scratch = Scratch::new();
     let ports =

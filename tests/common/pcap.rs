@@ -102,6 +102,12 @@ impl Record {
         copy.with_checksums()
     }
 
+    pub(crate) fn has_right_udp_checksum(&self) -> bool {
+        let (ip, udp) = (self.ip_offset(), &self.frame[self.udp_offset()..][..8 + self.rtp().len()]);
+        let words = [&self.frame[ip + 12..ip + 20], &[0, 17], &udp[4..6], udp, &[0]].concat();
+        udp[6..8] != [0, 0] && words.chunks_exact(2).map(be).sum::<u32>() % 0xFFFF == 0
+    }
+
     /// Sets IPv4's checksum, and UDP's to zero.
     pub(crate) fn with_checksums(mut self) -> Self {
         let (ip, udp) = (self.ip_offset(), self.udp_offset());

@@ -17,7 +17,7 @@ use crate::worker::Command;
 use crate::{InputReport, OutputReport, Report, StreamReport};
 
 /// A stream's worker, and its settings with its part of that worker's buffers.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(crate) struct Seat {
     pub(crate) worker: usize,
     pub(crate) settings: Settings,
@@ -138,36 +138,43 @@ impl Roster {
     pub(crate) fn seat(&self, config: &Config, ports: &[OpenPort]) -> anyhow::Result<Vec<Seat>> {
         ensure!(config.streams.len() <= MAX_STREAMS, "a gateway carries at most {MAX_STREAMS} streams");
         let (origins, mut loads) = (self.origins(config), Loads::new(self.purses.len(), &config.streams));
-        let mut shared_out = vec![0; self.purses.len()];
-        let mut kept = Vec::new();
+        let old_seat = |origin: &Origin| origin.index().map(|index| &self.members[index].seat);
         for (stream, origin) in config.streams.iter().zip(&origins) {
-            let old = origin.index().map(|index| (&self.config.streams[index], &self.members[index].seat));
-            old.inspect(|(_, seat)| loads.add(seat.worker, stream));
-            kept.push(old.filter(|old| converts_alike(old.0, stream)).map(|(_, seat)| {
-                shared_out[seat.worker] += seat.settings.share;
-                seat.settings.clone()
-            }));
+            old_seat(origin).inspect(|old| loads.add(old.worker, stream));
         }
-        let mut claims = vec![0; self.purses.len()];
-        let mut wishes = Vec::new();
-        for ((stream, origin), kept) in config.streams.iter().zip(&origins).zip(kept) {
+        let (mut wishes, mut counts) = (Vec::new(), vec![0; self.purses.len()]);
+        for (stream, origin) in config.streams.iter().zip(&origins) {
             if !matches!(origin, Origin::Same(_)) {
                 check_ports(config, stream, ports).with_context(|| named(stream))?;
             }
-            let old = origin.index().map(|index| &self.members[index].seat);
-            let home = ports[port_named(config, &stream.inputs[0].port)].only_reader();
+            let (old, home) =
+                (old_seat(origin), ports[port_named(config, &stream.inputs[0].port)].only_reader());
             let worker = old.map_or_else(|| loads.place(stream, home), |old| old.worker);
-            let had = old.map_or(0, |old| old.settings.share);
-            claims[worker] += if kept.is_none() { Purse::claim(stream, had) } else { 0 };
-            wishes.push((stream, worker, had, kept));
+            counts[worker] += 1;
+            let needs_the_same = origin
+                .index()
+                .is_some_and(|index| self.config.streams[index].settings() == stream.settings());
+            wishes.push((
+                stream,
+                worker,
+                old.filter(|_| needs_the_same),
+                old.map_or(0, |old| old.settings.share),
+            ));
         }
-        let seat = |(stream, worker, had, kept): (&Stream, usize, usize, Option<Settings>)| {
-            if let Some(settings) = kept {
-                return Ok(Seat { worker, settings });
+        let mut deals: Vec<_> =
+            self.purses.iter().zip(counts).map(|(purse, count)| purse.deal(count)).collect();
+        for &(stream, worker, kept, had) in &wishes {
+            match kept {
+                Some(seat) => deals[worker].keep(&seat.settings),
+                None => deals[worker].expect(stream, had),
             }
-            claims[worker] -= Purse::claim(stream, had);
-            let settings = self.purses[worker].admit(stream, had, claims[worker], &mut shared_out[worker]);
-            Ok(Seat { worker, settings: settings.with_context(|| named(stream))? })
+        }
+        let seat = |(stream, worker, kept, had): (&Stream, usize, Option<&Seat>, usize)| match kept {
+            Some(seat) => Ok(seat.clone()),
+            None => Ok(Seat {
+                worker,
+                settings: deals[worker].admit(stream, had).with_context(|| named(stream))?,
+            }),
         };
         wishes.into_iter().map(seat).collect()
     }
@@ -189,14 +196,16 @@ impl Roster {
         carry_over(&mut members, &origins, |index, old| {
             let (stream, mut seat) = (&config.streams[index], seats[index].clone());
             let before = origins[index].index().map(|before| &old_config.streams[before]);
-            seat.settings.sums_data = stream.outputs.iter().any(|output| sums_data(&config, output, ports));
             let former_slot = old.as_ref().map(|old| old.slot);
             let kept_slot =
                 former_slot.filter(|_| before.is_some_and(|before| listens_alike(before, stream)));
             let slot = kept_slot.unwrap_or_else(|| self.take_slot(former_slot));
-            let old = old.filter(|old| {
-                old.seat == seat && before.is_some_and(|before| converts_alike(before, stream))
-            });
+            let old = old.filter(|_| before.is_some_and(|before| converts_alike(before, stream)));
+            // Summing with the copy only saves time, so a stream that runs on is left as it is.
+            if old.is_none() {
+                seat.settings.sums_data =
+                    stream.outputs.iter().any(|output| sums_data(&config, output, ports));
+            }
             let destinations = stream.outputs.iter().enumerate().map(|(number, output)| {
                 let mut destination =
                     destination(&config, output, plant.facts(), ports, plant.mac_of(index, number));

@@ -1,12 +1,12 @@
 //! How many buffers each worker gets.
 
-use anyhow::ensure;
 use config::{Config, Stream};
 use dpdk::{Pool, Stash};
 use engine::{Mode, Nanos, Pacing, Settings};
 
 use super::attachment::{Attachment, JUMBO_ROOM, STANDARD_ROOM, room_for};
 use super::placement::Placement;
+use super::purse::Purse;
 use crate::worker::{BACKLOG, INBOX, SHARED_TX_RING};
 
 /// In each RX and TX ring of a NIC.
@@ -30,9 +30,7 @@ const MOST_GUARANTEED: usize = 1 << 15;
 const MOST_HELD: usize = 1 << 21;
 const MOST_READ_AHEAD: usize = 1 << 15;
 const LEAST_RESERVE: usize = 2048;
-/// A stream that is added later takes this part of what is spare, so that there is always some for the next.
-const LATECOMERS: usize = 64;
-/// What is set aside for such streams, without and with a listener.
+/// What is set aside for streams that are added later, without and with a listener.
 const FOR_LATER: [usize; 2] = [1 << 13, 1 << 15];
 const SHORT_WAITS: usize = 256;
 /// What the pool must always have for bursts under way, and for the control thread's frames.
@@ -53,6 +51,8 @@ pub(super) struct PoolPlan {
     /// The most that a stream with no `max_rate` is guaranteed.
     fair_share: usize,
     shares: usize,
+    /// What the streams need of the reserve for waits that are too long for their shares.
+    unshared_waits: usize,
     pub(super) reserve: usize,
     /// How much of the reserve is for the streams that there are at the start.
     needed: usize,
@@ -118,12 +118,14 @@ impl PoolPlan {
         let served = served.filter(|&(stream, &owner)| owner == worker || fed(stream));
         let to_come = [Settings::new(Mode::Slice, 1)];
         let served: Vec<Settings> = served.map(|(stream, _)| stream.settings()).chain(to_come).collect();
-        let fair_share = MOST_SHARED_OUT / owned.len().max(1);
+        let fair_share = fair_share(owned.len());
         let shares = owned.iter().map(|stream| share(&stream.settings(), fair_share)).sum();
+        let unshared = |stream: Settings| least_share(&stream).saturating_sub(share(&stream, fair_share));
+        let unshared_waits = owned.iter().map(|stream| unshared(stream.settings())).sum();
         let least_count = config.dpdk.mbufs.unwrap_or(0);
         let (needed, for_later) = (reserve(&served), FOR_LATER[usize::from(config.control.listen.is_some())]);
         let reserve = (needed + for_later).max(least_count.saturating_sub(preloaded + rings + shares));
-        Self { room, preloaded, rings, fair_share, shares, reserve, needed, least_count }
+        Self { room, preloaded, rings, fair_share, shares, unshared_waits, reserve, needed, least_count }
     }
 
     pub(super) fn count(&self) -> usize {
@@ -163,55 +165,20 @@ impl PoolPlan {
     }
 
     pub(super) fn purse(&self) -> Purse {
-        Purse { room: self.room, buffers: self.shares + self.reserve, floor: self.floor() }
+        let (floor, covers_waits) = (self.floor(), !self.is_short());
+        // A stream is charged for its waits, so that they are free again when it goes.
+        let charged = if covers_waits { self.unshared_waits } else { 0 };
+        let floor = floor.saturating_sub(charged).max(floor.min(PICTURE_8K / SMALL_PAYLOAD));
+        Purse { room: self.room, buffers: self.shares + self.reserve, floor, covers_waits }
     }
 }
 
-/// The part of a worker's pool that is for its streams: their shares, and the reserve, which is the rest.
-pub(crate) struct Purse {
-    room: usize,
-    buffers: usize,
-    floor: usize,
+/// The most that each of a worker's streams is guaranteed, unless its `max_rate` or its waits need more.
+pub(super) fn fair_share(streams: usize) -> usize {
+    MOST_SHARED_OUT / streams.max(1)
 }
 
-impl Purse {
-    pub(crate) fn reserve(&self, shared_out: usize) -> usize {
-        self.buffers.saturating_sub(shared_out)
-    }
-
-    /// What the streams that come before this one in a change must leave for it, unless they cannot do without.
-    pub(crate) fn claim(stream: &Stream, had: usize) -> usize {
-        least_share(&stream.settings()).max(had)
-    }
-
-    /// The settings of a stream that comes while the gateway runs, with a share out of the reserve. If it is a
-    /// changed one, it `had` a share, which is no longer in `shared_out`. The rest of the change has `claims`.
-    pub(crate) fn admit(
-        &self,
-        stream: &Stream,
-        had: usize,
-        claims: usize,
-        shared_out: &mut usize,
-    ) -> anyhow::Result<Settings> {
-        ensure!(
-            room_for(stream.needed_mtu()) <= self.room,
-            "the gateway has no buffers for jumbo frames; lower `payload_size`, or restart with a port's `mtu` raised"
-        );
-        let (settings, spare) = (stream.settings(), self.reserve(*shared_out).saturating_sub(self.floor));
-        let unclaimed = spare.saturating_sub(claims);
-        let share =
-            share(&settings, (unclaimed / LATECOMERS).max(had).min(unclaimed)).max(least_share(&settings));
-        ensure!(
-            share <= spare,
-            "it needs {share} buffers, and {spare} are free; lower `max_rate`, `delay` or `reorder_window`, or restart \
-             with more `mbufs`"
-        );
-        *shared_out += share;
-        Ok(with_share(share, self.reserve(*shared_out), settings))
-    }
-}
-
-fn with_share(share: usize, reserve: usize, settings: Settings) -> Settings {
+pub(super) fn with_share(share: usize, reserve: usize, settings: Settings) -> Settings {
     let cap = settings.cap.max(pictures(&settings) + buffers_held(&settings, RATE_8K, 0));
     Settings { share, cap: cap.min(share + reserve), ..settings }
 }
@@ -232,11 +199,11 @@ fn buffers_held(stream: &Settings, assumed_rate: u64, extra: Nanos) -> usize {
     buffers(stream, (bits / 8) as usize).min(MOST_HELD)
 }
 
-fn share(stream: &Settings, fair_share: usize) -> usize {
+pub(super) fn share(stream: &Settings, fair_share: usize) -> usize {
     stream.share.min(fair_share).max(buffers_held(stream, 0, PICTURE_TIME).min(MOST_GUARANTEED))
 }
 
-fn least_share(stream: &Settings) -> usize {
+pub(super) fn least_share(stream: &Settings) -> usize {
     // Long waits must fit its own share, or it would borrow what the others count on.
     let waits = Some(buffers_held(stream, RATE_HD, 0)).filter(|&held| held > SHORT_WAITS).unwrap_or(0);
     share(stream, 0).max(waits)
@@ -304,14 +271,37 @@ mod tests {
     }
 
     #[test]
-    fn streams_that_all_change_at_once_keep_their_shares() {
-        let (streams, plan) = (config(600, "", "").streams, &budget(600, 1, "", "").workers[0]);
-        let (had, mut shared_out) = (plan.settings(&streams[0]).share, 0);
-        for (stream, later) in streams.iter().zip((0..600).rev()) {
-            let settings =
-                plan.purse().admit(stream, had, later * Purse::claim(stream, had), &mut shared_out);
-            assert!(settings.unwrap().share >= had);
+    fn the_first_streams_fit_again_whether_all_have_changed_or_gone() {
+        let long_waits =
+            ["delay='10ms'", "reorder_window='450ms'", "reorder_window='450ms'\nmax_rate='2Gb/s'"];
+        for keys in ["", "max_rate='400Mb/s'"].into_iter().chain(long_waits) {
+            for count in [1, 64, 300, 1024] {
+                let (streams, plan) =
+                    (config(count, "", keys).streams, &budget(count, 1, "", keys).workers[0]);
+                let purse = plan.purse();
+                for had in [plan.settings(&streams[0]).share, 0] {
+                    let mut deal = purse.deal(count);
+                    streams.iter().for_each(|stream| deal.expect(stream, had));
+                    let shares: Vec<_> =
+                        streams.iter().map(|it| deal.admit(it, had).unwrap().share).collect();
+                    assert!(shares.iter().all(|&share| share >= had), "{count} of {keys}");
+                    assert!(purse.reserve(shares.iter().sum()) >= PICTURE_8K / SMALL_PAYLOAD);
+                }
+            }
         }
+    }
+
+    #[test]
+    fn no_latecomer_takes_the_waits_of_the_first_streams() {
+        let keys = "delay='100ms'";
+        let (streams, plan) = (config(300, "", keys).streams, &budget(300, 1, "", keys).workers[0]);
+        let purse = plan.purse();
+        let mut deal = purse.deal(400);
+        streams.iter().for_each(|stream| deal.keep(&plan.settings(stream)));
+        (0..100).for_each(|_| deal.expect(&streams[0], 0));
+        let taken: usize = (0..100).map_while(|_| Some(deal.admit(&streams[0], 0).ok()?.share)).sum();
+        let waits = 300 * buffers_held(&streams[0].settings(), RATE_HD, 0);
+        assert!(taken > 0 && plan.shares + plan.reserve - taken > waits + PICTURE_8K / SMALL_PAYLOAD);
     }
 
     #[test]

@@ -6,6 +6,7 @@ mod environment;
 mod placement;
 mod pools;
 mod port;
+mod purse;
 mod routes;
 
 use std::path::Path;
@@ -19,12 +20,12 @@ use wire::Mac;
 
 use self::attachment::{Attachment, JUMBO_ROOM};
 use self::budget::Budget;
-pub(crate) use self::budget::Purse;
 use self::placement::Placement;
 pub(crate) use self::placement::{Loads, port_named};
 use self::pools::create_pools;
 pub(crate) use self::port::OpenPort;
 use self::port::Opening;
+pub(crate) use self::purse::Purse;
 pub(crate) use self::routes::{
     NextHop, control_flow, control_flows, destination, hop_towards, memberships, next_hop, output_route,
     sums_data,
