@@ -55,7 +55,9 @@ pub(crate) fn simple_config(keys: &str) -> String {
 /// A gateway that listens, and whose port `in` plays the small card for ever, to `FLOW_IN` and from another sender
 /// to `OTHER_IN`. Its stream `cam` takes the first. `keys` are lines of TOML.
 pub(crate) fn looping(scratch: &Scratch, keys: &str) -> String {
-    let card = packed(scratch, &common::testcard("180p.jxs"), "--mode codestream --rate 50");
+    // At the usual size each burst would be whole pictures, and no change would ever come in the middle of one.
+    let card =
+        packed(scratch, &common::testcard("180p.jxs"), "--mode codestream --rate 50 --payload-size 1000");
     let other =
         readdressed(&card, OTHER_IN).iter().map(|record| record.edited(|it| it.ssrc = OTHER_SSRC)).collect();
     pcap::write(&scratch.path("in.pcap"), &interleaved(&[card, other]));
