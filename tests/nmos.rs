@@ -192,16 +192,18 @@ fn a_scheduled_activation_locks_waits_and_can_be_cancelled() {
 #[test]
 fn a_salvo_has_one_time_and_bad_items_do_not_break_up_the_others() {
     let scratch = Scratch::new();
+    // The first is named like a port, which refusals mention.
+    let name = |number: u8| ["in", "s2", "s3", "s4", "s5"][usize::from(number) - 1];
     let idle = |number: u8| {
         let (input, output) = (format!("239.7.0.{number}:5004"), format!("239.8.0.{number}:5004"));
-        stream(&format!("s{number}"), &[("in", &input)], &[("out", &output)], "mode = 'slice'")
+        stream(name(number), &[("in", &input)], &[("out", &output)], "mode = 'slice'")
     };
     let (gateway, http) =
         Gateway::serving(&scratch, &(looping(&scratch, "") + &(1..=5).map(idle).collect::<String>()));
     let bulk = |groups: &[&str], activation: Value| {
         let item = |(number, group): (u8, &&str)| {
             let params = json!({ "transport_params": [{ "multicast_ip": group }], "activation": activation });
-            json!({ "id": resource(&http, "receivers", &format!("s{number}"))["id"], "params": params })
+            json!({ "id": resource(&http, "receivers", name(number))["id"], "params": params })
         };
         let items: Value = (1..).zip(groups).map(item).collect();
         let answers = http.send("POST", &format!("{CONNECTION}/bulk/receivers"), &items.to_string()).json();
@@ -210,10 +212,7 @@ fn a_salvo_has_one_time_and_bad_items_do_not_break_up_the_others() {
     let swap_and_clashes = ["239.7.0.2", "239.7.0.1", "239.7.0.9", "239.7.0.9", "239.1.0.1"];
     assert_eq!(bulk(&swap_and_clashes, json!({ "mode": "activate_immediate" })), [200, 200, 200, 400, 400]);
     for (number, last) in (1..).zip([2, 1, 9, 4, 5]) {
-        assert_eq!(
-            http.stream(&format!("s{number}"))["inputs"][0]["address"],
-            format!("239.7.0.{last}:5004")
-        );
+        assert_eq!(http.stream(name(number))["inputs"][0]["address"], format!("239.7.0.{last}:5004"));
     }
 
     let later = json!({ "mode": "activate_scheduled_relative", "requested_time": "1000:0" });
@@ -222,7 +221,7 @@ fn a_salvo_has_one_time_and_bad_items_do_not_break_up_the_others() {
         http.get(&(endpoint(&http, "receivers", label) + "/staged")).json()["activation"]["activation_time"]
             .clone()
     };
-    assert!(due("s1").is_string() && due("s1") == due("s2"));
+    assert!(due("in").is_string() && due("in") == due("s2"));
     gateway.stop("TERM");
 }
 

@@ -221,7 +221,7 @@ impl Steward {
     }
 
     /// Replaces each stream for which `edit` gives a table, all in one change. No other change comes between.
-    /// A refusal that is one stream's fault names it in backticks.
+    /// A refusal that is one stream's fault has the words ``stream `NAME` ``.
     pub fn edit(&self, edit: impl Fn(&Stream) -> Result<Option<Value>, Refusal>) -> Result<(), Refusal> {
         let (mut plan, mut tables) = (self.lock(), Vec::new());
         for stream in &plan.config.streams {

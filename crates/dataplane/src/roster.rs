@@ -154,27 +154,22 @@ impl Roster {
             let needs_the_same = origin
                 .index()
                 .is_some_and(|index| self.config.streams[index].settings() == stream.settings());
-            wishes.push((
-                stream,
-                worker,
-                old.filter(|_| needs_the_same),
-                old.map_or(0, |old| old.settings.share),
-            ));
+            wishes.push((stream, worker, old.map(|old| &old.settings), needs_the_same));
         }
         let mut deals: Vec<_> =
             self.purses.iter().zip(counts).map(|(purse, count)| purse.deal(count)).collect();
-        for &(stream, worker, kept, had) in &wishes {
-            match kept {
-                Some(seat) => deals[worker].keep(&seat.settings),
-                None => deals[worker].expect(stream, had),
+        for &(stream, worker, old, needs_the_same) in &wishes {
+            match old {
+                Some(old) if needs_the_same => deals[worker].keep(old),
+                _ => deals[worker].expect(stream, old),
             }
         }
-        let seat = |(stream, worker, kept, had): (&Stream, usize, Option<&Seat>, usize)| match kept {
-            Some(seat) => Ok(seat.clone()),
-            None => Ok(Seat {
-                worker,
-                settings: deals[worker].admit(stream, had).with_context(|| named(stream))?,
-            }),
+        let seat = |(stream, worker, old, needs_the_same): (&Stream, usize, Option<&Settings>, bool)| {
+            let settings = match old {
+                Some(old) if needs_the_same => old.clone(),
+                _ => deals[worker].admit(stream, old).with_context(|| named(stream))?,
+            };
+            Ok(Seat { worker, settings })
         };
         wishes.into_iter().map(seat).collect()
     }

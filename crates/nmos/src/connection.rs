@@ -215,7 +215,7 @@ impl Node {
                 return steps.iter().map(|step| step.stream.clone()).collect();
             };
             let (reason, count) = (refusal.to_string(), steps.len());
-            steps.retain(|step| !reason.contains(&format!("`{}`", step.stream)));
+            steps.retain(|step| !reason.contains(&format!("stream `{}`", step.stream)));
             if steps.len() == count {
                 break;
             }

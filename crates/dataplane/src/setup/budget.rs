@@ -279,15 +279,31 @@ mod tests {
                 let (streams, plan) =
                     (config(count, "", keys).streams, &budget(count, 1, "", keys).workers[0]);
                 let purse = plan.purse();
-                for had in [plan.settings(&streams[0]).share, 0] {
+                for old in [Some(&plan.settings(&streams[0])), None] {
+                    let had = old.map_or(0, |old| old.share);
                     let mut deal = purse.deal(count);
-                    streams.iter().for_each(|stream| deal.expect(stream, had));
+                    streams.iter().for_each(|stream| deal.expect(stream, old));
                     let shares: Vec<_> =
-                        streams.iter().map(|it| deal.admit(it, had).unwrap().share).collect();
+                        streams.iter().map(|it| deal.admit(it, old).unwrap().share).collect();
                     assert!(shares.iter().all(|&share| share >= had), "{count} of {keys}");
                     assert!(purse.reserve(shares.iter().sum()) >= PICTURE_8K / SMALL_PAYLOAD);
                 }
             }
+        }
+    }
+
+    #[test]
+    fn a_short_pool_takes_any_change_but_to_longer_waits() {
+        let mut short = budget(300, 1, "", "delay='30ms'");
+        short.shrink_to(0);
+        let (purse, old) = (short.workers[0].purse(), &config(1, "", "delay='30ms'").streams[0]);
+        let old = short.workers[0].settings(old);
+        for (keys, fits) in
+            [("delay='30ms'\npayload_type=100", true), ("delay='20ms'", true), ("delay='31ms'", false)]
+        {
+            let (streams, mut deal) = (config(300, "", keys).streams, purse.deal(300));
+            streams.iter().for_each(|stream| deal.expect(stream, Some(&old)));
+            assert_eq!(streams.iter().all(|stream| deal.admit(stream, Some(&old)).is_ok()), fits, "{keys}");
         }
     }
 
@@ -298,8 +314,8 @@ mod tests {
         let purse = plan.purse();
         let mut deal = purse.deal(400);
         streams.iter().for_each(|stream| deal.keep(&plan.settings(stream)));
-        (0..100).for_each(|_| deal.expect(&streams[0], 0));
-        let taken: usize = (0..100).map_while(|_| Some(deal.admit(&streams[0], 0).ok()?.share)).sum();
+        (0..100).for_each(|_| deal.expect(&streams[0], None));
+        let taken: usize = (0..100).map_while(|_| Some(deal.admit(&streams[0], None).ok()?.share)).sum();
         let waits = 300 * buffers_held(&streams[0].settings(), RATE_HD, 0);
         assert!(taken > 0 && plan.shares + plan.reserve - taken > waits + PICTURE_8K / SMALL_PAYLOAD);
     }

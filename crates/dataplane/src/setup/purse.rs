@@ -49,26 +49,33 @@ impl Deal<'_> {
         self.charged += settings.share.max(waits);
     }
 
-    /// A changed stream `had` a share.
-    pub(crate) fn expect(&mut self, stream: &Stream, had: usize) {
-        self.claims += self.claim(&stream.settings(), had);
+    /// A changed stream has `old` settings.
+    pub(crate) fn expect(&mut self, stream: &Stream, old: Option<&Settings>) {
+        self.claims += self.claim(&stream.settings(), old);
     }
 
-    fn claim(&self, settings: &Settings, had: usize) -> usize {
-        least_share(settings).max(had.min(self.fair_share))
+    fn claim(&self, settings: &Settings, old: Option<&Settings>) -> usize {
+        self.need(settings, old).max(old.map_or(0, |old| old.share.min(self.fair_share)))
     }
 
-    pub(crate) fn admit(&mut self, stream: &Stream, had: usize) -> anyhow::Result<Settings> {
+    /// Where the pool is short, a stream whose waits do not grow may go on as short as it was.
+    fn need(&self, settings: &Settings, old: Option<&Settings>) -> usize {
+        let least = least_share(settings);
+        let old = old.filter(|old| !self.purse.covers_waits && least <= least_share(old));
+        old.map_or(least, |old| least.min(old.share))
+    }
+
+    pub(crate) fn admit(&mut self, stream: &Stream, old: Option<&Settings>) -> anyhow::Result<Settings> {
         ensure!(
             room_for(stream.needed_mtu()) <= self.purse.room,
             "the gateway has no buffers for jumbo frames; lower `payload_size`, or restart with a port's `mtu` raised"
         );
-        let settings = stream.settings();
-        self.claims -= self.claim(&settings, had);
+        let (settings, had) = (stream.settings(), old.map_or(0, |old| old.share));
+        self.claims -= self.claim(&settings, old);
         let spare = self.purse.reserve(self.charged).saturating_sub(self.purse.floor);
         let unclaimed = spare.saturating_sub(self.claims);
         let offer = (unclaimed / LATECOMERS).max(had).min(unclaimed).min(self.fair_share);
-        let share = share(&settings, offer).max(least_share(&settings));
+        let share = share(&settings, offer).max(self.need(&settings, old));
         ensure!(
             share <= spare,
             "it needs {share} buffers, and {spare} are free; lower `max_rate`, `delay` or `reorder_window`, or restart \
