@@ -119,11 +119,12 @@ fn many_pairs_are_rerouted_renamed_removed_and_brought_back() {
         (1..=200).map(pair).collect()
     };
     let config = looping(&scratch, "");
-    let (gateway, http) = Gateway::serving(&scratch, &(config.clone() + &pairs("a", 7)));
+    let (mut gateway, http) = Gateway::serving(&scratch, &(config.clone() + &pairs("a", 7)));
     for more in [pairs("a", 8), pairs("b", 8), String::new(), pairs("a", 7)] {
         scratch.write("gateway.toml", config.clone() + &more);
         xsgate(&[&"reload", &http.address]).ok();
     }
+    gateway.wait_for_more_pictures(&http, "cam");
     assert_untouched(&http.stream("cam"));
     assert_eq!(gateway.stop("TERM")["streams"].as_array().unwrap().len(), 201);
 }
