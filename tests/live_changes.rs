@@ -167,11 +167,10 @@ fn new_streams_cannot_take_the_buffers_that_a_running_one_needs() {
 
 #[test]
 fn no_packet_of_an_old_input_reaches_any_stream_while_a_large_change_is_made() {
-    for count in [600, 1023u16] {
+    for count in [600, 1023] {
         let scratch = Scratch::new();
         let idle = |group: u8| -> String {
-            let flow = |group: u8, number: u16| format!("239.{group}.{}.{}:5004", number / 200, number % 200);
-            let idle = |number: u16| {
+            let idle = |number: usize| {
                 let (input, output) = (flow(group, number), flow(9, number));
                 let rest = "mode = 'slice'\npacing = 'off'\nmax_rate = '1Mb/s'";
                 stream(&number.to_string(), &[("in", &input)], &[("out", &output)], rest)

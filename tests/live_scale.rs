@@ -7,10 +7,6 @@ use common::Scratch;
 use common::pcap;
 use gateway::*;
 
-fn flow(group: u8, number: usize) -> String {
-    format!("239.{group}.0.1:{}", 5004 + 2 * number)
-}
-
 fn numbered_stream(number: usize, keys: &str) -> String {
     stream(&number.to_string(), &[("in", &flow(1, number))], &[("out", &flow(2, number))], keys)
 }

@@ -28,6 +28,10 @@ pub(crate) const OTHER_IN: &str = "239.1.0.2:5004";
 pub(crate) const OTHER_SSRC: u32 = 77;
 pub(crate) const FLOW_OUT: &str = "239.2.0.1:5004";
 
+pub(crate) fn flow(group: u8, number: usize) -> String {
+    format!("239.{group}.0.1:{}", 5004 + 2 * number)
+}
+
 pub(crate) fn port(name: &str, device: &str) -> String {
     format!("[[port]]\nname = '{name}'\ndevice = '{device}'\n")
 }
