@@ -22,6 +22,7 @@ ASSERT_WIDTH(ol_flags, 8);
 ASSERT_WIDTH(tx_offload, 8);
 
 #define CHECKSUM_OFFLOADS (RTE_ETH_TX_OFFLOAD_IPV4_CKSUM | RTE_ETH_TX_OFFLOAD_UDP_CKSUM)
+#define RX_CHECKSUM_OFFLOADS (RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_UDP_CKSUM)
 
 int xs_errno(void)
 {
@@ -91,6 +92,9 @@ int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_m
 	conf.rxmode.mtu = setup->mtu;
 	if (setup->scatter)
 		conf.rxmode.offloads = device.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER;
+	/* net_tap would verify them in software, more slowly than the gateway does. */
+	if (device.driver_name == NULL || strcmp(device.driver_name, "net_tap") != 0)
+		conf.rxmode.offloads |= device.rx_offload_capa & RX_CHECKSUM_OFFLOADS;
 	if (setup->checksum_offload)
 		conf.txmode.offloads = CHECKSUM_OFFLOADS;
 	if (setup->launch_time)

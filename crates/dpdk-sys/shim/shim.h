@@ -33,6 +33,9 @@ enum {
 };
 
 static const uint64_t XS_TX_CHECKSUMS = RTE_MBUF_F_TX_IPV4 | RTE_MBUF_F_TX_IP_CKSUM | RTE_MBUF_F_TX_UDP_CKSUM;
+/* Each verdict has two bits, and both set means that the NIC did not check. */
+static const uint64_t XS_RX_CHECKSUMS = RTE_MBUF_F_RX_IP_CKSUM_MASK | RTE_MBUF_F_RX_L4_CKSUM_MASK;
+static const uint64_t XS_RX_CHECKSUMS_GOOD = RTE_MBUF_F_RX_IP_CKSUM_GOOD | RTE_MBUF_F_RX_L4_CKSUM_GOOD;
 static const uint64_t XS_BORROWED_BUFFER = RTE_MBUF_F_INDIRECT | RTE_MBUF_F_EXTERNAL;
 
 struct xs_port_info {

@@ -12,3 +12,18 @@ pub fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
     }
     wire::copy_and_sum(to, from)
 }
+
+/// [`wire::sum_of_words`], with the widest vectors that this CPU has.
+#[inline]
+pub fn sum_of_words(bytes: &[u8]) -> u16 {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        #[target_feature(enable = "avx2")]
+        fn with_avx2(bytes: &[u8]) -> u16 {
+            wire::sum_of_words(bytes)
+        }
+        // SAFETY: the CPU has just been seen to have AVX2.
+        return unsafe { with_avx2(bytes) };
+    }
+    wire::sum_of_words(bytes)
+}

@@ -13,7 +13,7 @@ mod stamp;
 mod stash;
 
 pub use clock::{Calibration, Clock, tai_is_utc};
-pub use copy::copy_and_sum;
+pub use copy::{copy_and_sum, sum_of_words};
 pub use eal::{Eal, Lcore, allowed_cores, confine_thread};
 pub use error::Error;
 pub use heap::map_large_allocations;

@@ -132,6 +132,12 @@ impl Mbuf {
         set!(self, XS_MBUF_OL_FLAGS, u64, get!(self, XS_MBUF_OL_FLAGS, u64) | sys::XS_TX_CHECKSUMS);
     }
 
+    /// Whether the NIC has verified the IPv4 and UDP checksums of a received packet, and found both good.
+    #[inline(always)]
+    pub fn has_good_checksums(&self) -> bool {
+        get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_RX_CHECKSUMS == sys::XS_RX_CHECKSUMS_GOOD
+    }
+
     /// Call after `set_frame`, which clears the flag.
     #[inline]
     pub fn set_stamp(&mut self, stamp: Stamp, time: u64) {

@@ -44,3 +44,22 @@ pub fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
     let blocks = fold(lanes.into_iter().map(u64::from).sum()).swap_bytes();
     fold(u64::from(blocks) + sum(tail))
 }
+
+/// The ones' complement sum of the 16-bit words of a datagram, in a loop that compilers turn into vector code.
+#[inline(always)]
+pub fn sum_of_words(bytes: &[u8]) -> u16 {
+    // The sum does not depend on byte order, and a datagram is too short to overflow a lane.
+    let mut lanes = [0u32; 16];
+    let (blocks, tail) = bytes.as_chunks::<64>();
+    let mut last = [0; 64];
+    last[..tail.len()].copy_from_slice(tail);
+    let mut add = |block: &[u8; 64]| {
+        for (lane, word) in lanes.iter_mut().zip(block.as_chunks::<4>().0) {
+            let word = u32::from_le_bytes(*word);
+            *lane += (word & 0xFFFF) + (word >> 16);
+        }
+    };
+    blocks.iter().for_each(&mut add);
+    add(&last);
+    fold(lanes.into_iter().map(u64::from).sum()).swap_bytes()
+}

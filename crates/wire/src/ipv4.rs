@@ -21,7 +21,7 @@ pub struct Ipv4 {
 impl Ipv4 {
     pub const UDP: u8 = 17;
 
-    /// The header checksum is not verified: captures made on a sending host have none yet.
+    /// The header checksum is left to [`Integrity`](crate::Integrity).
     #[inline]
     pub fn parse(frame: &[u8]) -> Result<Self, NotUdp> {
         let ethernet = Ethernet::parse(frame).ok_or(NotUdp::Truncated)?;

@@ -3,15 +3,17 @@
 mod checksum;
 mod draft;
 mod ethernet;
+mod integrity;
 mod ipv4;
 mod payload;
 mod route;
 mod rtp;
 mod udp;
 
-pub use checksum::{checksum, copy_and_sum};
+pub use checksum::{checksum, copy_and_sum, sum_of_words};
 pub use draft::{DraftCount, DraftHeader};
 pub use ethernet::{BadMac, Ethernet, Mac};
+pub use integrity::Integrity;
 pub use ipv4::Ipv4;
 pub use payload::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, bits as payload_bits};
 pub use route::{Checksums, HeaderTemplate, RTP_OFFSET, Route};

@@ -97,3 +97,39 @@ fn payload_header_bits_are_where_the_rfc_puts_them() {
     let header = PayloadHeader { sequential: true, slice_mode: true, last: false, field, frame, sep, packet };
     assert_eq!((PayloadHeader::parse(&bytes), header.to_bytes()), (Some(header), bytes));
 }
+
+fn integrity(frame: &[u8], payload: std::ops::Range<usize>) -> u8 {
+    Integrity::of(frame, payload).bits() & !Integrity::UNCHECKED.bits()
+}
+
+#[test]
+fn any_flipped_bit_is_found_by_a_checksum() {
+    for (vlan, ip) in [(None, 14), (Some(100), 18)] {
+        let (mut frame, udp) = (frame(vlan, Checksums::Software), ip + 20);
+        let payload = udp + 8..frame.len();
+        assert_eq!(integrity(&frame, payload.clone()), Integrity::IPV4_RIGHT);
+        let sum = checksum(&[&frame[ip + 12..udp], &[0, 17], &frame[udp + 4..udp + 6], &frame[udp..]]);
+        frame[udp + 6..udp + 8].copy_from_slice(&sum.to_be_bytes());
+        assert_eq!(integrity(&frame, payload.clone()), Integrity::IPV4_RIGHT | Integrity::UDP_RIGHT);
+        assert_eq!(Integrity::good(&frame, payload.start), Integrity::of(&frame, payload.clone()));
+        for bit in ip * 8..frame.len() * 8 {
+            let mut flipped = frame.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert!(Integrity::of(&flipped, payload.clone()).is_wrong(), "bit {bit}");
+        }
+    }
+}
+
+#[test]
+fn checksums_that_are_left_to_a_nic_are_neither_right_nor_wrong() {
+    let frame = frame(None, Checksums::Offloaded);
+    assert_eq!((integrity(&frame, 42..frame.len()), Integrity::of_plain(&frame)), (0, None));
+}
+
+#[test]
+fn the_short_way_agrees_on_a_plain_frame() {
+    let mut frame = frame(None, Checksums::Software);
+    assert_eq!(Integrity::of_plain(&frame), Some(Integrity::of(&frame, 42..frame.len())));
+    frame[22] ^= 1;
+    assert_eq!(Integrity::of_plain(&frame), None);
+}
