@@ -1,6 +1,7 @@
 //! The structure of JPEG XS picture segments: boxes, codestream header and slices. Nothing here decodes.
 
 mod boxes;
+mod estimator;
 mod header;
 mod layout;
 mod names;
@@ -10,6 +11,7 @@ pub mod synthetic;
 mod walker;
 
 pub use boxes::{Boxes, Colour, VideoInformation, boxes_for, looks_like_picture_start};
+pub use estimator::RateEstimator;
 pub use header::{Header, Sampling};
 pub use layout::Layout;
 pub use rate::{BadRate, FrameRate};

@@ -162,6 +162,11 @@ impl Walker {
         self.skip
     }
 
+    /// The bytes from here to the end of the slice's precincts, once the last of their lengths has been read.
+    pub fn rest_of_slice(&self) -> Option<u32> {
+        (self.next == Next::MarkerAfterSlice && self.gathered == 0).then_some(self.skip)
+    }
+
     /// The length of the boxes, once SOC has been seen.
     pub fn soc(&self) -> u32 {
         self.soc
