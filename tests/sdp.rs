@@ -210,3 +210,13 @@ fn what_pack_makes_is_described_exactly() {
         &[],
     );
 }
+
+#[test]
+fn timestamps_that_wobble_change_no_frame_rate() {
+    let scratch = Scratch::new();
+    let capture = scratch.pack(&testcard("180p.jxs"), "card.pcap", "--mode codestream --rate 50 --repeat 8");
+    let wobble = |packet: &mut pcap::Packet| packet.timestamp += u32::from(packet.frame) * 7 % 11;
+    let records: Vec<_> = pcap::read(&capture).iter().map(|record| record.edited(wobble)).collect();
+    pcap::write(&capture, &records);
+    assert_has(&xsgate(&[&"sdp", &"describe", &capture]).ok().stdout, &["exactframerate=50;"], &[]);
+}

@@ -5,10 +5,8 @@ mod gateway;
 
 use common::pcap::{self, Record};
 use common::{Scratch, testcard};
-use gateway::{FLOW_IN, FLOW_OUT, NO_HUGEPAGES, file_ports, packed, readdressed, stream};
-use serde_json::Value;
-
-const SECOND_LEG: &str = "239.1.0.2:5004";
+use gateway::{FLOW_IN, FLOW_OUT, NO_HUGEPAGES, SECOND_LEG, file_ports, packed, readdressed, stream};
+use gateway::{assert_same_pictures, through_both};
 
 fn card(scratch: &Scratch, flags: &str) -> Vec<Record> {
     packed(scratch, &testcard("180p.jxs"), &format!("--rate 50 --payload-size 300 {flags}"))
@@ -22,38 +20,6 @@ fn resent(records: Vec<Record>, like: &[Record]) -> Vec<Record> {
         ..record.edited(|packet| packet.sequence = 65_400u16.wrapping_add(index as u16))
     };
     records.into_iter().enumerate().map(renumber).collect()
-}
-
-/// The output and the stream's report, from `convert` and from `run`, which must agree.
-fn through_both(input: &[Record], mode: &str, paired: bool, pictures: usize) -> (Vec<Record>, Value) {
-    let scratch = Scratch::new();
-    let legs = [("in", FLOW_IN), ("in", SECOND_LEG)];
-    let keys = format!("mode = '{mode}'\npacing = 'off'\nreorder_window = '50ms'");
-    let stream = stream("cam", &legs[..1 + usize::from(paired)], &[("out", FLOW_OUT)], &keys);
-    let (live, live_report) =
-        gateway::replay(&scratch, &format!("{NO_HUGEPAGES}{}{stream}", file_ports()), input, pictures);
-
-    let report = scratch.path("offline.json");
-    let merge = if paired { format!("--merge {FLOW_IN},{SECOND_LEG}") } else { String::new() };
-    let flags = format!("--to {mode} --reorder-window 50ms --report {} {merge}", report.display());
-    let offline = pcap::read(&scratch.convert(&scratch.path("in.pcap"), "offline.pcap", &flags));
-    let report = common::read_json(&report)["streams"][0].clone();
-    assert!(live.iter().map(Record::rtp).eq(offline.iter().map(Record::rtp)), "{report}\n{live_report}");
-    for key in ["pictures_ok", "pictures_damaged", "packets_lost", "packets_out", "bytes_in"] {
-        assert_eq!(report[key], live_report["streams"][0][key], "{key}");
-    }
-    (offline, report)
-}
-
-#[track_caller]
-fn assert_same_pictures(input: &[Record], mode: &str, paired: bool, clean: &[Record]) -> Value {
-    let pictures = gateway::markers(clean);
-    let (output, report) = through_both(input, mode, paired, pictures);
-    assert!(pcap::data(&output) == pcap::data(clean), "{report:#}");
-    let packets: Vec<_> = output.iter().map(Record::packet).collect();
-    assert!(packets.windows(2).all(|pair| pair[1].sequence == pair[0].sequence.wrapping_add(1) && pair[1].t));
-    assert_eq!((&report["pictures_ok"], &report["packets_lost"]), (&pictures.into(), &0.into()));
-    report
 }
 
 #[test]

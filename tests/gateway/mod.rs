@@ -25,6 +25,7 @@ pub(crate) const NO_HUGEPAGES: &str = "dpdk.hugepages = 'off'\n";
 pub(crate) const FLOW_IN: &str = "239.1.0.1:5004";
 pub(crate) const LISTEN: &str = "control.listen = '127.0.0.1:0'\n";
 pub(crate) const OTHER_IN: &str = "239.1.0.2:5004";
+pub(crate) const SECOND_LEG: &str = OTHER_IN;
 pub(crate) const OTHER_SSRC: u32 = 77;
 pub(crate) const FLOW_OUT: &str = "239.2.0.1:5004";
 
@@ -275,4 +276,41 @@ pub(crate) fn replay(
     gateway.wait_for_pictures("out.pcap", pictures);
     let report = gateway.stop("TERM");
     (pcap::read(&scratch.path("out.pcap")), report)
+}
+
+/// The output and the stream's report, from `convert` and from `run`, which must agree.
+pub(crate) fn through_both(
+    input: &[Record],
+    mode: &str,
+    paired: bool,
+    pictures: usize,
+) -> (Vec<Record>, Value) {
+    let scratch = Scratch::new();
+    let legs = [("in", FLOW_IN), ("in", SECOND_LEG)];
+    let keys = format!("mode = '{mode}'\npacing = 'off'\nreorder_window = '50ms'");
+    let stream = stream("cam", &legs[..1 + usize::from(paired)], &[("out", FLOW_OUT)], &keys);
+    let (live, live_report) =
+        replay(&scratch, &format!("{NO_HUGEPAGES}{}{stream}", file_ports()), input, pictures);
+
+    let report = scratch.path("offline.json");
+    let merge = if paired { format!("--merge {FLOW_IN},{SECOND_LEG}") } else { String::new() };
+    let flags = format!("--to {mode} --reorder-window 50ms --report {} {merge}", report.display());
+    let offline = pcap::read(&scratch.convert(&scratch.path("in.pcap"), "offline.pcap", &flags));
+    let report = common::read_json(&report)["streams"][0].clone();
+    assert!(live.iter().map(Record::rtp).eq(offline.iter().map(Record::rtp)), "{report}\n{live_report}");
+    for key in ["pictures_ok", "pictures_damaged", "packets_lost", "packets_out", "bytes_in"] {
+        assert_eq!(report[key], live_report["streams"][0][key], "{key}");
+    }
+    (offline, report)
+}
+
+#[track_caller]
+pub(crate) fn assert_same_pictures(input: &[Record], mode: &str, paired: bool, clean: &[Record]) -> Value {
+    let pictures = markers(clean);
+    let (output, report) = through_both(input, mode, paired, pictures);
+    assert!(pcap::data(&output) == pcap::data(clean), "{report:#}");
+    let packets: Vec<_> = output.iter().map(Record::packet).collect();
+    assert!(packets.windows(2).all(|pair| pair[1].sequence == pair[0].sequence.wrapping_add(1) && pair[1].t));
+    assert_eq!((&report["pictures_ok"], &report["packets_lost"]), (&pictures.into(), &0.into()));
+    report
 }

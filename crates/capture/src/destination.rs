@@ -21,6 +21,9 @@ pub(crate) struct Destination {
     interlaced: bool,
     pub(crate) snapped: Option<Snap>,
     pub(crate) fragmented: u64,
+    /// Whole datagrams whose checksums are not wrong, and those whose are.
+    pub(crate) sound: u64,
+    pub(crate) wrong: u64,
 }
 
 #[derive(Clone, Copy)]

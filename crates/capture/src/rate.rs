@@ -1,19 +1,9 @@
 //! Finds a flow's frame rate from the timestamps of its pictures.
 
-use jpegxs::FrameRate;
+use jpegxs::{FrameRate, RateEstimator};
 use wire::Field;
 
 use crate::probe::Packet;
-
-const MAX_CADENCES: usize = 16;
-const RTP_CLOCK: u64 = 90_000;
-
-/// Timestamp steps of about one size.
-struct Cadence {
-    first: u32,
-    steps: u64,
-    ticks: u64,
-}
 
 #[derive(Clone, Copy)]
 struct Start {
@@ -29,7 +19,9 @@ pub(crate) struct RateMeter {
     last_second_field: Option<Start>,
     /// Some senders step F on every field.
     fields_share_f: bool,
-    cadences: Vec<Cadence>,
+    estimator: Option<Box<RateEstimator>>,
+    /// The first steps from frame to frame, while there are too few for one to be a jump.
+    first_steps: Vec<u32>,
     /// The step from a first field to its second, for a capture of a single frame.
     field_step: Option<u32>,
 }
@@ -69,44 +61,18 @@ impl RateMeter {
     }
 
     fn count(&mut self, ticks: u32) {
-        let room = self.cadences.len() < MAX_CADENCES;
-        // Some senders stamp from a clock that jitters.
-        let near = |cadence: &&mut Cadence| cadence.first.abs_diff(ticks) <= 1 + ticks / 50;
-        match self.cadences.iter_mut().find(near) {
-            Some(cadence) => {
-                (cadence.steps, cadence.ticks) = (cadence.steps + 1, cadence.ticks + u64::from(ticks))
-            }
-            None if room => self.cadences.push(Cadence { first: ticks, steps: 1, ticks: ticks.into() }),
-            None => {}
-        }
+        self.estimator.get_or_insert_with(|| Box::new(RateEstimator::new(None))).add(ticks);
+        self.first_steps.extend((self.first_steps.len() < 3).then_some(ticks));
     }
 
     /// `None` if the capture is too short to tell, or the rate changes.
     pub(crate) fn rate(&self) -> Option<FrameRate> {
-        let Some(main) = self.cadences.iter().max_by_key(|cadence| cadence.steps) else {
-            return self
-                .field_step
-                .filter(|&ticks| ticks > 0)
-                .and_then(|ticks| rate_of(u64::from(ticks) * 2, 1, 2));
+        let Some(estimator) = &self.estimator else {
+            let mut estimator = RateEstimator::new(None);
+            estimator.add(self.field_step?.checked_mul(2)?);
+            return estimator.rate();
         };
-        // A lone odd step among many is a jump of the timestamps, not a change of rate.
-        let rival = |other: &Cadence| other.first != main.first && (other.steps > 1 || main.steps == 1);
-        if self.cadences.iter().any(rival) {
-            return None;
-        }
-        rate_of(main.ticks, main.steps, 1 + main.steps / 8)
+        let two_disagree = matches!(self.first_steps[..], [one, other] if one.abs_diff(other) > one / 8);
+        estimator.best_rate().filter(|_| estimator.changes() == 0 && !two_disagree)
     }
-}
-
-/// The rate at which `frames` last `ticks`: a broadcast or whole rate, if one is within `slack` ticks.
-fn rate_of(ticks: u64, frames: u64, slack: u64) -> Option<FrameRate> {
-    let error = |rate: &FrameRate| (ticks as f64 - (frames * RTP_CLOCK) as f64 / rate.per_second()).abs();
-    let nearest = FrameRate::broadcast_rates().min_by(|a, b| error(a).total_cmp(&error(b)));
-    let millihertz = ((frames * RTP_CLOCK * 1000 + ticks / 2) / ticks) as u32;
-    let whole = FrameRate::new(millihertz.saturating_add(500) / 1000, 1);
-    let round = nearest.into_iter().chain(whole).find(|rate| error(rate) < slack as f64);
-    round.or_else(|| match ticks % frames {
-        0 => FrameRate::new(RTP_CLOCK as u32, (ticks / frames) as u32),
-        _ => FrameRate::new(millihertz, 1000),
-    })
 }

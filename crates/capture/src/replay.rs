@@ -6,7 +6,7 @@ use std::io;
 use engine::{
     Counters, Datagram, Engine, Io, Nanos, Outgoing, Report, Settings, Stream, StreamId, StreamReport,
 };
-use wire::Udp;
+use wire::{Integrity, Udp};
 
 use crate::read::SECOND;
 use crate::survey::{Flow, some_of};
@@ -127,9 +127,10 @@ pub(crate) fn replay(
             start.get_or_insert(now);
             // A packet that comes just as the wait for it ends is in time.
             pool.run_until(&mut engine, before, now.saturating_sub(1));
+            let integrity = Integrity::of(frame, udp.payload.clone());
             let datagram =
                 Datagram { buffer: pool.copy_of(frame), payload: udp.payload, source: *udp.source.ip() };
-            engine.receive(id, leg, datagram, now, &mut pool);
+            engine.receive_checked(id, leg, datagram, integrity, now, &mut pool);
         }
     }
     engine.end_input(clock.now, &mut pool);

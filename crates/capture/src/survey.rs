@@ -5,7 +5,7 @@ use std::net::{SocketAddr, SocketAddrV4};
 
 use engine::{InputFormat, MAX_STREAMS};
 use jpegxs::FrameRate;
-use wire::{NotUdp, Route, Udp};
+use wire::{Integrity, NotUdp, Route, Udp};
 
 use crate::destination::{Destination, Snap};
 use crate::probe::salvage;
@@ -13,6 +13,8 @@ use crate::{Error, Input, Record};
 
 /// When there are more destinations than this, those that have not shown JPEG XS are forgotten.
 const MAX_DESTINATIONS: usize = 32_768;
+/// So many packets with wrong checksums, and no other, are a flow that was captured on its sender.
+const LEAST_UNFINISHED: u64 = 8;
 
 /// The JPEG XS packets to one address and port, from whichever sender.
 #[derive(Clone)]
@@ -104,7 +106,12 @@ impl Survey {
         }
         let new = || Destination::new(record.number);
         let destination = self.destinations.entry(address).or_insert_with(new);
-        destination.add(datagram, udp.as_ref().ok());
+        let is_wrong = udp.as_ref().is_ok_and(|udp| Integrity::of(frame, udp.payload.clone()).is_wrong());
+        // A corrupt packet must not lend the flow its addresses or its scan.
+        if !is_wrong || destination.sound <= destination.wrong {
+            destination.add(datagram, udp.as_ref().ok());
+        }
+        *if is_wrong { &mut destination.wrong } else { &mut destination.sound } += 1;
         destination.snapped = destination.snapped.or(snap);
         if udp == Err(NotUdp::Fragment) {
             destination.fragmented += 1;
@@ -164,8 +171,13 @@ impl Survey {
             }
         }
         let mut left_out = Vec::new();
+        // A corrupt address makes a destination of a few packets, all with wrong checksums.
+        let has_sound_flow =
+            self.destinations.values().any(|found| found.sound > 0 && found.evidence.is_jpeg_xs);
+        let is_corrupt =
+            |found: &Destination| has_sound_flow && found.sound == 0 && found.wrong < LEAST_UNFINISHED;
         for (address, destination) in
-            self.listed(|found| wanted.flows.is_empty() && found.resembles_jpeg_xs())
+            self.listed(|found| wanted.flows.is_empty() && found.resembles_jpeg_xs() && !is_corrupt(found))
         {
             match destination.flow(address, self.wanted_format) {
                 _ if matches!(&address, SocketAddr::V4(address) if wanted.is_leg(address)) => {}

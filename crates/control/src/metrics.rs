@@ -219,6 +219,7 @@ fn legs_and_outputs(out: &mut DescriptorEncoder, report: &Report) -> fmt::Result
     family.counter("packets_lost", "Packets missing, whether or not the other leg had them", |leg| {
         leg.packets_lost
     })?;
+    family.drops(|leg| [("dropped_bad_checksum", leg.dropped_bad_checksum)].into_iter())?;
     family.gauge("jitter_seconds", "Between pictures, as RFC 3550 reckons it", |leg| {
         f64::from(leg.jitter_ticks) / 90e3
     })?;

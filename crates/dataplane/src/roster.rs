@@ -209,7 +209,10 @@ impl Roster {
                 destination
             });
             self.next_serial += 1;
-            let state = old.is_none().then(|| engine::Stream::new(&seat.settings));
+            let mut state = old.is_none().then(|| engine::Stream::new(&seat.settings));
+            if stream.inputs.iter().any(|input| plant.facts()[port_named(&config, &input.port)].replay) {
+                state.iter_mut().for_each(|state| state.expect_replay());
+            }
             let (serial, destinations) = (self.next_serial, destinations.collect());
             orders.push((
                 seat.worker,

@@ -73,6 +73,7 @@ fn of_stream(stream: &StreamReport) -> Vec<(u64, &'static str)> {
     vec![
         (stream.status.counters.packets_lost, "packets lost"),
         (stream.status.counters.pictures_damaged, "pictures damaged"),
+        (stream.status.counters.dropped_bad_checksum, "packets with a wrong checksum"),
         (stream.status.counters.dropped_over_rate, "packets over `max_rate`"),
         (
             stream.status.counters.dropped_other_format,

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 macro_rules! counters {
     ($(#[doc = $help:literal] $name:ident,)+) => {
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(default)] // An older gateway has fewer counters.
         #[non_exhaustive]
         #[repr(C)] // The first few move with every packet, and should share a cache line.
         pub struct Counters {
@@ -87,4 +88,8 @@ counters! {
     packets_filler,
     /// Times that the constant packet count had to change
     packet_count_changes,
+    /// Packets dropped because their IPv4 or UDP checksum was wrong
+    dropped_bad_checksum,
+    /// Packets dropped because they came after the last picture, while the gateway was stopping
+    dropped_stopping,
 }

@@ -1,5 +1,7 @@
 //! The streams of one worker: their timers, their merged departures and their shares of its buffers.
 
+use wire::Integrity;
+
 use crate::io::{Step, prefetch_lines};
 use crate::rotation::Rotation;
 use crate::stream::Stages;
@@ -70,7 +72,7 @@ impl<B: Buffer> Engine<B> {
     ) -> Option<Box<Stream<B>>> {
         self.visit(id, self.last_departure, io, |stages, step| stages.break_off(step));
         let Some(old) = self.remove(id) else { return Some(stream) };
-        stream.succeed(&old);
+        stream.inherit_from(&old);
         self.streams[id.index()] = Some(stream);
         Some(old)
     }
@@ -102,7 +104,7 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
-    /// Unpaced output goes to `io` before this returns.
+    /// As [`receive_checked`](Self::receive_checked), for a datagram whose checksums are unknown.
     #[inline(always)]
     pub fn receive(
         &mut self,
@@ -112,10 +114,24 @@ impl<B: Buffer> Engine<B> {
         now: Nanos,
         io: &mut impl Io<Buffer = B>,
     ) {
+        self.receive_checked(id, leg, datagram, Integrity::UNCHECKED, now, io);
+    }
+
+    /// Takes a datagram, and what its checksums say. Unpaced output goes to `io` before this returns.
+    #[inline(always)]
+    pub fn receive_checked(
+        &mut self,
+        id: StreamId,
+        leg: usize,
+        datagram: Datagram<B>,
+        integrity: Integrity,
+        now: Nanos,
+        io: &mut impl Io<Buffer = B>,
+    ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
         let Stream { stages, counters, holding, share, .. } = &mut **stream;
         let mut step = Step::new(io, counters, id, now, self.tai_offset, *holding);
-        stages.receive(leg, datagram, &mut step);
+        stages.receive(leg, datagram, integrity, &mut step);
         if step.holding && !(step.routine && stages.pacer().held() <= *share) {
             *holding = true;
             self.review(id, now, io);
@@ -204,6 +220,16 @@ impl<B: Buffer> Engine<B> {
         self.crowded.is_some()
     }
 
+    /// From now on, each stream takes input only until its picture under way has ended.
+    pub fn begin_stopping(&mut self) {
+        self.streams.iter_mut().flatten().for_each(|stream| stream.stages.begin_stopping());
+    }
+
+    /// Whether any stream has begun a picture and not ended it.
+    pub fn has_pictures_under_way(&self) -> bool {
+        self.streams.iter().flatten().any(|stream| stream.stages.has_picture_under_way())
+    }
+
     /// Stops waiting for input. Paced packets still leave in their time.
     pub fn end_input(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
         for index in 0..self.streams.len() {
@@ -226,6 +252,15 @@ impl<B: Buffer> Engine<B> {
             counters.bytes_out = counters.bytes_out.saturating_sub(data_len as u64);
             counters.dropped_not_sent += 1;
         }
+    }
+
+    /// How many of a stream's packets have left the fast path, which takes those from the middle of a picture
+    /// that come in order.
+    pub fn slow_path_packets(&self, id: StreamId) -> u64 {
+        self.streams
+            .get(id.index())
+            .and_then(Option::as_ref)
+            .map_or(0, |stream| stream.stages.slow_path_packets)
     }
 
     /// All zero for a stream that has been removed.
@@ -258,7 +293,7 @@ impl<B: Buffer> Engine<B> {
             self.borrowed -= *borrowed;
             let allowed = (*cap).min(share.saturating_add(self.reserve.saturating_sub(self.borrowed)));
             while held > allowed {
-                stages.relieve(&mut step);
+                stages.release_buffers(&mut step);
                 held = stages.held();
             }
             *borrowed = held.saturating_sub(*share);

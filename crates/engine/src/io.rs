@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use wire::{PAYLOAD_HEADER, RTP_HEADER, RTP_OFFSET};
 
-use crate::arrival::Arrival;
+use crate::packet::Packet;
 use crate::{Counters, Nanos};
 
 /// Where the JPEG XS data of an outgoing packet lies in its buffer.
@@ -161,7 +161,7 @@ impl<'a, I: Io> Step<'a, I> {
     #[inline]
     pub(crate) fn discard(
         &mut self,
-        packet: Arrival<I::Buffer>,
+        packet: Packet<I::Buffer>,
         reason: impl FnOnce(&mut Counters) -> &mut u64,
     ) {
         *reason(self.counters) += 1;

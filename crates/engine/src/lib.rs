@@ -4,29 +4,33 @@
 //! [`Io`]. Once a [`Stream`] exists, nothing here allocates.
 //!
 //! ```text
-//! Stream → order::Order → unshuffle::Unshuffle → convert::Converter → convert::Cutter → pace::Pacer → Io
+//! police → verify → format → order → unshuffle → depacketize → packetize → pace → Io
 //! ```
+//!
+//! The stages are siblings. [`Stream`] owns each of them and connects them through the traits in `sink.rs`.
 
-mod arrival;
 mod assembler;
-mod convert;
 mod counters;
-mod delivery;
-mod dialect;
+mod depacketize;
 mod engine;
-mod groups;
+mod format;
 mod io;
 mod order;
 mod pace;
 mod packer;
+mod packet;
+mod packetize;
 mod police;
+mod reception;
 mod report;
 mod rotation;
 mod settings;
+mod sink;
 mod stream;
 mod timers;
 pub mod units;
 mod unshuffle;
+mod verify;
 
 pub use assembler::{Assembler, WholePicture};
 pub use counters::Counters;
@@ -43,6 +47,8 @@ pub type Nanos = u64;
 const MICROSECOND: Nanos = 1_000;
 const MILLISECOND: Nanos = 1_000_000;
 const SECOND: Nanos = 1_000_000_000;
+/// RTP timestamps up to this far apart (0.2 s) can belong to neighbouring packets.
+const NEAR_TICKS: i64 = 18_000;
 
 /// Marks a branch as rare, so that the compiler keeps its registers for the other.
 #[cold]

@@ -3,7 +3,7 @@
 use jpegxs::{FrameRate, Layout};
 use wire::{Field, HEADER_SEGMENT, PayloadHeader, RtpHeader};
 
-use crate::groups::Groups;
+use crate::format::Groups;
 use crate::{Mode, Nanos};
 
 pub struct Packer {

@@ -86,9 +86,14 @@ pub struct LegStatus {
     pub packets_in: u64,
     /// Missing from this leg, whether or not the other made up for them.
     pub packets_lost: u64,
+    /// Packets dropped because their IPv4 or UDP checksum was wrong.
+    pub dropped_bad_checksum: u64,
     pub source: Option<Ipv4Addr>,
     /// Between pictures, as RFC 3550 reckons it, on the 90 kHz clock.
     pub jitter_ticks: u32,
+    /// The same on the stream's own RTP clock, as RTCP reports it.
+    #[serde(skip)]
+    pub media_jitter_ticks: u32,
     /// With its wraps in the upper half.
     #[serde(skip)]
     pub highest_sequence: u32,

@@ -6,7 +6,7 @@ use jpegxs::FrameRate;
 use serde::{Deserialize, Serialize};
 
 use crate::io::DATA_OFFSET;
-use crate::{MILLISECOND, Nanos, groups};
+use crate::{MILLISECOND, Nanos, format};
 
 pub const MAX_STREAMS: usize = 1024;
 /// The largest fills the 8960-byte datagram that ST 2110-10 allows.
@@ -73,7 +73,7 @@ pub enum Uncarried {
     #[error(
         "draft-2018 points into a packet with 11 bits, which reach no further than a payload size of {}; \
          choose that or less",
-        groups::MOST_PAYLOAD
+        format::MAX_PAYLOAD_SIZE
     )]
     PayloadSize,
     #[error("draft-2018 has no empty packets to keep the packet count constant with; turn that off")]
@@ -162,7 +162,7 @@ impl Settings {
     /// Whether the mode can do what the other settings ask, for video that is or is not `interlaced`.
     pub fn check(&self, interlaced: bool) -> Result<(), Uncarried> {
         match self.mode {
-            Mode::Draft2018 if self.payload_size > groups::MOST_PAYLOAD => Err(Uncarried::PayloadSize),
+            Mode::Draft2018 if self.payload_size > format::MAX_PAYLOAD_SIZE => Err(Uncarried::PayloadSize),
             Mode::Draft2018 if self.constant_packets => Err(Uncarried::ConstantPackets),
             Mode::Draft2018 if interlaced => Err(Uncarried::Interlaced),
             _ => Ok(()),

@@ -168,7 +168,7 @@ impl Reports {
                 let Some((ssrc, destination)) = status.input_ssrc.zip(input.destination(leg.source)) else {
                     continue;
                 };
-                let (highest_sequence, jitter_ticks) = (leg.highest_sequence, leg.jitter_ticks);
+                let (highest_sequence, jitter_ticks) = (leg.highest_sequence, leg.media_jitter_ticks);
                 let received = Received {
                     ssrc,
                     packets: leg.packets_in,

@@ -20,7 +20,7 @@ impl Worker {
     pub(super) fn publish(&mut self, now: Nanos) {
         let subjects = self.subjects();
         self.next_published = (self.next_published + 1) % subjects;
-        let update = self.update(self.next_published);
+        let update = self.update(self.next_published, false);
         // If the control thread is behind, the next round brings newer figures anyway.
         let _ = self.exchange.mailboxes[self.index].updates.push(update);
         self.next_publishing = now + PUBLISH_ROUND / subjects as Nanos;
@@ -53,7 +53,11 @@ impl Worker {
             Command::SetStream { slot, former_slot, serial, stream, destinations } => {
                 let (id, old) = match former_slot.and_then(|former| ids[former].take()) {
                     Some(id) => (id, stream.and_then(|stream| engine.replace(id, stream, egress))),
-                    None => (engine.add(stream?), None),
+                    None => {
+                        let id = engine.add(stream?);
+                        egress.reset_counts(id);
+                        (id, None)
+                    }
                 };
                 ids[slot] = Some(id);
                 slots.retain(|other| Some(other.0) != former_slot);
@@ -113,12 +117,14 @@ impl Worker {
     }
 
     /// The state of one of the worker's streams or, after those, of a port, and last its own.
-    pub(super) fn update(&self, subject: usize) -> Update {
-        let Lanes { engine, ids, slots, egress, dropped_no_stream } = &self.lanes;
+    pub(super) fn update(&mut self, subject: usize, is_final: bool) -> Update {
+        let Lanes { engine, ids, slots, egress, dropped_no_stream } = &mut self.lanes;
         let at = egress.now;
         if let Some((serial, id)) = slots.get(subject).and_then(|&(slot, serial)| Some((serial, ids[slot]?)))
         {
-            return Update::Stream { serial, at, status: engine.status(id), dropped: egress.dropped(id) };
+            let mut status = engine.status(id);
+            egress.count_only_taken(id, &mut status.counters, is_final);
+            return Update::Stream { serial, at, status, dropped: egress.dropped(id) };
         }
         let port = subject - slots.len();
         if port == egress.ports() {

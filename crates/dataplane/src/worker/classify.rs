@@ -1,11 +1,12 @@
 //! Tells what a received frame is, and whose.
 
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use dpdk::Mbuf;
 use engine::StreamId;
 use network::Protocol;
-use wire::{NotUdp, Udp};
+use wire::{Integrity, NotUdp, Udp};
 
 use super::{Arrival, BURST, Channel, Lanes};
 use crate::PortCounters;
@@ -30,6 +31,7 @@ pub(super) struct Found {
     /// Of the UDP payload in the frame.
     pub(super) end: u16,
     pub(super) leg: u8,
+    pub(super) integrity: Integrity,
 }
 
 /// A loop of its own, so that the lookups of a burst overlap.
@@ -51,10 +53,22 @@ pub(super) fn find_usual(
             && let Some(stream) = ids[usize::from(target.slot)]
             && stream.index() != recorded
         {
-            *found = Some(Found { source, stream, end: payload.end as u16, leg: target.leg });
+            let end = payload.end as u16;
+            let integrity = Integrity::of_plain(mbuf.frame()).unwrap_or_else(|| verify(mbuf, payload));
+            *found = Some(Found { source, stream, end, leg: target.leg, integrity });
         } else {
             engine::rarely();
         }
+    }
+}
+
+/// Takes the NIC's word that the checksums are good, and otherwise works them out. A NIC that calls one bad does not
+/// say whether it is merely unfinished.
+#[inline(never)]
+fn verify(mbuf: &Mbuf, payload: Range<usize>) -> Integrity {
+    match mbuf.has_good_checksums() {
+        true => Integrity::good(mbuf.frame(), payload.start),
+        false => Integrity::with_sum(mbuf.frame(), payload, dpdk::sum_of_words),
     }
 }
 
@@ -76,7 +90,10 @@ pub(super) fn classify(
     let reason = match Udp::parse(mbuf.frame()) {
         Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
             Ok(&Target::RTCP) => return Class::Control(Channel::Rtcp, mbuf),
-            Ok(&target) => return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip() }),
+            Ok(&target) => {
+                let integrity = verify(&mbuf, payload.clone());
+                return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip(), integrity });
+            }
             Err(_) if interest.ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
                 return Class::Control(Channel::Ptp, mbuf);
             }

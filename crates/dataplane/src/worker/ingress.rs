@@ -110,10 +110,17 @@ impl Source {
             }
             let arrived = self.arrival_clock.as_ref().map_or(now, |clock| clock.arrival(&mbuf, now));
             match found[index] {
-                Some(Found { stream, leg, source, end }) => {
+                Some(Found { stream, leg, source, end, integrity }) => {
                     let datagram =
                         Datagram { buffer: Packet(mbuf), payload: PLAIN_HEADERS..end.into(), source };
-                    lanes.engine.receive(stream, leg.into(), datagram, arrived, &mut lanes.egress);
+                    lanes.engine.receive_checked(
+                        stream,
+                        leg.into(),
+                        datagram,
+                        integrity,
+                        arrived,
+                        &mut lanes.egress,
+                    );
                 }
                 None => {
                     engine::rarely();

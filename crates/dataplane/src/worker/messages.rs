@@ -10,7 +10,7 @@ use crossbeam::queue::ArrayQueue;
 use dpdk::Mbuf;
 use engine::{Nanos, Status, Stream, StreamId};
 
-use wire::Mac;
+use wire::{Integrity, Mac};
 
 use super::{BACKLOG, Destination, Exit, Histograms, Packet, Source, Tap};
 use crate::PortCounters;
@@ -114,6 +114,7 @@ pub(crate) struct Arrival {
     pub(crate) target: Target,
     pub(crate) payload: Range<usize>,
     pub(crate) source: Ipv4Addr,
+    pub(crate) integrity: Integrity,
 }
 
 /// Goes with each copy of an outgoing packet, so that its stream can be told if no port took it.
@@ -161,6 +162,7 @@ pub(crate) struct Exchange {
     pub(crate) stop: AtomicBool,
     // How many workers have reached each step.
     pub(crate) prepared: AtomicUsize,
+    pub(super) pictures_ended: AtomicUsize,
     pub(super) input_ended: AtomicUsize,
     pub(super) output_ended: AtomicUsize,
     pub(super) sending_ended: AtomicUsize,
@@ -189,6 +191,7 @@ impl Exchange {
             go: false.into(),
             stop: false.into(),
             prepared: 0.into(),
+            pictures_ended: 0.into(),
             input_ended: 0.into(),
             output_ended: 0.into(),
             sending_ended: 0.into(),

@@ -131,13 +131,13 @@ struct Lanes {
 impl Lanes {
     #[inline(always)]
     fn receive(&mut self, arrival: Arrival, now: Nanos) {
-        let Arrival { mbuf, target, payload, source } = arrival;
+        let Arrival { mbuf, target, payload, source, integrity } = arrival;
         let Some(id) = self.ids[usize::from(target.slot)] else { return self.dropped_no_stream += 1 };
         if let Some((_, tap)) = self.egress.tap.as_mut().filter(|tap| tap.0 == id) {
             tap.input(mbuf.frame(), now);
         }
         let datagram = Datagram { buffer: Packet(mbuf), payload, source };
-        self.engine.receive(id, target.leg.into(), datagram, now, &mut self.egress);
+        self.engine.receive_checked(id, target.leg.into(), datagram, integrity, now, &mut self.egress);
     }
 }
 
@@ -279,8 +279,8 @@ impl Worker {
         self.short_of_buffers || self.lanes.engine.is_crowded() || self.lanes.egress.is_congested()
     }
 
-    pub(crate) fn finish(self) -> Remains {
-        let updates = (0..self.subjects()).map(|subject| self.update(subject)).collect();
+    pub(crate) fn finish(mut self) -> Remains {
+        let updates = (0..self.subjects()).map(|subject| self.update(subject, true)).collect();
         Remains {
             updates,
             sources: self.sources,

@@ -1,276 +1,386 @@
 //! Merges a stream's legs into one run of packets, in sequence order and without duplicates.
 //!
-//! A packet in order passes straight through. Only those behind a hole are held, as the buffers they came in.
+//! ```text
+//! leg 0 → Tracker ─┬─────────────────────────→ Ring → sink
+//! leg 1 → Tracker ─┴→ Candidates → takeover ──↗
+//! ```
+//!
+//! A [`Tracker`] gives each packet of its leg an index: the sequence number without its wraps, in a range that is
+//! above those of all earlier runs. The [`Ring`] delivers rising indices only, so nothing can be sent twice or out
+//! of order. A packet that continues no leg is a candidate, and `takeover.rs` has the one rule by which
+//! candidates begin a new run.
 
-mod fingerprints;
-mod gaps;
-mod leg;
+mod candidates;
+mod merge;
 mod prediction;
-mod probation;
-mod queue;
-mod restart;
-mod skew;
+mod ring;
+mod takeover;
 mod timeline;
-mod verdict;
+mod tracker;
 
-use std::collections::VecDeque;
-
-use fingerprints::Fingerprints;
-use leg::Leg;
-use prediction::Prediction;
-pub(crate) use prediction::{HEADERS, Predicted};
-use probation::Likeness;
-use queue::Queue;
-use restart::Jump;
-use skew::Skew;
-use timeline::{Point, Timeline};
-use verdict::Verdict;
-use wire::RtpHeader;
-
-use crate::arrival::Arrival;
-use crate::delivery::Delivery;
+use self::candidates::{Candidates, MAX_CANDIDATES};
+use self::prediction::Prediction;
+pub(crate) use self::prediction::{HEADERS, PREDICTED_BYTES, Predicted};
+use self::ring::{Held, Ring, Slot};
+use self::takeover::Jump;
+use self::timeline::{MAX_SKEW, SHORT_STEP, Timeline};
+use self::tracker::{State, Tracker};
+use crate::format::{Agreement, Label};
 use crate::io::Step;
-use crate::{Buffer, Io, LegStatus, MILLISECOND, Nanos, OneOrTwo, SECOND, Settings};
+use crate::packet::Packet;
+use crate::reception::Skew;
+use crate::sink::PacketSink;
+use crate::{Buffer, Counters, Io, LegStatus, Nanos, Settings};
 
-/// After this much silence any sender may have the stream: a second, less a little for jitter.
-const SILENCE: Nanos = 950 * MILLISECOND;
-/// Until it has brought this many packets, a sender may be a stray that happened to come first.
-const ESTABLISHED: u64 = 8;
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Position {
+    index: u64,
+    label: Label,
+}
+
+impl Position {
+    const NONE: Self = Self { index: 0, label: Label::NONE };
+}
+
+/// How a packet compares with what the stream has at its index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Likeness {
+    Wanted,
+    /// It has the same fingerprint.
+    Copy,
+    /// It seems to be a copy, but the fingerprint is forgotten.
+    Repeat,
+    Late,
+    Contradiction,
+    /// It has no index, or one from before the run began.
+    Unknown,
+}
+
+impl Likeness {
+    fn is_repeat(self) -> bool {
+        matches!(self, Self::Copy | Self::Repeat | Self::Late)
+    }
+
+    fn drop_reason(self) -> DropReason {
+        match self {
+            Self::Copy | Self::Repeat => |counters| &mut counters.dropped_duplicate,
+            Self::Late => |counters| &mut counters.dropped_late,
+            _ => |counters| &mut counters.dropped_stray,
+        }
+    }
+}
+
+type DropReason = fn(&mut Counters) -> &mut u64;
 
 #[repr(C)] // A predicted packet needs only the start.
 pub(crate) struct Order<B> {
-    fingerprints: Fingerprints,
     paired: bool,
     prediction: Prediction,
+    ring: Ring<B>,
     skew: Skew,
-    /// Of the sender that has the stream.
-    ssrc: Option<u32>,
-    /// When the very first packet came.
-    began: Option<Nanos>,
-    heard: Nanos,
-    accepted: u64,
+    /// When a packet last came that the ring wanted, and when any did.
+    progress: Nanos,
+    clock: Nanos,
     window: Nanos,
+    legs: [Tracker; 2],
     timeline: Timeline,
-    queue: Queue<B>,
-    legs: [Leg<B>; 2],
+    candidates: Candidates<B>,
     last_jump: Option<Jump>,
-    /// Packets out of probation, to be received again after a restart.
-    replay: VecDeque<Arrival<B>>,
 }
 
 impl<B: Buffer> Order<B> {
     pub(crate) fn new(settings: &Settings) -> Self {
-        let paired = settings.legs > 1;
+        let window = settings.reorder_window;
         Self {
+            paired: settings.legs > 1,
             prediction: Prediction::new(),
-            ssrc: None,
-            began: None,
-            heard: 0,
-            accepted: 0,
-            paired,
-            window: settings.reorder_window,
-            timeline: Timeline::new(),
-            queue: Queue::new(settings),
-            fingerprints: Fingerprints::new(),
-            legs: [Leg::new(settings, true), Leg::new(settings, paired)],
+            ring: Ring::new(settings),
             skew: Skew::default(),
+            progress: 0,
+            clock: 0,
+            window,
+            legs: [Tracker::new(window), Tracker::new(window)],
+            timeline: Timeline::new(window),
+            candidates: Candidates::new(settings),
             last_jump: None,
-            replay: VecDeque::with_capacity(settings.queue_capacity(usize::MAX)),
         }
     }
 
-    /// The place of a packet that simply continues its leg's picture.
     #[inline(always)]
-    fn place_in_turn(&self, leg: u8, rtp: &RtpHeader) -> Option<u64> {
-        let leg = &self.legs[usize::from(leg & 1)];
-        let position = leg.position?;
-        let continues = rtp.sequence == (position.place + 1) as u16
-            && rtp.timestamp == position.timestamp
-            && Some(rtp.ssrc) == self.ssrc
-            && leg.stale_until == 0
-            && leg.probation.is_empty();
-        continues.then_some(position.place + 1)
-    }
-
-    #[inline(always)]
-    pub(crate) fn receive(
+    pub(crate) fn receive<I: Io<Buffer = B>>(
         &mut self,
-        packet: Arrival<B>,
-        out: &mut Delivery<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        packet: Packet<B>,
+        out: &mut impl PacketSink<I>,
+        step: &mut Step<'_, I>,
     ) {
         self.settle();
-        self.legs[usize::from(packet.leg & 1)].status.packets_in += 1;
-        if let Some(place) = self.place_in_turn(packet.leg, &packet.rtp) {
-            self.accept(place, packet, out, step);
+        let (label, leg, now) = (Label::of(&packet), usize::from(packet.leg), packet.arrived);
+        self.clock = self.clock.max(now);
+        self.legs[leg].packets_in += 1;
+        self.legs[leg].losses.expire(self.clock);
+        self.prediction.note_payload_type(leg, packet.rtp.payload_type);
+        let index = if self.timeline.has_begun() {
+            self.legs[leg].place(&label, &self.timeline, now)
         } else {
-            self.examine(packet, out, step);
-            self.replay(out, step);
+            let index = self.timeline.begin_run(label, now);
+            self.legs[leg].lock(Position { index, label }, &self.timeline, now);
+            Some(index)
+        };
+        let placed = index.map(|index| Position { index, label }).map(|it| (it, self.likeness(&it)));
+        match placed {
+            Some((position, likeness))
+                if self.candidates.all.is_empty() && self.is_needed(leg, position.index, likeness) =>
+            {
+                self.accept(packet, position, likeness, out, step);
+            }
+            _ => self.examine(packet, label, placed, out, step),
+        }
+        if self.paired && label.starts_picture {
+            self.count_silence(1 - leg, self.clock.saturating_sub(self.window + MAX_SKEW / 2));
+        }
+        if self.held() > 0 {
+            self.review(None, out, step);
         }
     }
 
-    #[inline(always)]
-    fn accept(
-        &mut self,
-        place: u64,
-        mut packet: Arrival<B>,
-        out: &mut Delivery<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) {
-        let point = Point { place, timestamp: packet.rtp.timestamp };
-        let leg = &mut self.legs[usize::from(packet.leg & 1)];
-        if !leg.note(point) {
-            step.counters.packets_reordered += 1;
+    #[inline]
+    fn likeness(&self, position: &Position) -> Likeness {
+        let Position { index, label } = position;
+        let by_timestamp = || match self.timeline.has_timestamp(position) {
+            // Only the ends of pictures are compared, since predicted packets cannot be.
+            Some(false) if (label.starts_picture || label.marker) && !label.may_step_back() => {
+                Likeness::Contradiction
+            }
+            _ => Likeness::Repeat,
+        };
+        if self.timeline.is_before_previous_run(*index) {
+            return Likeness::Unknown;
+        } else if *index < self.timeline.floor {
+            return if self.timeline.is_after_end(*index) { Likeness::Late } else { by_timestamp() };
         }
-        (leg.heard, leg.source, self.heard) = (packet.arrived, packet.source, packet.arrived);
-        self.accepted += 1;
-        if self.paired {
-            self.skew.observe(packet.leg, place, place > self.timeline.head.place, packet.arrived);
-            out.unshuffle.converter.lag = [0, 1].map(|leg| self.skew.lag_of(leg));
+        match self.ring.slot(*index) {
+            Slot::Free => Likeness::Wanted,
+            Slot::Held(held) if held.position.label.fingerprint == label.fingerprint => Likeness::Copy,
+            Slot::Held(held) => {
+                // Of two packets with one index, the one that fits its neighbours is kept.
+                let [before, after] = self.ring.neighbours(*index);
+                let fit = |position| {
+                    let before =
+                        before.map_or(Agreement::Unknown, |before| self.timeline.agreement(before, position));
+                    let after =
+                        after.map_or(Agreement::Unknown, |after| self.timeline.agreement(position, after));
+                    (before.min(after).min(Agreement::Unknown), before.max(after) == Agreement::Confirms)
+                };
+                let is_better = (fit(position), true) > (fit(&held.position), held.in_turn);
+                if is_better { Likeness::Wanted } else { Likeness::Contradiction }
+            }
+            Slot::Delivered(Some(fingerprint)) if fingerprint == label.fingerprint => Likeness::Copy,
+            Slot::Delivered(Some(_)) => Likeness::Contradiction,
+            Slot::Delivered(None) => by_timestamp(),
+            Slot::GivenUp => Likeness::Late,
+            Slot::BeforeStart(..=SHORT_STEP) if self.paired => Likeness::Repeat,
+            Slot::BeforeStart(..=SHORT_STEP) => Likeness::Late,
+            Slot::BeforeStart(_) => Likeness::Unknown,
         }
-        self.fingerprints.record(point, packet.header.to_bytes(), self.timeline.head.place);
-        self.timeline.extend(point);
-        packet.place = place;
-        self.queue.offer(packet, out, step);
     }
 
+    /// Whether the stream needs the packet, or its leg has yet to bring it.
+    #[inline]
+    fn is_needed(&self, leg: usize, index: u64, likeness: Likeness) -> bool {
+        likeness == Likeness::Wanted || likeness.is_repeat() && self.legs[leg].awaits(index)
+    }
+
+    /// Gives a packet to its leg or to a candidate, whichever it continues better.
     #[inline(never)]
-    fn examine(
+    fn examine<I: Io<Buffer = B>>(
         &mut self,
-        mut packet: Arrival<B>,
-        out: &mut Delivery<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        packet: Packet<B>,
+        label: Label,
+        placed: Option<(Position, Likeness)>,
+        out: &mut impl PacketSink<I>,
+        step: &mut Step<'_, I>,
     ) {
-        let leg = usize::from(packet.leg & 1);
-        let silent = packet.arrived.saturating_sub(self.heard) >= SILENCE;
-        let verdict = if self.ssrc.is_some() { self.judge(&packet) } else { Verdict::Foreign };
-        match verdict {
-            Verdict::Belongs(place) | Verdict::Rejoins(place) => {
-                if !out.passes_through() {
-                    self.legs[leg].time_picture(packet.rtp.timestamp, packet.arrived);
-                }
-                if packet.len() > 0 {
-                    self.timeline.mingles = packet.is_shuffled();
-                }
-                if self.legs[leg].position.is_some() && matches!(verdict, Verdict::Belongs(_)) {
-                    self.dismiss_suspects(leg, packet.arrived, step);
-                } else {
-                    self.line_up_suspects(leg); // Now that the leg has a place, they may have one too.
-                }
-                self.accept(place, packet, out, step);
+        let (leg, now) = (usize::from(packet.leg), packet.arrived);
+        let memory = self.window + MAX_SKEW + self.timeline.interval();
+        self.candidates.all.retain(|it| it.evidence.packets > 0 || now <= it.newest.arrived + memory);
+        let recognised = || Some(Position { index: self.timeline.recognise(&label, 0, Nanos::MAX)?, label });
+        let found = placed.or_else(|| recognised().map(|it| (it, self.likeness(&it))));
+        let unfound =
+            || if self.candidates.has_passed(leg, &label) { Likeness::Repeat } else { Likeness::Unknown };
+        let (tracker, likeness) = (&self.legs[leg], found.map_or_else(unfound, |found| found.1));
+        let nearest = self.candidates.nearest(leg, &label, likeness.is_repeat(), &self.timeline);
+        if let Some((position, _)) = placed {
+            let is_needed = self.is_needed(leg, position.index, likeness);
+            let is_claimed = nearest.is_some_and(|(at, distance)| {
+                [tracker.highest, tracker.last]
+                    .iter()
+                    .all(|own| distance + u64::from(is_needed) <= self.timeline.distance(&own.label, &label))
+                    && (!is_needed || self.candidates.all[at].may_claim(&label, distance, &self.timeline))
+            });
+            // No loop is shorter than a picture.
+            let is_recent = tracker.highest.index <= position.index + self.timeline.picture_packets() / 2;
+            if !is_claimed && is_needed {
+                return self.accept(packet, position, likeness, out, step);
+            } else if !is_claimed && likeness.is_repeat() && is_recent && !label.starts_picture {
+                return step.discard(packet, likeness.drop_reason());
             }
-            _ if self.ssrc.is_none() => {
-                self.ssrc = Some(packet.rtp.ssrc);
-                self.timeline.begin_run(packet.rtp.sequence, packet.rtp.timestamp, packet.starts_picture());
-                self.timeline.mingles = packet.is_shuffled();
-                self.legs[leg].forget_run();
-                self.fingerprints.clear();
-                self.began.get_or_insert(packet.arrived);
-                self.accept(self.timeline.head.place, packet, out, step);
+        }
+
+        let begins_run = found.is_some_and(|found| self.timeline.begins_run(found.0.index));
+        let is_idle = tracker.state == State::Idle;
+        let is_foreign = label.ssrc != self.timeline.head.label.ssrc
+            || !is_idle && label.source != tracker.last.label.source;
+        let reason: DropReason = match likeness {
+            _ if likeness.is_repeat() => likeness.drop_reason(),
+            _ if is_foreign => |counters| &mut counters.dropped_other_sender,
+            // A slow leg brings what went before the stream began.
+            Likeness::Unknown if self.paired && is_idle && self.outdated()(&label) => {
+                Likeness::Repeat.drop_reason()
             }
-            Verdict::Repeats(place) => {
-                packet.place = place;
-                if self.fingerprints.contradict(&packet, self.timeline.head.place) {
-                    packet.place = 0;
-                    return self.suspect(packet, Likeness::Contradiction, out, step);
+            _ => likeness.drop_reason(),
+        };
+        let at = nearest.map_or_else(
+            || {
+                if self.candidates.all.len() == MAX_CANDIDATES {
+                    self.make_room(step);
                 }
-                self.legs[leg].note(Point { place, timestamp: packet.rtp.timestamp });
-                if self.is_close_copy(&packet)
-                    && !packet.starts_picture()
-                    && !self.continues_suspects(&packet)
-                {
-                    self.queue.discard_unwanted(packet, step);
-                } else {
-                    self.suspect(packet, Likeness::Copy, out, step);
-                }
+                self.candidates.open(leg, label, (is_foreign, is_idle), now, &self.timeline)
+            },
+            |nearest| nearest.0,
+        );
+        self.candidates.add(at, packet, label, (likeness, begins_run, reason));
+        step.holding = true;
+    }
+
+    /// Takes a packet that is of the stream.
+    #[inline(always)]
+    fn accept<I: Io<Buffer = B>>(
+        &mut self,
+        packet: Packet<B>,
+        position: Position,
+        likeness: Likeness,
+        out: &mut impl PacketSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        let (tracker, index) = (&mut self.legs[usize::from(packet.leg)], position.index);
+        let is_first_copy = index > self.timeline.head.index;
+        step.counters.packets_reordered +=
+            u64::from(index < tracker.highest.index && likeness != Likeness::Late);
+        let in_turn = tracker.follow(position, &mut self.timeline, packet.arrived);
+        if self.paired && tracker.highest.index == index {
+            self.skew.observe(packet.leg, index, is_first_copy, packet.arrived);
+        }
+        if likeness == Likeness::Wanted || tracker.highest.index == index {
+            self.candidates.oppose(packet.leg.into());
+        }
+        if likeness != Likeness::Wanted {
+            if in_turn {
+                self.ring.confirm(index);
             }
-            Verdict::Stale => step.discard(packet, |counters| &mut counters.dropped_duplicate),
-            Verdict::Foreign if self.accepted >= ESTABLISHED && !silent => {
-                step.discard(packet, |counters| &mut counters.dropped_other_sender);
-            }
-            Verdict::Foreign | Verdict::Suspect => self.suspect(packet, Likeness::None, out, step),
+            return step.discard(packet, likeness.drop_reason());
+        }
+        self.progress = self.progress.max(packet.arrived);
+        let held = Held { packet, position, in_turn };
+        if in_turn && index == self.ring.next && self.ring.held.is_empty() {
+            return self.deliver(held, out, step);
+        }
+        step.holding = true;
+        if let Some(replaced) = self.ring.insert(held) {
+            step.discard(replaced.packet, |counters| &mut counters.dropped_stray);
+        }
+    }
+
+    /// A leg that has been silent since `time` has lost what the other had brought by then.
+    fn count_silence(&mut self, leg: usize, time: Nanos) {
+        let tracker = &mut self.legs[leg];
+        if tracker.state != State::Idle
+            && tracker.heard < time
+            && let Some(index) = self.timeline.reached_by(time)
+        {
+            tracker.count_skipped(index, &self.timeline, self.clock);
         }
     }
 
     #[inline]
     pub(crate) fn held(&self) -> usize {
-        self.queue.len() + self.legs[0].probation.packets.len() + self.legs[1].probation.packets.len()
+        self.ring.held.len() + self.candidates.waiting.len()
     }
 
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Nanos> {
-        if self.held() == 0 {
-            return None;
-        }
-        [self.queue.deadline(), self.probation_deadline(0), self.probation_deadline(1)]
-            .into_iter()
-            .flatten()
-            .min()
+        self.merge_deadline().into_iter().chain(self.candidates_deadline()).min()
     }
 
-    pub(crate) fn expire(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(crate) fn expire<I: Io<Buffer = B>>(&mut self, out: &mut impl PacketSink<I>, step: &mut Step<'_, I>) {
         self.settle();
-        self.queue.expire(out, step);
-        for leg in 0..2 {
-            if self.probation_deadline(leg).is_some_and(|deadline| deadline <= step.now) {
-                self.end_probation(leg, out, step);
+        self.review(Some(step.now), out, step);
+        self.clock = self.clock.max(step.now);
+    }
+
+    pub(crate) fn end_input<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl PacketSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        self.settle();
+        self.review(Some(Nanos::MAX), out, step);
+        for tracker in &mut self.legs {
+            if tracker.state != State::Idle && tracker.heard + self.window + MAX_SKEW / 2 < self.clock {
+                tracker.count_skipped(self.timeline.head.index + 1, &self.timeline, self.clock);
             }
+            tracker.losses.expire(Nanos::MAX);
         }
-    }
-
-    pub(crate) fn end_input(&mut self, out: &mut Delivery<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.settle();
-        while let Some(leg) = self.legs.iter().position(|leg| !leg.probation.is_empty()) {
-            self.end_probation(leg, out, step);
-        }
-        while self.queue.give_up(out, step) {}
     }
 
     /// Stops waiting for whatever keeps the most packets. Returns whether it held any.
-    pub(crate) fn relieve(
+    pub(crate) fn release_buffers<I: Io<Buffer = B>>(
         &mut self,
-        out: &mut Delivery<B>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl PacketSink<I>,
+        step: &mut Step<'_, I>,
     ) -> bool {
         self.settle();
-        let suspects = |leg: usize| self.legs[leg].probation.packets.len();
-        let leg = usize::from(suspects(1) > suspects(0));
-        if suspects(leg) <= self.queue.len() {
-            return self.queue.give_up(out, step);
+        let held = self.held();
+        if self.candidates.waiting.len() > self.ring.held.len() {
+            self.decide_now(out, step);
+        } else {
+            self.end_wait(out, step);
         }
-        self.cut_probation_short(leg, out, step);
-        true
+        self.review(None, out, step);
+        held > 0
     }
 
-    pub(crate) fn leg_status(&self) -> OneOrTwo<LegStatus> {
-        let legs = [0, 1].map(|leg| self.prediction.progress(leg, &self.legs[leg]));
-        let heard = self.heard.max(legs[0].heard).max(legs[1].heard);
-        let advanced = legs.iter().filter(|leg| leg.predicted > 0);
-        let head = advanced.filter_map(|leg| leg.place).fold(self.timeline.head.place, u64::max);
-        let status = |number: usize| {
-            let (leg, progress) = (&self.legs[number], &legs[number]);
-            // A leg that has gone silent loses all that the other brings.
-            let unplugged = leg.stale_until == 0 && heard > progress.heard + self.window + SECOND / 2;
-            let since = progress.place.filter(|_| unplugged).map_or(0, |place| head - place);
-            LegStatus {
-                packets_in: leg.status.packets_in + progress.predicted,
-                packets_lost: leg.status.packets_lost + since,
-                source: Some(leg.source).filter(|source| !source.is_unspecified()),
-                jitter_ticks: (leg.jitter / 16) as u32,
-                highest_sequence: progress.place.unwrap_or(0) as u32,
-                ..leg.status
-            }
-        };
-        OneOrTwo::new([0, 1].map(status), self.paired)
+    pub(crate) fn has_hole(&self) -> bool {
+        !self.ring.held.is_empty()
+    }
+
+    pub(crate) fn leg_status(&self, leg: usize) -> LegStatus {
+        let (tracker, predicted) = (&self.legs[leg], self.predicted(leg));
+        let highest = (tracker.state != State::Idle).then_some(tracker.highest.index + predicted);
+        LegStatus {
+            packets_in: tracker.packets_in + predicted,
+            packets_lost: tracker.losses.total(self.prediction.heard().max(self.clock)),
+            source: highest.map(|_| tracker.last.label.source),
+            jitter_ticks: tracker.jitter.ticks(),
+            media_jitter_ticks: tracker.jitter.media_ticks(),
+            highest_sequence: highest.map_or(0, |index| self.timeline.with_wraps(index)),
+            ..LegStatus::default()
+        }
     }
 
     /// Carries on another's counts.
-    pub(crate) fn succeed(&mut self, old: &Self) {
-        self.legs.iter_mut().zip(&old.legs).for_each(|(leg, old)| leg.status = old.status);
+    pub(crate) fn inherit_from(&mut self, old: &Self) {
+        for (leg, tracker) in self.legs.iter_mut().enumerate() {
+            tracker.packets_in = old.legs[leg].packets_in + old.predicted(leg);
+            tracker.losses.inherit_from(&old.legs[leg].losses);
+        }
+    }
+
+    pub(crate) fn is_paired(&self) -> bool {
+        self.paired
     }
 
     pub(crate) fn ssrc(&self) -> Option<u32> {
-        self.ssrc
+        self.timeline.has_begun().then_some(self.timeline.head.label.ssrc)
     }
 
     pub(crate) fn skew(&self) -> Option<i64> {

@@ -8,14 +8,14 @@ use std::net::Ipv4Addr;
 use wire::payload_bits::{L, P, SEP};
 use wire::{PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RtpHeader};
 
-use super::Order;
-use super::leg::Leg;
-use super::timeline::Point;
-use crate::delivery::Delivery;
+use super::{Order, Position, State};
+use crate::format::{Label, Payload, fingerprint};
 use crate::{Buffer, Nanos};
 
 pub(crate) const HEADERS: usize = RTP_HEADER + PAYLOAD_HEADER;
-/// The bits that change within a picture. No packet matches a track that has them set.
+/// The headers, and the data that is part of the fingerprint.
+pub(crate) const PREDICTED_BYTES: usize = RTP_HEADER + 8;
+/// The bits that change within a picture.
 const COUNTERS: u64 = (L | SEP | P) as u64;
 
 #[derive(PartialEq)]
@@ -31,56 +31,52 @@ pub(crate) enum Predicted {
 struct Track {
     /// The first half of the headers, without the sequence number.
     front: u64,
-    /// The second half, without the counters.
+    /// The second half of the last packet's headers.
     back: u64,
-    place: u64,
+    /// 0 if nothing is predicted.
+    index: u64,
     heard: Nanos,
     source: Ipv4Addr,
     walks: bool,
+    payload_type: u8,
 }
 
 #[repr(C)] // A single leg needs only the start.
 pub(super) struct Prediction {
-    /// The queue's fields of the same names.
-    next: u64,
-    progressed: Nanos,
+    /// As in [`Order`].
+    progress: Nanos,
     tracks: [Track; 2],
-    /// Each leg's last packet that was not predicted.
-    models: [Option<(RtpHeader, PayloadHeader)>; 2],
-}
-
-/// How far a leg has come, with the packets that have been predicted and not yet booked.
-pub(super) struct Progress {
-    pub(super) predicted: u64,
-    pub(super) place: Option<u64>,
-    pub(super) heard: Nanos,
 }
 
 impl Track {
-    const NONE: Self =
-        Self { front: 0, back: COUNTERS, place: 0, heard: 0, source: Ipv4Addr::UNSPECIFIED, walks: false };
-
-    fn is_set(&self) -> bool {
-        self.place > 0
+    fn clear(&mut self) {
+        // No RTP packet starts with these bits.
+        (self.front, self.index, self.heard, self.walks) = (u64::MAX, 0, 0, false);
     }
 }
 
 impl Prediction {
     pub(super) fn new() -> Self {
-        Self { next: 0, progressed: 0, tracks: [Track::NONE; 2], models: [None; 2] }
+        let source = Ipv4Addr::UNSPECIFIED;
+        let mut track =
+            Track { front: 0, back: 0, index: 0, heard: 0, source, walks: false, payload_type: 0 };
+        track.clear();
+        Self { progress: 0, tracks: [track; 2] }
     }
 
-    pub(super) fn progress<B>(&self, number: usize, leg: &Leg<B>) -> Progress {
-        let (track, booked) = (&self.tracks[number], leg.position.map(|position| position.place));
-        match booked.filter(|_| track.is_set()).map(|booked| track.place - 1 - booked) {
-            Some(predicted @ 1..) => Progress { predicted, place: Some(track.place - 1), heard: track.heard },
-            _ => Progress { predicted: 0, place: booked, heard: leg.heard },
-        }
+    #[inline]
+    pub(super) fn note_payload_type(&mut self, leg: usize, payload_type: u8) {
+        self.tracks[leg].payload_type = payload_type;
+    }
+
+    /// When the last predicted packet came.
+    pub(super) fn heard(&self) -> Nanos {
+        self.tracks[0].heard.max(self.tracks[1].heard)
     }
 }
 
 #[inline(always)]
-fn halves(headers: &[u8; HEADERS]) -> (u64, u64) {
+fn halves(headers: &[u8]) -> (u64, u64) {
     let halves = headers.as_chunks().0;
     (u64::from_be_bytes(halves[0]), u64::from_be_bytes(halves[1]))
 }
@@ -91,80 +87,111 @@ impl<B: Buffer> Order<B> {
     pub(crate) fn take_predicted(
         &mut self,
         leg: usize,
-        headers: &[u8; HEADERS],
+        bytes: &[u8; PREDICTED_BYTES],
         source: Ipv4Addr,
         now: Nanos,
     ) -> Option<Predicted> {
-        let Prediction { next, progressed, tracks, .. } = &mut self.prediction;
-        let (track, (front, back)) = (&mut tracks[leg], halves(headers));
-        let place = track.place;
-        let sequence = u64::from(place as u16) << 32;
-        if front != track.front | sequence || back & !COUNTERS != track.back || source != track.source {
+        let (track, (front, back)) = (&mut self.prediction.tracks[leg], halves(bytes));
+        let index = track.index;
+        let sequence = u64::from(index as u16) << 32;
+        let count = if track.back & u64::from(L) == 0 { track.back.wrapping_add(1) } else { 0 };
+        let differences = (back ^ track.back) & !COUNTERS
+            | (back ^ count) & u64::from(P)
+            | front ^ (track.front | sequence);
+        if differences != 0 || source != track.source {
             return None;
         }
-        let is_next = place == *next;
-        if is_next {
-            if !track.walks {
-                return None;
-            }
-            (*next, *progressed) = (place + 1, now);
-            let [.., a, b, c, d] = *headers;
-            self.fingerprints.write(Point { place, timestamp: front as u32 }, [a, b, c, d]);
+        let fingerprint = fingerprint(front as u32, *bytes.last_chunk()?);
+        let is_next = index == self.ring.next;
+        if is_next && track.walks {
+            self.ring.advance(fingerprint);
+            self.prediction.progress = now;
+        } else if is_next
+            || index == 0
+            || self.ring.fingerprint(index).is_some_and(|known| known != fingerprint)
+        {
+            return None;
         }
-        (track.place, track.heard) = (place + 1, now);
+        (track.index, track.back, track.heard) = (index + 1, back, now);
         if self.paired {
-            self.skew.observe(leg as u8, place, is_next, now);
+            self.skew.observe(leg as u8, index, is_next, now);
         }
         Some(if is_next { Predicted::Next } else { Predicted::Copy })
     }
 
-    /// Where [`take_predicted`](Self::take_predicted) will next write, outside the stream itself.
+    /// What [`take_predicted`](Self::take_predicted) will next need, outside the stream itself.
     #[inline(always)]
     pub(crate) fn next_fingerprint(&self, leg: usize) -> &u16 {
-        self.fingerprints.at(self.prediction.tracks[leg].place)
+        self.ring.fingerprint_at(self.prediction.tracks[leg].index)
+    }
+
+    /// The packets of a leg that have been predicted and not yet booked.
+    pub(super) fn predicted(&self, leg: usize) -> u64 {
+        self.prediction.tracks[leg].index.saturating_sub(self.legs[leg].highest.index + 1)
     }
 
     /// Books the predicted packets, and predicts no more.
     #[inline]
     pub(crate) fn settle(&mut self) {
-        if self.prediction.tracks.iter().all(|track| !track.is_set()) {
+        for leg in 0..2 {
+            if self.prediction.tracks[leg].index > 0 {
+                self.book(leg);
+                self.prediction.tracks[leg].clear();
+            }
+        }
+    }
+
+    fn book(&mut self, leg: usize) {
+        let (Track { back, index, heard, .. }, predicted @ 1..) =
+            (self.prediction.tracks[leg], self.predicted(leg))
+        else {
+            return;
+        };
+        let tracker = &mut self.legs[leg];
+        let header = PayloadHeader::parse(&(back as u32).to_be_bytes()).unwrap_or_default();
+        let payload = if header.is_shuffled() { Payload::Shuffled } else { Payload::Counted };
+        let sequence = (index - 1) as u16;
+        let label =
+            Label { header, payload, sequence, starts_picture: false, marker: false, ..tracker.last.label };
+        let position = Position { index: index - 1, label };
+        (tracker.highest, tracker.last, tracker.heard) = (position, position, tracker.heard.max(heard));
+        tracker.packets_in += predicted;
+        (self.clock, self.progress) = (self.clock.max(heard), self.progress.max(self.prediction.progress));
+        self.timeline.record(position, heard);
+        if position.index > self.ring.delivered.index {
+            self.ring.delivered = position;
+        }
+    }
+
+    /// Call after [`receive`](Self::receive). `walks` says whether the sink can take the next packet of a picture
+    /// with this timestamp and payload header by its fast path.
+    #[inline]
+    pub(crate) fn predict(&mut self, walks: impl Fn(u32, &PayloadHeader) -> bool) {
+        // The wait for a held packet depends on fields that a predicted one leaves out of date.
+        if self.held() > 0 || self.ring.next != self.timeline.head.index + 1 {
             return;
         }
-        for (number, leg) in self.legs.iter_mut().enumerate() {
-            let Progress { predicted, heard, .. } = self.prediction.progress(number, leg);
-            let Some(position) = leg.position.as_mut().filter(|_| predicted > 0) else { continue };
-            position.place += predicted;
-            leg.status.packets_in += predicted;
-            (leg.heard, self.heard) = (heard, self.heard.max(heard));
-            self.accepted += predicted;
-            self.timeline.extend(*position);
+        for (tracker, track) in self.legs.iter().zip(&mut self.prediction.tracks) {
+            let Position { index, label: Label { ssrc, timestamp, source, header, .. } } = tracker.highest;
+            let is_steady = tracker.state == State::Locked
+                && tracker.last.index == index
+                && tracker.unconfirmed.is_none();
+            if is_steady && self.ring.is_unbroken_from(index + 1) {
+                let rtp = RtpHeader {
+                    marker: false,
+                    payload_type: track.payload_type,
+                    sequence: 0,
+                    timestamp,
+                    ssrc,
+                };
+                let mut headers = [0; HEADERS];
+                headers[..RTP_HEADER].copy_from_slice(&rtp.to_bytes());
+                headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());
+                (track.front, track.back) = halves(&headers);
+                (track.index, track.source) = (index + 1, source);
+                track.walks = walks(timestamp, &header) && timestamp == self.timeline.head.label.timestamp;
+            }
         }
-        (self.queue.next, self.queue.progressed) = (self.prediction.next, self.prediction.progressed);
-        self.prediction.tracks = [Track::NONE; 2];
-    }
-
-    /// Call after [`receive`](Self::receive), with the headers of the packet that it was given.
-    pub(crate) fn predict(&mut self, leg: usize, rtp: RtpHeader, header: PayloadHeader, out: &Delivery<B>) {
-        self.prediction.models[leg] = Some((rtp, header));
-        // The wait for a held packet depends on fields that a predicted one leaves out of date.
-        if self.held() == 0 && self.queue.next == self.timeline.head.place + 1 {
-            (self.prediction.next, self.prediction.progressed) = (self.queue.next, self.queue.progressed);
-            self.prediction.tracks = [0, 1].map(|leg| self.track(leg, out).unwrap_or(Track::NONE));
-        }
-    }
-
-    fn track(&self, leg: usize, out: &Delivery<B>) -> Option<Track> {
-        let (rtp, header) = self.prediction.models[leg]?;
-        let sequence = (self.legs[leg].position?.place + 1) as u16;
-        let place = self.place_in_turn(leg as u8, &RtpHeader { sequence, ..rtp })?;
-        let mut headers = [0; HEADERS];
-        headers[..RTP_HEADER].copy_from_slice(&RtpHeader { marker: false, sequence: 0, ..rtp }.to_bytes());
-        headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());
-        let (front, back) = halves(&headers);
-        let walks = out.unshuffle.continues_walk(&rtp, &header) && self.timeline.is_in_picture(rtp.timestamp);
-        let track =
-            Track { front, back: back & !COUNTERS, place, heard: 0, source: self.legs[leg].source, walks };
-        (place == self.queue.next || self.queue.has_delivered(place)).then_some(track)
     }
 
     /// For when the walk has ended by itself.

@@ -1,173 +1,194 @@
-//! Finds each picture's time on our clock.
+//! Finds when each picture is to start: at its time, plus an offset, plus the delay.
 //!
-//! A sender locked to PTP stamps its pictures with that time. Any other sender's timestamps are steady but
-//! have an offset that drifts, which only the arrivals show. Jitter only ever delays a picture, so the least
-//! transit of a window of pictures is the truest. The offset moves only on evidence, and then gently.
+//! - Pictures' times lie a whole number of periods apart. Timestamps say how many, so neither their wobble nor
+//!   their steps reach the output.
+//! - The offset is the first picture's transit. It is 0 for a sender that is locked to PTP and near enough.
+//! - When every picture has missed that offset the same way for half a second, it is set afresh.
 
-use super::PictureTime;
-use crate::{
-    MICROSECOND, MILLISECOND, Nanos, SECOND, Schedule, nanos_to_ticks, ticks_between, ticks_to_nanos,
-};
+use super::drift::{Drift, LEAST_NOISE, Sample};
+use crate::sink::PictureTime;
+use crate::{MILLISECOND, Nanos, Schedule, Settings, nanos_to_ticks, ticks_between, ticks_to_nanos};
 
-/// How far ahead of our clock a locked sender's may be.
+/// How far a locked sender's clock may be from ours.
 const CLOCK_ERROR: i64 = MILLISECOND as i64;
-/// A picture later than this means that the timestamps or the clock have jumped.
-const HOPELESSLY_LATE: i64 = 100 * MILLISECOND as i64;
-const SHORTEST_WINDOW: i64 = 200 * MILLISECOND as i64;
-const LONGEST_WINDOW: i64 = 5 * SECOND as i64;
-/// More jitter needs more pictures to find the least transit.
-const WINDOW_PER_JITTER: i64 = 1500;
-/// A little over one tick of the RTP clock.
-const LEAST_NOISE: i64 = 15 * MICROSECOND as i64;
-const MOST_DRIFT_PPB: i64 = 250_000;
-const MOST_SLEW_PPM: i64 = 400;
-const HISTORY: usize = 9;
+const TREND_TIME: i64 = 500 * MILLISECOND as i64;
 
-/// A picture's time by its timestamp, and how much later it arrived.
-#[derive(Clone, Copy, Default)]
-struct Sample {
-    time: i64,
-    transit: i64,
+/// A stream's `delay`, and how it is shared out.
+#[derive(Clone, Copy)]
+pub(super) struct Delay {
+    whole: i64,
+    /// The part that absorbs jitter. The rest is kept for a repair.
+    for_jitter: i64,
+    /// The part that a locked sender's transit may use up. A delay that the user chose counts from the timestamp.
+    for_transit: i64,
+    pub(super) is_replay: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Follows {
-    Timestamps,
-    /// A fixed offset, since no drift has shown.
-    FirstArrival,
-    Arrivals,
+impl Delay {
+    pub(super) fn new(settings: &Settings) -> Self {
+        let Settings { delay, legs, reorder_window, .. } = *settings;
+        let is_default = delay == Settings::default_delay(legs, reorder_window);
+        let for_repair = if (legs > 1 || is_default) && delay > reorder_window { reorder_window } else { 0 };
+        let (whole, for_jitter) = (delay as i64, (delay - for_repair) as i64);
+        let for_transit = if is_default { for_jitter.min(CLOCK_ERROR) } else { whole };
+        Self { whole, for_jitter, for_transit, is_replay: false }
+    }
+
+    /// A picture that comes earlier than expected by more than this waits needlessly long. It is below 0.
+    fn too_early(&self) -> i64 {
+        if self.is_replay { i64::MIN } else { -self.whole.max(CLOCK_ERROR) }
+    }
+
+    /// In TAI. A slow leg's picture counts as if the fast leg had brought it, as far as the delay covers that.
+    fn arrival(&self, picture: &PictureTime, tai_offset: i64) -> i64 {
+        let covered = (self.whole - 2 * MILLISECOND as i64).max(self.whole - self.for_jitter);
+        (picture.arrived as i64 - covered.min(picture.lag as i64)).saturating_add(tai_offset)
+    }
+}
+
+/// Pictures in a row that have all come later than expected, or all much earlier.
+#[derive(Clone, Copy)]
+struct Trend {
+    since: i64,
+    /// What each of them exceeds, above or below 0.
+    threshold: i64,
+    least: i64,
+    /// How many of them the delay did not cover.
+    uncovered: u32,
 }
 
 pub(super) struct Anchor {
-    delay: i64,
-    follows: Follows,
-    /// What is added to a picture's timestamp to get its time.
-    offset: i64,
-    timestamp: u32,
+    delay: Delay,
+    /// Of the latest picture: its timestamp without the wraps, and its time and period.
     ticks: i64,
-    last: Sample,
-    window_start: i64,
-    least: Sample,
-    most_transit: i64,
-    jitter: i64,
-    /// The least of each of the last windows, oldest first.
-    history: [Sample; HISTORY],
-    windows: usize,
-    /// The least transit less the offset, which is kept as it was in the first window.
-    margin: i64,
-    /// The sum of its sudden changes since.
-    stepped: i64,
-    drift_ppb: i64,
+    time: i64,
+    period: Nanos,
+    offset: i64,
+    tai_offset: i64,
+    /// The timestamps have agreed with our clock throughout.
+    is_locked: bool,
+    drift: Drift,
+    trend: Option<Trend>,
+    /// How much later than expected the last picture came, and the mean change in that. Of jitter that is evenly
+    /// spread, the mean change is a third.
+    excess: i64,
+    variation: i64,
 }
 
 impl Anchor {
-    pub(super) fn new(timestamp: u32, arrived: i64, delay: Nanos) -> Self {
+    pub(super) fn new(picture: &PictureTime, tai_offset: i64, delay: Delay) -> Self {
+        Self::at(picture, delay.arrival(picture, tai_offset), tai_offset, delay)
+    }
+
+    fn at(picture: &PictureTime, arrived: i64, tai_offset: i64, delay: Delay) -> Self {
         let now = nanos_to_ticks(arrived);
-        let ticks = now + ticks_between(now as u32, timestamp);
+        let ticks = now + ticks_between(now as u32, picture.timestamp);
         let time = ticks_to_nanos(ticks);
-        let first = Sample { time, transit: arrived - time };
-        let locked = (-CLOCK_ERROR..=delay as i64).contains(&first.transit);
+        let transit = arrived - time;
+        let is_locked = (-CLOCK_ERROR..=delay.whole).contains(&transit);
+        let offset = if is_locked && transit <= delay.for_transit { 0 } else { transit };
+        let (period, drift) = (picture.period, Drift::new(Sample { time, transit }));
         Self {
-            delay: delay as i64,
-            follows: if locked { Follows::Timestamps } else { Follows::FirstArrival },
-            offset: if locked { 0 } else { first.transit },
-            timestamp,
+            delay,
             ticks,
-            last: first,
-            window_start: time,
-            least: first,
-            most_transit: first.transit,
-            jitter: 0,
-            history: [first; HISTORY],
-            windows: 0,
-            margin: 0,
-            stepped: 0,
-            drift_ppb: 0,
+            time,
+            period,
+            offset,
+            tai_offset,
+            is_locked,
+            drift,
+            trend: None,
+            excess: transit - offset,
+            variation: 0,
         }
     }
 
     /// When the latest picture is to start, in TAI.
     pub(super) fn start(&self) -> i64 {
-        self.last.time + self.offset + self.delay
+        self.time + self.offset + self.delay.whole
     }
 
     pub(super) fn schedule(&self) -> Schedule {
-        let locked = self.follows == Follows::Timestamps;
-        Schedule { locked, timestamp_delay_ns: self.offset + self.delay, drift_ppb: self.drift_ppb }
+        let timestamp_delay_ns = self.start() - ticks_to_nanos(self.ticks);
+        Schedule { locked: self.is_locked, timestamp_delay_ns, drift_ppb: self.drift.ppb }
     }
 
-    /// Moves on to a picture that arrived at `arrived` in TAI.
-    pub(super) fn follow(&mut self, picture: &PictureTime, arrived: i64) {
-        let ticks = self.ticks + ticks_between(self.timestamp, picture.timestamp);
-        let time = ticks_to_nanos(ticks);
-        let sample = Sample { time, transit: arrived - time };
-        let (elapsed, period) = (time - self.last.time, picture.period as i64);
-        let leapt_ahead = self.last.transit - sample.transit > 5 * period / 2 + self.delay
-            && self.offset - sample.transit > period + self.delay;
-        if elapsed <= 0 || leapt_ahead || sample.transit - self.offset > self.delay + HOPELESSLY_LATE {
-            *self = Self::new(picture.timestamp, arrived, self.delay as Nanos);
-            return;
-        }
-        (self.timestamp, self.ticks, self.last) = (picture.timestamp, ticks, sample);
-
-        if sample.transit <= self.least.transit {
-            self.least = sample;
-        }
-        self.most_transit = self.most_transit.max(sample.transit);
-        self.jitter = self.jitter.max(self.most_transit - self.least.transit).min(SECOND as i64);
-        if time - self.window_start >= (SHORTEST_WINDOW + self.jitter * WINDOW_PER_JITTER).min(LONGEST_WINDOW)
-        {
-            self.end_window();
-            (self.window_start, self.least, self.most_transit) = (time, sample, sample.transit);
-            self.jitter -= self.jitter / 4;
-        }
-        if self.follows == Follows::Arrivals {
-            let latest = self.history[HISTORY - 1];
-            let drifted = (time - latest.time).min(2 * LONGEST_WINDOW) * self.drift_ppb / SECOND as i64;
-            let most = elapsed / 1_000_000 * MOST_SLEW_PPM + 1;
-            self.offset += (latest.transit + drifted - self.margin - self.offset).clamp(-most, most);
-        }
-    }
-
-    fn end_window(&mut self) {
-        let (least, noise) = (self.least, self.jitter / 8 + LEAST_NOISE);
-        let margin = least.transit - self.offset;
-        // Every picture is late, or far too early: slewing would take too long.
-        if margin > self.delay + noise || margin < -(4 * self.delay).max(10 * MILLISECOND as i64) {
-            (self.offset, self.follows, self.windows) = (least.transit, Follows::FirstArrival, 0);
-        }
-        if self.windows == 0 {
-            (self.margin, self.drift_ppb) =
-                ((least.transit - self.offset).max(-self.delay.max(CLOCK_ERROR)), 0);
-        }
-        let change = least.transit - self.history[HISTORY - 1].transit;
-        if self.windows > 0 && change.abs() > noise {
-            self.stepped += change;
-        }
-        self.history.rotate_left(1);
-        self.history[HISTORY - 1] = least;
-        self.windows = HISTORY.min(self.windows + 1);
-
-        let known = &self.history[HISTORY - self.windows..];
-        let (oldest, middle) = (known[0], known[known.len() / 2]);
-        let (earlier, later) = (middle.transit - oldest.transit, least.transit - middle.transit);
-        let margin = least.transit - self.offset;
-        let must_follow = match self.follows {
-            // One step is a change of path, which a locked sender's schedule should ride out.
-            Follows::Timestamps => {
-                let drifts = earlier.min(later) > noise || earlier.max(later) < -noise;
-                let creeps = (margin - self.margin - self.stepped).abs() > 4 * noise;
-                drifts || creeps || !(-CLOCK_ERROR..=self.delay).contains(&margin)
-            }
-            _ => (margin - self.margin).abs() > noise,
+    /// Moves on to the next picture.
+    pub(super) fn follow(&mut self, picture: &PictureTime, tai_offset: i64) {
+        let arrived = self.delay.arrival(picture, tai_offset);
+        let ticks = self.ticks + ticks_between(self.ticks as u32, picture.timestamp);
+        let clock_step = tai_offset.saturating_sub(std::mem::replace(&mut self.tai_offset, tai_offset));
+        let is_continuous = !picture.follows_restart && clock_step.unsigned_abs() <= CLOCK_ERROR as u64;
+        let Some(time) = self.time_of(picture, ticks, arrived).filter(|_| is_continuous) else {
+            let periods = 1 + picture.missing as i64;
+            let next_start = self.start().saturating_add(clock_step) + periods * self.period as i64;
+            return self.start_afresh(picture, arrived, next_start);
         };
-        if must_follow {
-            self.follows = Follows::Arrivals;
+        let (elapsed, transit) = (time - self.time, arrived - time);
+        // A shorter route has overtaken some pictures. The schedule moves into the gap that they leave.
+        if picture.missing > 0 && transit - self.offset < self.delay.too_early() {
+            return self.start_afresh(picture, arrived, self.start() + self.period as i64);
         }
-        if self.follows == Follows::Arrivals && least.time > oldest.time {
-            let drift =
-                i128::from(earlier + later) * i128::from(SECOND) / i128::from(least.time - oldest.time);
-            self.drift_ppb = drift.clamp((-MOST_DRIFT_PPB).into(), MOST_DRIFT_PPB.into()) as i64;
+        (self.ticks, self.time, self.period) = (ticks, time, picture.period);
+        if let Some(excess) = self.follow_trend(transit - self.offset, arrived) {
+            let anchor = Self::at(picture, time + self.offset + excess, tai_offset, self.delay);
+            if anchor.start() != self.start() {
+                return *self = anchor;
+            }
         }
+        if !self.delay.is_replay {
+            self.offset += self.drift.follow(Sample { time, transit }, elapsed, self.offset, self.is_locked);
+        }
+        self.is_locked &= !self.drift.is_shown && (ticks_to_nanos(ticks) - time).abs() <= CLOCK_ERROR;
+    }
+
+    /// The time of a picture whose timestamp goes on from the last.
+    fn time_of(&self, picture: &PictureTime, ticks: i64, arrived: i64) -> Option<i64> {
+        let (stamped, period) = (ticks_to_nanos(ticks), picture.period as i64);
+        let step = stamped - ticks_to_nanos(self.ticks);
+        let periods = ((step + period / 2) / period).max(1);
+        // A longer step than the lost pictures explain is a pause only if the arrival shows one too.
+        let paused = arrived - (self.time + self.offset) > step - period / 2 - self.delay.for_jitter;
+        if picture.period_is_guess || picture.period != self.period {
+            return (step > 0 && (periods <= 3 + picture.missing as i64 || paused)).then_some(stamped);
+        }
+        let is_regular = (step - periods * period).abs() <= period / 4
+            && (periods <= 1 + picture.missing as i64 || paused);
+        let time = self.time + periods * period;
+        is_regular.then_some(if (stamped - time).abs() <= LEAST_NOISE { stamped } else { time })
+    }
+
+    /// The timestamps or our clock have jumped. The output keeps its beat, and `next_start` with it, unless the
+    /// picture comes too late for that or its timestamp can be followed.
+    fn start_afresh(&mut self, picture: &PictureTime, arrived: i64, next_start: i64) {
+        *self = Self::at(picture, arrived, self.tai_offset, self.delay);
+        let shift = next_start - self.start();
+        let follows_timestamps = self.is_locked && self.offset == 0 && shift < picture.period as i64;
+        if shift >= -self.delay.for_jitter / 2 && !follows_timestamps {
+            self.offset += shift;
+            self.is_locked &= shift <= self.delay.for_jitter;
+        }
+    }
+
+    /// Takes a picture that came `excess` later than expected. Once a trend calls for a new offset, returns the
+    /// least excess that it has had.
+    fn follow_trend(&mut self, excess: i64, arrived: i64) -> Option<i64> {
+        let for_jitter = self.delay.for_jitter;
+        let exceeds =
+            |threshold: &i64| if *threshold < 0 { excess < *threshold } else { excess > *threshold };
+        let later = (self.variation * 9 / 4).clamp(for_jitter / 4, for_jitter);
+        let change = excess.abs_diff(std::mem::replace(&mut self.excess, excess)).min(for_jitter as u64);
+        self.variation += (change as i64 - self.variation) / 16;
+        let mut trend = self.trend.take().filter(|trend| exceeds(&trend.threshold)).or_else(|| {
+            let threshold = [later, self.delay.too_early()].into_iter().find(exceeds)?;
+            Some(Trend { since: arrived, threshold, least: excess, uncovered: 0 })
+        })?;
+        trend.least = trend.least.min(excess);
+        trend.uncovered = trend.uncovered.saturating_add((excess > for_jitter).into());
+        // Later pictures that the delay still covers are no reason to move.
+        let calls_for_it =
+            arrived - trend.since >= TREND_TIME && (trend.threshold < 0 || trend.uncovered >= 3);
+        self.trend = (!calls_for_it).then_some(trend);
+        calls_for_it.then_some(trend.least)
     }
 }

@@ -5,28 +5,23 @@
 //! little more slowly than the model's bucket drains.
 
 mod anchor;
+mod drift;
 mod plan;
 mod ring;
 
-use anchor::Anchor;
+use anchor::{Anchor, Delay};
 use plan::{Plan, Plans};
 use ring::Ring;
 
 use crate::io::{Step, prefetch_lines};
+use crate::sink::{OutputEvent, OutputSink, PictureTime};
 use crate::{Buffer, Counters, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, Schedule, Settings};
 
 /// A packet is late when it misses its time by more than this, and by more than one packet's spacing.
 const PUNCTUAL: Nanos = 10 * MICROSECOND;
-const MOST_PICTURES: usize = 512;
+const MAX_PICTURES: usize = 512;
 /// For a header segment that spans packets, before anything is known.
 const FIRST_GUESS: u32 = 1000;
-
-pub(crate) struct PictureTime {
-    pub(crate) timestamp: u32,
-    pub(crate) arrived: Nanos,
-    pub(crate) period: Nanos,
-    pub(crate) period_is_guess: bool,
-}
 
 /// An [`Outgoing`] in less memory, since many wait.
 struct Waiting<B> {
@@ -62,7 +57,7 @@ pub(crate) struct Pacer<B> {
     /// The most packets in a recent picture, from which the model takes its rate.
     peak: u32,
     anchor: Option<Anchor>,
-    delay: Nanos,
+    delay: Delay,
 }
 
 impl<B: Buffer> Pacer<B> {
@@ -75,16 +70,16 @@ impl<B: Buffer> Pacer<B> {
             packets: Ring::with_capacity(capacity(settings.queue_capacity(usize::MAX))),
             due: 0,
             allowed: 0,
-            plans: Plans::with_capacity(capacity(MOST_PICTURES)),
+            plans: Plans::with_capacity(capacity(MAX_PICTURES)),
             peak: 0,
             anchor: None,
-            delay: settings.delay,
+            delay: Delay::new(settings),
             cap: settings.cap,
         }
     }
 
     #[inline]
-    pub(crate) fn is_on(&self) -> bool {
+    fn is_on(&self) -> bool {
         self.pacing != Pacing::Off
     }
 
@@ -95,34 +90,25 @@ impl<B: Buffer> Pacer<B> {
 
     #[inline]
     pub(crate) fn is_crowded(&self) -> bool {
-        self.plans.len() > MOST_PICTURES / 2
+        self.plans.len() > MAX_PICTURES / 2
     }
 
     pub(crate) fn schedule(&self) -> Option<Schedule> {
         self.anchor.as_ref().map(Anchor::schedule)
     }
 
-    pub(crate) fn restart(&mut self) {
-        self.anchor = None;
+    /// Its input is a file that is read ahead, so an early arrival says nothing.
+    pub(crate) fn expect_replay(&mut self) {
+        self.delay.is_replay = true;
     }
 
-    pub(crate) fn forget_packet_rate(&mut self) {
-        self.peak = 0;
-    }
-
-    pub(crate) fn begin_picture(
-        &mut self,
-        time: PictureTime,
-        expected: u32,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
-    ) {
-        let arrived = (time.arrived as i64).saturating_add(step.tai_offset);
+    fn begin_picture(&mut self, time: &PictureTime, expected: u32, step: &mut Step<'_, impl Io<Buffer = B>>) {
         let anchor = match &mut self.anchor {
             Some(anchor) => {
-                anchor.follow(&time, arrived);
+                anchor.follow(time, step.tai_offset);
                 anchor
             }
-            none => none.insert(Anchor::new(time.timestamp, arrived, self.delay)),
+            none => none.insert(Anchor::new(time, step.tai_offset, self.delay)),
         };
         let start = anchor.start().saturating_sub(step.tai_offset).max(0) as Nanos;
 
@@ -134,7 +120,7 @@ impl<B: Buffer> Pacer<B> {
                 plan.set_limits(self.pacing, self.peak);
             }
         }
-        while self.plans.len() == MOST_PICTURES && self.send_early(step) {}
+        while self.plans.len() == MAX_PICTURES && self.send_early(step) {}
         self.due = if self.plans.is_empty() { start } else { self.due.min(start) };
         self.plans.push_back(Plan {
             start,
@@ -148,19 +134,19 @@ impl<B: Buffer> Pacer<B> {
             least_spacing: 0,
             burst: 0,
         });
-        self.expect(if expected > 0 { expected } else { FIRST_GUESS });
+        self.expect([expected, self.peak].into_iter().find(|&packets| packets > 0).unwrap_or(FIRST_GUESS));
     }
 
     /// The picture being cut is now thought to take this many packets.
     #[inline]
-    pub(crate) fn expect(&mut self, packets: u32) {
+    fn expect(&mut self, packets: u32) {
         if let Some(plan) = self.plans.back_mut().filter(|plan| plan.expected != packets) {
             plan.expected = packets;
             plan.set_limits(self.pacing, self.peak);
         }
     }
 
-    pub(crate) fn end_picture(&mut self) {
+    fn end_picture(&mut self) {
         let Some(plan) = self.plans.back_mut() else { return };
         self.peak = plan.queued.max(self.peak - self.peak / 64);
         (plan.ended, plan.expected) = (true, plan.queued);
@@ -176,11 +162,6 @@ impl<B: Buffer> Pacer<B> {
     }
 
     #[inline(always)]
-    pub(crate) fn push(&mut self, packet: Outgoing<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        if self.is_on() { self.queue(packet, step) } else { step.send(packet) }
-    }
-
-    #[inline(always)]
     fn queue(&mut self, packet: Outgoing<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
         if self.packets.len() > self.cap {
             step.aside(|step| self.send_early(step));
@@ -189,15 +170,6 @@ impl<B: Buffer> Pacer<B> {
         plan.queued += 1;
         step.routine &= self.packets.len() > 0;
         self.packets.push_back(Waiting::new(packet, step.now, 0));
-        step.holding = true;
-    }
-
-    /// For a stream with no pictures to plan by: the packet waits until `due`, and for those before it.
-    pub(crate) fn hold(&mut self, packet: Outgoing<B>, due: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        if self.packets.len() > self.cap {
-            self.send_early(step);
-        }
-        self.packets.push_back(Waiting::new(packet, due.max(step.now), step.now.saturating_sub(due)));
         step.holding = true;
     }
 
@@ -265,5 +237,32 @@ impl<B: Buffer> Pacer<B> {
         self.depart(step.now, step);
         self.allowed = self.allowed.min(step.now);
         true
+    }
+}
+
+impl<B: Buffer, I: Io<Buffer = B>> OutputSink<I> for Pacer<B> {
+    #[inline(always)]
+    fn push(&mut self, packet: Outgoing<B>, step: &mut Step<'_, I>) {
+        if self.is_on() { self.queue(packet, step) } else { step.send(packet) }
+    }
+
+    /// The packet also waits for those before it.
+    fn hold(&mut self, packet: Outgoing<B>, due: Nanos, step: &mut Step<'_, I>) {
+        if self.packets.len() > self.cap {
+            self.send_early(step);
+        }
+        self.packets.push_back(Waiting::new(packet, due.max(step.now), step.now.saturating_sub(due)));
+        step.holding = true;
+    }
+
+    #[inline(always)]
+    fn event(&mut self, event: OutputEvent<'_>, step: &mut Step<'_, I>) {
+        match event {
+            _ if !self.is_on() => {}
+            OutputEvent::PictureStart(time, packets) => self.begin_picture(time, packets, step),
+            OutputEvent::Forecast(packets) => self.expect(packets),
+            OutputEvent::NewFormat => self.peak = 0,
+            OutputEvent::PictureEnd => self.end_picture(),
+        }
     }
 }

@@ -24,7 +24,9 @@ pub(super) struct Plan {
 
 impl Plan {
     pub(super) fn set_limits(&mut self, pacing: Pacing, peak: u32) {
-        let packets = u64::from(peak.max(self.expected).max(1));
+        // What is still to come may be fewer packets than forecast, and the model would then drain more slowly.
+        let doubtful = if peak > 0 { self.expected.saturating_sub(self.queued) / 8 } else { 0 };
+        let packets = u64::from(peak.max(self.expected - doubtful).max(1));
         let rate = packets * SECOND / self.period.max(1);
         let cmax = if pacing == Pacing::Wide { (rate / 21_600).max(16) } else { (rate / 43_200).max(4) };
         self.least_spacing = (self.period * 100).div_ceil(packets * CATCH_UP_PERCENT);

@@ -11,19 +11,19 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use position::{Position, Waiting};
 use tally::Tally;
-use wire::{Field, HEADER_SEGMENT, PayloadHeader, RtpHeader};
+use wire::{Field, HEADER_SEGMENT, PayloadHeader};
 
-use crate::arrival::{Arrival, PictureKey};
-use crate::convert::Converter;
 use crate::io::Step;
+use crate::packet::{Packet, PictureKey};
+use crate::sink::CodestreamSink;
 use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND, Settings, ticks_between};
 
 const REMEMBERED_PICTURES: usize = 8;
 /// How long a sender may fall silent in mid-picture, with and without a loss to explain what is absent.
-const PATIENCE_AFTER_LOSS: Nanos = 100 * MILLISECOND;
-const PATIENCE: Nanos = SECOND;
+const TIMEOUT_AFTER_LOSS: Nanos = 100 * MILLISECOND;
+const TIMEOUT: Nanos = SECOND;
 /// Fewer lost packets than would let P or SEP come round again.
-const MOST_LOST: u64 = 2046;
+const MAX_LOST: u64 = 2046;
 
 struct Picture {
     number: u64,
@@ -36,9 +36,8 @@ struct Picture {
 
 pub(crate) struct Unshuffle<B> {
     waiting: BinaryHeap<Reverse<Waiting<B>>>,
-    pub(crate) converter: Converter<B>,
     pictures: VecDeque<Picture>,
-    /// What the converter needs next; none until a picture has been found whole.
+    /// What the sink needs next; none until a picture has been found whole.
     wanted: Option<Position>,
     /// Where a packet lies that carries on from the one before it.
     successor: Option<(Position, bool)>,
@@ -56,7 +55,6 @@ impl<B: Buffer> Unshuffle<B> {
     pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             waiting: BinaryHeap::with_capacity(settings.queue_capacity(usize::MAX)),
-            converter: Converter::new(settings),
             pictures: VecDeque::with_capacity(REMEMBERED_PICTURES),
             wanted: None,
             successor: None,
@@ -70,30 +68,33 @@ impl<B: Buffer> Unshuffle<B> {
     }
 
     #[inline(always)]
-    pub(crate) fn receive(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(crate) fn receive<I: Io<Buffer = B>>(
+        &mut self,
+        packet: Packet<B>,
+        out: &mut impl CodestreamSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         if packet.is_shuffled() {
-            self.sort_in(packet, step);
+            self.sort_in(packet, out, step);
         } else if packet.len() == 0 {
             step.discard(packet, |counters| &mut counters.packets_empty);
         } else {
             if !self.pictures.is_empty() {
-                self.finish(step);
+                self.finish(out, step);
             }
-            self.converter.receive(packet, step);
+            out.packet(packet, step);
         }
     }
 
-    /// Whether a packet that has data would go straight to the walk.
+    /// Whether a packet with this header and some data would go straight to the sink.
     #[inline(always)]
-    pub(crate) fn continues_walk(&self, rtp: &RtpHeader, header: &PayloadHeader) -> bool {
-        !header.is_shuffled()
-            && self.pictures.is_empty()
-            && self.converter.is_walking(PictureKey::of(rtp, header))
+    pub(crate) fn passes(&self, header: &PayloadHeader) -> bool {
+        !header.is_shuffled() && self.pictures.is_empty()
     }
 
-    pub(crate) fn lose(&mut self, packets: u64) {
+    pub(crate) fn gap<I: Io<Buffer = B>>(&mut self, packets: u64, out: &mut impl CodestreamSink<I>) {
         match self.newest_picture() {
-            None => self.converter.lose(packets),
+            None => out.gap(packets),
             Some(newest) => {
                 (self.lost, self.lost_until, self.successor) = (self.lost + packets, (newest | 1) + 2, None)
             }
@@ -105,7 +106,12 @@ impl<B: Buffer> Unshuffle<B> {
     }
 
     #[inline(never)]
-    fn sort_in(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn sort_in<I: Io<Buffer = B>>(
+        &mut self,
+        packet: Packet<B>,
+        out: &mut impl CodestreamSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         let index = self.picture_of(&packet);
         let picture = &mut self.pictures[index];
         let (sep, count) = (u32::from(packet.header.sep), u32::from(packet.header.packet));
@@ -131,14 +137,14 @@ impl<B: Buffer> Unshuffle<B> {
         (self.heard, step.holding) = (step.now, true);
         if self.waiting.len() > self.cap {
             step.counters.buffer_limit_hits += 1;
-            self.relieve(step);
+            self.release_buffers(out, step);
         }
         self.waiting.push(Reverse(Waiting { position, certain, is_empty: packet.len() == 0, packet }));
-        self.deliver_ready(step);
-        self.expire(step);
+        self.deliver_ready(out, step);
+        self.expire(out, step);
     }
 
-    fn picture_of(&mut self, packet: &Arrival<B>) -> usize {
+    fn picture_of(&mut self, packet: &Packet<B>) -> usize {
         let key = packet.picture();
         let newest = self.newest_picture().unwrap_or(0);
         // Further back, the same key is a loop whose sequence numbers run on.
@@ -187,7 +193,7 @@ impl<B: Buffer> Unshuffle<B> {
         self.waiting.peek().map(|first| first.0.position)
     }
 
-    fn deliver_ready(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn deliver_ready<I: Io<Buffer = B>>(&mut self, out: &mut impl CodestreamSink<I>, step: &mut Step<'_, I>) {
         while let Some(first) = self.first_waiting() {
             // Until the next frame has begun, data may still come for the place of an empty packet.
             let filled =
@@ -206,11 +212,11 @@ impl<B: Buffer> Unshuffle<B> {
             if !ready {
                 return;
             }
-            self.deliver_first(step);
+            self.deliver_first(out, step);
         }
     }
 
-    fn deliver_first(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn deliver_first<I: Io<Buffer = B>>(&mut self, out: &mut impl CodestreamSink<I>, step: &mut Step<'_, I>) {
         let Some(Reverse(Waiting { position, certain, mut packet, .. })) = self.waiting.pop() else { return };
         let wanted = self.wanted.unwrap_or(position);
         if packet.len() == 0 {
@@ -220,12 +226,12 @@ impl<B: Buffer> Unshuffle<B> {
             return step.discard(packet, |counters| &mut counters.packets_empty);
         }
         if position < wanted {
-            return match self.converter.has_ended(packet.picture()) {
-                true => self.converter.receive(packet, step), // padding
+            return match out.has_ended(packet.picture()) {
+                true => out.packet(packet, step), // padding
                 false => step.discard(packet, |counters| &mut counters.dropped_late),
             };
         }
-        if !certain && self.converter.counters_may_wrap(&packet) {
+        if !certain && out.counters_may_wrap(&packet) {
             return step.discard(packet, |counters| &mut counters.dropped_unplaceable);
         }
         if position.picture > self.lost_until + 2 {
@@ -233,16 +239,16 @@ impl<B: Buffer> Unshuffle<B> {
         }
         let begins = (position.unit, position.packet) == (0, 0);
         if begins || position.picture > wanted.picture {
-            self.converter.lose(self.lost); // Whole pictures may have gone.
+            out.gap(self.lost); // Whole pictures may have gone.
             packet.arrived =
                 self.picture(position.picture).map_or(packet.arrived, |picture| picture.appeared);
         }
         if position > wanted && !begins {
-            self.converter.lose(self.lost.clamp(1, MOST_LOST));
+            out.gap(self.lost.clamp(1, MAX_LOST));
         }
         let (key, last) = (packet.picture(), packet.header.last);
-        self.converter.receive(packet, step);
-        let ended = self.converter.has_ended(key);
+        out.packet(packet, step);
+        let ended = out.has_ended(key);
         self.wanted =
             Some(if ended { Self::start_after(position.picture, key.field) } else { position.next(last) });
     }
@@ -266,26 +272,34 @@ impl<B: Buffer> Unshuffle<B> {
         let explained = self.lost > 0 && awaited <= self.lost_until;
         let silence = self.heard
             + self.window
-            + if explained || self.wanted.is_none() { PATIENCE_AFTER_LOSS } else { PATIENCE };
+            + if explained || self.wanted.is_none() { TIMEOUT_AFTER_LOSS } else { TIMEOUT };
         let overtaken =
             appeared(1).filter(|_| explained).map(|time| time + self.window.min(10 * MILLISECOND));
         [Some(silence), overtaken, appeared(2)].into_iter().flatten().min()
     }
 
-    pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(crate) fn expire<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl CodestreamSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         while self.deadline().is_some_and(|deadline| deadline <= step.now) {
-            self.relieve(step);
+            self.release_buffers(out, step);
         }
     }
 
     /// Stops waiting for the picture that holds things up. Returns whether there was one.
-    pub(crate) fn relieve(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> bool {
+    pub(crate) fn release_buffers<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl CodestreamSink<I>,
+        step: &mut Step<'_, I>,
+    ) -> bool {
         let Some(first) = self.first_waiting() else { return false };
         let awaited = self.wanted.unwrap_or(first).picture;
         let usable = self.wanted.is_some() || self.is_whole(awaited);
         while self.first_waiting().is_some_and(|first| first.picture <= awaited) {
             if usable {
-                self.deliver_first(step);
+                self.deliver_first(out, step);
             } else if let Some(Reverse(waiting)) = self.waiting.pop() {
                 step.discard(waiting.packet, |counters| &mut counters.dropped_before_first_picture);
             }
@@ -294,7 +308,7 @@ impl<B: Buffer> Unshuffle<B> {
             let field = self.picture(awaited).map_or(Field::First, |picture| picture.key.field);
             self.wanted = Some(Self::start_after(awaited, field));
         }
-        self.deliver_ready(step);
+        self.deliver_ready(out, step);
         true
     }
 
@@ -303,21 +317,16 @@ impl<B: Buffer> Unshuffle<B> {
         self.waiting.len()
     }
 
+    /// Delivers all that it holds, and starts afresh.
     #[cold]
-    fn finish(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        while self.relieve(step) {}
+    pub(crate) fn finish<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl CodestreamSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        while self.release_buffers(out, step) {}
         self.pictures.clear();
         self.fields_share_f = false;
         (self.wanted, self.successor, self.lost, self.lost_until) = (None, None, 0, 0);
-    }
-
-    pub(crate) fn restart(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.finish(step);
-        self.converter.restart(step);
-    }
-
-    pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.finish(step);
-        self.converter.end_input(step);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use crate::arrival::Arrival;
+use crate::packet::Packet;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Position {
@@ -28,7 +28,7 @@ pub(super) struct Waiting<B> {
     /// Whether the position holds even if SEP or P wraps in this picture.
     pub(super) certain: bool,
     pub(super) is_empty: bool,
-    pub(super) packet: Arrival<B>,
+    pub(super) packet: Packet<B>,
 }
 
 impl<B> Ord for Waiting<B> {

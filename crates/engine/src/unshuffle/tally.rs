@@ -4,7 +4,7 @@ use wire::HEADER_SEGMENT;
 
 use super::position::Position;
 use crate::Buffer;
-use crate::arrival::Arrival;
+use crate::packet::Packet;
 
 #[derive(Default)]
 pub(super) struct Tally {
@@ -18,7 +18,7 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    pub(super) fn add<B: Buffer>(&mut self, position: Position, packet: &Arrival<B>) {
+    pub(super) fn add<B: Buffer>(&mut self, position: Position, packet: &Packet<B>) {
         let add = |tally: &mut (u64, u64), count: u64, sum: u64| {
             *tally = (tally.0 + count, tally.1.wrapping_add(sum))
         };

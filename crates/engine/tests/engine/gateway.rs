@@ -79,9 +79,24 @@ pub(crate) fn settings(mode: Mode, payload_size: usize) -> Settings {
 
 impl Gateway {
     pub(crate) fn new(streams: &[Settings], reserve: usize) -> Self {
+        Self::with_streams(streams, reserve, |_| {})
+    }
+
+    pub(crate) fn with_streams(
+        streams: &[Settings],
+        reserve: usize,
+        prepare: impl Fn(&mut Stream<Block>),
+    ) -> Self {
         let mut engine = Engine::new(reserve);
         let room = streams.iter().map(Settings::room).max().unwrap();
-        let streams = streams.iter().map(|settings| engine.add(Stream::new(settings))).collect();
+        let streams = streams
+            .iter()
+            .map(Stream::new)
+            .map(|mut stream| {
+                prepare(&mut stream);
+                engine.add(stream)
+            })
+            .collect();
         Self {
             engine,
             streams,
@@ -103,7 +118,14 @@ impl Gateway {
         let bytes = packet.bytes();
         let (payload, source) = (0..bytes.len(), Ipv4Addr::new(192, 0, 2, packet.source));
         let datagram = Datagram { buffer: Block { bytes, _loan: self.wire.pool.clone() }, payload, source };
-        self.engine.receive(self.streams[stream], packet.leg, datagram, self.now, &mut self.wire);
+        self.engine.receive_checked(
+            self.streams[stream],
+            packet.leg,
+            datagram,
+            packet.integrity,
+            self.now,
+            &mut self.wire,
+        );
     }
 
     pub(crate) fn status(&self, stream: usize) -> Status {

@@ -19,6 +19,16 @@ pub(crate) struct Delivered {
 /// Asserts that every packet holds the bytes that its counters say, that pictures keep their order, and that
 /// the sequence numbers have a gap exactly where packets are omitted.
 pub(crate) fn judge(settings: &Settings, shots: &[Shot], sent: &[Sent]) -> Vec<Delivered> {
+    judge_across(settings, shots, sent, |_| false)
+}
+
+/// The same, where a new run may begin with each picture that `is_seam`. Nothing can tell how much was lost there.
+pub(crate) fn judge_across(
+    settings: &Settings,
+    shots: &[Shot],
+    sent: &[Sent],
+    is_seam: impl Fn(usize) -> bool,
+) -> Vec<Delivered> {
     let (size, slice_mode) = (settings.payload_size, settings.mode == Mode::Slice);
     let mut delivered = vec![Delivered::default(); shots.len()];
     let (mut number, mut end, mut unit, mut index, mut cuts) = (0, 0, 0, 0, shots[0].cuts(settings.mode));
@@ -45,11 +55,11 @@ pub(crate) fn judge(settings: &Settings, shots: &[Shot], sent: &[Sent]) -> Vec<D
             || previous.is_some_and(|previous| previous.header.frame != header.frame)
         {
             let from = number + usize::from(previous.is_some());
-            number = (from..shots.len())
-                .find(|&n| is_its(&shots[n]))
-                .expect("a picture is repeated or out of order");
+            number = (from..shots.len()).find(|&n| is_its(&shots[n])).unwrap_or_else(|| {
+                panic!("a picture is repeated or out of order: {:?} after {number}", packet.rtp)
+            });
             (end, unit, index, cuts) = (0, 0, 0, shots[number].cuts(settings.mode));
-            if let Some(previous) = previous {
+            if let Some(previous) = previous.filter(|_| !(last_number + 1..=number).any(&is_seam)) {
                 let frames = (last_number + 1..=number)
                     .filter(|&n| (shots[n - 1].field, shots[n].field) != (Field::First, Field::Second));
                 let expected = (usize::from(previous.header.frame) + frames.count()) % 32;
@@ -78,7 +88,7 @@ pub(crate) fn judge(settings: &Settings, shots: &[Shot], sent: &[Sent]) -> Vec<D
             "L and M of {count}"
         );
         assert!(
-            previous.is_none() || gap == omitted,
+            previous.is_none() || gap == omitted || (last_number + 1..=number).any(&is_seam),
             "packet {count}, picture {number}: gap {gap}, omitted {omitted}"
         );
         delivered[number].packets.push((end, packet.time));

@@ -1,5 +1,6 @@
 //! Loss is confined, and never hidden.
 
+use jpegxs::Walker;
 use jpegxs::synthetic::{Random, Shape, seeded};
 use proptest::prelude::*;
 use xsgate_engine::Mode;
@@ -53,15 +54,22 @@ fn one_lost_packet_costs_only_the_slices_that_it_touches() {
 
 #[test]
 fn codestream_output_goes_on_wherever_the_offset_is_known() {
-    let settings = settings(Mode::Codestream, 600);
+    let (settings, mut proven) = (settings(Mode::Codestream, 600), 0);
     for (from, gives_length) in MODES.into_iter().flat_map(|from| [(from, true), (from, false)]) {
         let shots = video(&Shape { gives_length, ..Shape::video(320, 180, 3) }, 3, "50", false, 1);
         let (packets, length) = (send(&shots, from, 500), shots[1].picture.bytes.len());
         for lost in (0..packets.len()).filter(|&index| packets[index].shot == 1) {
             let delivered = judge(&settings, &shots, &convert(&settings, &without(&packets, lost)).0);
             let (start, end) = (packets[lost].offset, packets[lost].offset + packets[lost].data.len());
-            // Only the length of a unit's last packet is unknown.
-            let known = !packets[lost].header.last;
+            // The length of a unit's last packet is known only from the precinct lengths that came before it.
+            let mut walker = Walker::default();
+            let mut before = &shots[1].picture.bytes[..start];
+            while !before.is_empty() {
+                before = &before[walker.advance(before).unwrap().0..];
+            }
+            let ends_slice = walker.opaque_ahead() as usize == end - start && end < length;
+            let known = !packets[lost].header.last || ends_slice;
+            proven += usize::from(packets[lost].header.last && known);
             let ends = (0..length).step_by(600).map(|at| (at, length.min(at + 600)));
             let expected: Vec<_> =
                 ends.filter(|&(at, to)| to <= start || known && end <= at).map(|range| range.1).collect();
@@ -69,6 +77,7 @@ fn codestream_output_goes_on_wherever_the_offset_is_known() {
             assert_eq!(ends, expected, "{from}, packet {lost}");
         }
     }
+    assert!(proven > 5);
 }
 
 #[test]

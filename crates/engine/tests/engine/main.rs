@@ -6,11 +6,14 @@ mod disorder;
 mod draft;
 mod gateway;
 mod judge;
+mod link;
+mod link_faults;
 mod loss;
 mod pacing;
 mod pair;
 mod passthrough;
 mod restart;
+mod schedule;
 mod sender;
 mod simulation;
 

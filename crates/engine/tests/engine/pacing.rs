@@ -11,12 +11,12 @@ use crate::judge::{MODES, damaged, directions, judge};
 use crate::sender::*;
 use crate::{MS, SECOND, US};
 
-fn paced(mode: Mode, delay: u64) -> Settings {
+pub(crate) fn paced(mode: Mode, delay: u64) -> Settings {
     Settings { pacing: Pacing::Narrow, delay, ..settings(mode, 1432) }
 }
 
 /// Every picture has the same length, though the slices vary.
-fn constant_rate(shape: &Shape, count: usize, rate: &str, interlaced: bool) -> Vec<Shot> {
+pub(crate) fn constant_rate(shape: &Shape, count: usize, rate: &str, interlaced: bool) -> Vec<Shot> {
     let mut shots = video(shape, count, rate, interlaced, 1);
     let picture = shots[0].picture.clone();
     shots.iter_mut().for_each(|shot| shot.picture = Rc::clone(&picture));
@@ -33,15 +33,23 @@ fn in_bursts(shots: &[Shot], mode: Mode, random: &mut Random) -> Vec<Packet> {
     packets
 }
 
-fn pictures(sent: &[Sent]) -> Vec<&[Sent]> {
+pub(crate) fn pictures(sent: &[Sent]) -> Vec<&[Sent]> {
     sent.chunk_by(|a, b| (a.rtp.timestamp, a.header.field) == (b.rtp.timestamp, b.header.field)).collect()
 }
 
 /// The strict peak CINST after the first two pictures, and the narrow and wide CMAX.
-fn burstiness(sent: &[Sent], shots: &[Shot]) -> (u128, u128, u128) {
-    let judged = &pictures(sent)[2..];
-    let (count, period) =
-        (judged.iter().map(|picture| picture.len()).max().unwrap() as u128, u128::from(shots[0].period));
+pub(crate) fn burstiness(sent: &[Sent], shots: &[Shot]) -> (u128, u128, u128) {
+    burstiness_at(
+        sent,
+        pictures(sent)[2..].iter().map(|picture| picture.len()).max().unwrap(),
+        shots[0].period,
+    )
+}
+
+/// The same for a model that drains `count` packets a `period`.
+pub(crate) fn burstiness_at(sent: &[Sent], count: usize, period: u64) -> (u128, u128, u128) {
+    let (pictures, count, period) = (pictures(sent), count as u128, u128::from(period));
+    let judged = pictures.get(2..).unwrap_or_default();
     let (mut level, mut peak, mut previous) = (0u128, 0, 0);
     for packet in judged.iter().copied().flatten() {
         let drained = u128::from(packet.time) * 11 * count / (10 * period);
@@ -53,7 +61,7 @@ fn burstiness(sent: &[Sent], shots: &[Shot]) -> (u128, u128, u128) {
 }
 
 /// From each picture's nominal start to its first packet.
-fn latencies(sent: &[Sent], shots: &[Shot]) -> Vec<i64> {
+pub(crate) fn latencies(sent: &[Sent], shots: &[Shot]) -> Vec<i64> {
     pictures(sent)
         .iter()
         .zip(shots)
@@ -119,7 +127,7 @@ fn a_smooth_input_needs_only_200_microseconds() {
     }
 }
 
-fn ptp_locked(count: usize) -> Vec<Shot> {
+pub(crate) fn ptp_locked(count: usize) -> Vec<Shot> {
     let (mut shots, rate) = (small(count), FrameRate::new(50, 1).unwrap());
     for (frame, shot) in (89_000_000_000..).zip(&mut shots) {
         (shot.start, shot.timestamp) = (rate.nanos(frame), rate.ticks(frame) as u32);

@@ -74,3 +74,90 @@ fn a_leg_that_repeats_packets_is_no_restart() {
         assert_eq!((sent.len(), counters.dropped_duplicate, counters.restarts), (400, 401, 0));
     }
 }
+
+/// Packets `gap` apart, with these sequence numbers, timestamps and SSRCs.
+fn sparse(headers: impl Iterator<Item = (u16, u32, u32)>, gap: impl Fn(usize) -> u64) -> Vec<Packet> {
+    let (mut packets, mut time) = (audio(12), SECOND);
+    for (index, (packet, header)) in packets.iter_mut().zip(headers).enumerate() {
+        ((packet.rtp.sequence, packet.rtp.timestamp, packet.rtp.ssrc), packet.time) = (header, time);
+        time += gap(index);
+    }
+    packets
+}
+
+#[test]
+fn a_sparse_flow_survives_a_reboot_and_a_new_ssrc_on_every_packet() {
+    for interval in [20 * MS, 250 * MS, 4 * SECOND] {
+        let ticks = (interval * 9 / 100_000) as u32;
+        let rebooted = |sequence: u16, origin: u32, ssrc: u32| {
+            (0..).map(move |n: u16| match n {
+                ..6 => (100 + n, ticks * u32::from(n), 7),
+                _ => (sequence + n - 6, origin + ticks * u32::from(n - 6), ssrc),
+            })
+        };
+        let reboots = [(20_000, 1 << 30, 8), (20_000, 1 << 30, 7), (100, 0, 7)].into_iter().flat_map(
+            |(sequence, origin, ssrc)| {
+                [0, 1500 * MS].map(|pause| {
+                    sparse(rebooted(sequence, origin, ssrc), |n| interval + if n == 5 { pause } else { 0 })
+                })
+            },
+        );
+        let hopping = [1, 7777].map(|step: u16| {
+            sparse((0..).map(|n: u16| (step.wrapping_mul(n), 300 * u32::from(n), n.into())), |_| interval)
+        });
+        for packets in reboots.chain(hopping) {
+            for legs in [1, 2] {
+                let both = [packets.clone(), on_second_leg(&packets, 3 * MS)][..legs].concat();
+                let (sent, _) = convert(&Settings::new(Mode::Passthrough, legs), &both);
+                let headers: Vec<_> = packets.iter().map(|packet| packet.rtp).collect();
+                assert_eq!(
+                    sent.iter().map(|packet| packet.rtp).collect::<Vec<_>>(),
+                    headers,
+                    "{interval}, {legs} legs"
+                );
+                assert!(
+                    sent.iter()
+                        .zip(&packets)
+                        .all(|(output, input)| output.time <= input.time + interval / 2 + 20 * MS)
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_new_ssrc_costs_no_audio_and_a_second_sender_takes_none() {
+    let mut packets = audio(2000);
+    packets[1000..].iter_mut().for_each(|packet| packet.rtp.ssrc = 5);
+    let intrude = |packet: &Packet| Packet {
+        rtp: wire::RtpHeader { ssrc: 9, ..packet.rtp },
+        time: packet.time + 1,
+        ..packet.clone()
+    };
+    let intruder: Vec<_> = packets[10..].iter().map(intrude).collect();
+    packets.drain(300..800);
+    let (sent, status) = convert(&settings(Mode::Passthrough, 1432), &[&packets[..], &intruder].concat());
+    assert!(sent.iter().map(|packet| packet.rtp).eq(packets.iter().map(|packet| packet.rtp)));
+    assert!(sent.iter().zip(&packets).all(|(output, input)| output.time <= input.time + 50 * MS));
+    assert_eq!((status.counters.packets_lost, status.counters.dropped_other_sender), (500, 1990));
+}
+
+#[test]
+fn timestamps_that_go_back_as_with_b_frames_lose_nothing() {
+    let mut packets = audio(1000);
+    (0..).zip(&mut packets).for_each(|(index, packet)| {
+        packet.rtp.timestamp = 1800 * (index / 12 * 3 + [2, 0, 1][index as usize / 4 % 3])
+    });
+    jitter(&mut packets[200..], 3 * MS, &mut Random(1));
+    let (sent, _) =
+        convert(&Settings { reorder_window: 4 * MS, ..settings(Mode::Passthrough, 1432) }, &packets);
+    assert!(sent.iter().map(|packet| packet.rtp).eq(packets.iter().map(|packet| packet.rtp)));
+}
+
+#[test]
+fn jitter_is_measured_on_the_flow_s_own_clock() {
+    let mut packets = audio(2000);
+    packets.iter_mut().step_by(2).for_each(|packet| packet.time += MS / 2);
+    let leg = convert(&settings(Mode::Passthrough, 1432), &packets).1.legs[0];
+    assert!(leg.jitter_ticks.abs_diff(45) <= 1 && leg.media_jitter_ticks.abs_diff(24) <= 1, "{leg:?}");
+}

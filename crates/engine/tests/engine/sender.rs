@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use jpegxs::FrameRate;
 use jpegxs::synthetic::{Picture, Random, Shape};
-use wire::{Field, PayloadHeader, RtpHeader};
+use wire::{Field, Integrity, PayloadHeader, RtpHeader};
 use xsgate_engine::Mode;
 
 use crate::SECOND;
@@ -60,6 +60,38 @@ pub(crate) struct Packet {
     /// Which picture its data is from, and from where in it.
     pub(crate) shot: usize,
     pub(crate) offset: usize,
+    /// What its checksums say.
+    pub(crate) integrity: Integrity,
+    /// For a judge: which packet it is, whether the link has changed it, and whether it is an old copy.
+    pub(crate) serial: usize,
+    pub(crate) is_bad: bool,
+    pub(crate) is_stale: bool,
+}
+
+pub(crate) fn unchecked() -> Integrity {
+    Integrity::UNCHECKED
+}
+
+/// The checksums of a datagram that is right, and of one that has had a bit flipped.
+fn checked(flip: u8) -> Integrity {
+    let mut frame = [0; 44];
+    frame[12..24].copy_from_slice(&[8, 0, 0x45, 0, 0, 30, 0, 0, 0, 0, 1, 17]);
+    frame[24..26].copy_from_slice(&[0xB9, 0xD0]);
+    frame[38..44].copy_from_slice(&[0, 10, 0xFF, 0xDA, 0, flip]);
+    let integrity = Integrity::of(&frame, 42..44);
+    assert_eq!(
+        integrity.bits() & 15,
+        Integrity::IPV4_RIGHT | [Integrity::UDP_RIGHT, Integrity::UDP_WRONG][usize::from(flip)]
+    );
+    integrity
+}
+
+pub(crate) fn sound() -> Integrity {
+    checked(0)
+}
+
+pub(crate) fn corrupt() -> Integrity {
+    checked(1)
 }
 
 impl Packet {
@@ -111,6 +143,10 @@ pub(crate) fn send_padded(shots: &[Shot], mode: Mode, size: usize, padding: usiz
                     dressed: false,
                     shot: number,
                     offset,
+                    integrity: unchecked(),
+                    serial: 0,
+                    is_bad: false,
+                    is_stale: false,
                 });
             }
         }

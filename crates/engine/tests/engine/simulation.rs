@@ -4,7 +4,7 @@ use jpegxs::synthetic::{Random, Shape};
 use xsgate_engine::{Mode, Pacing, Settings};
 
 use crate::gateway::{Gateway, convert, settings};
-use crate::judge::{MODES, damaged, judge};
+use crate::judge::{MODES, assert_perfect, damaged, judge};
 use crate::sender::*;
 use crate::{MS, US};
 
@@ -126,30 +126,58 @@ fn mixed_faults_keep_the_rules_on_loss() {
     simulate_packets(1_000_000);
 }
 
-/// A dressed packet is never predicted, and takes the general way through the stages.
+/// A dressed packet is never predicted, and takes the general way through the stages. Returns how many of the plain
+/// ones took the fast path.
+pub(crate) fn assert_same_on_both_paths(settings: &Settings, arrived: &[Packet]) -> u64 {
+    let mut gateways =
+        [false, true].map(|dressed| (dressed, Gateway::new(std::slice::from_ref(settings), 1 << 20)));
+    for (number, packet) in arrived.iter().enumerate() {
+        let [plain, dressed] = gateways.each_mut().map(|(dressed, gateway)| {
+            gateway.receive(0, &Packet { dressed: *dressed, ..packet.clone() });
+            number.is_multiple_of(7).then(|| format!("{:?}", gateway.status(0)))
+        });
+        assert_eq!(plain, dressed, "packet {number}");
+    }
+    let fast = |(_, gateway): &(bool, Gateway)| {
+        let counters = gateway.status(0).counters;
+        counters.packets_in - gateway.engine.slow_path_packets(gateway.streams[0])
+    };
+    let (plain_fast, dressed_fast) = (fast(&gateways[0]), fast(&gateways[1]));
+    let [plain, dressed] = gateways.map(|(_, mut gateway)| gateway.finish());
+    assert!(plain == dressed && dressed_fast == 0);
+    plain_fast
+}
+
 #[test]
 fn predicting_packets_changes_neither_output_nor_status() {
+    let (mut fast, mut all) = (0, 0);
     for seed in 0..150 {
         let Scene { settings, mut arrived, .. } = scene(seed);
         arrived.sort_by_key(|packet| packet.time);
-        let mut gateways =
-            [false, true].map(|dressed| (dressed, Gateway::new(std::slice::from_ref(&settings), 1 << 20)));
-        for (number, packet) in arrived.iter().enumerate() {
-            let [plain, dressed] = gateways.each_mut().map(|(dressed, gateway)| {
-                gateway.receive(0, &Packet { dressed: *dressed, ..packet.clone() });
-                number.is_multiple_of(7).then(|| format!("{:?}", gateway.status(0)))
-            });
-            assert_eq!(plain, dressed, "seed {seed}, packet {number}");
-        }
-        let [plain, dressed] = gateways.map(|(_, mut gateway)| gateway.finish());
-        assert!(plain == dressed, "seed {seed}");
+        fast += assert_same_on_both_paths(&settings, &arrived);
+        all += arrived.len() as u64;
     }
+    assert!(fast > all / 10, "only {fast} of {all} packets took the fast path");
 }
 
 #[test]
 fn a_run_of_duplicates_on_one_leg_is_no_restart() {
-    for seed in [3671, 13_664, 15_255] {
-        simulate(seed);
+    let shots = small(12);
+    let packets = send(&shots, Mode::Codestream, 1400);
+    let settings = Settings { legs: 2, reorder_window: 101 * MS, ..settings(Mode::Slice, 1432) };
+    // Up to three whole pictures come again at once, on the fast leg or the slow one, from the start or later.
+    for (leg, repeated) in
+        [0, 1].into_iter().flat_map(|leg| [0..1, 0..3, 2..3, 2..5].map(|pictures| (leg, pictures)))
+    {
+        let legs = [packets.clone(), on_second_leg(&packets, 100 * MS)];
+        let time = shots[5].start + 100 * MS * leg as u64 - 1;
+        let again = legs[leg].iter().filter(|packet| repeated.contains(&packet.shot));
+        let again: Vec<_> = again.map(|packet| Packet { time, ..packet.clone() }).collect();
+        let counters = assert_perfect(&settings, &shots, &[&legs.concat()[..], &again].concat()).counters;
+        assert_eq!(
+            (counters.restarts, counters.dropped_duplicate),
+            (0, (packets.len() + again.len()) as u64)
+        );
     }
 }
 

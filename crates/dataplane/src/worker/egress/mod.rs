@@ -3,18 +3,20 @@
 mod addressing;
 mod destination;
 mod ledger;
+mod sent;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
-use config::MAX_OUTPUTS;
+use config::{MAX_OUTPUTS, MAX_STREAMS};
 use dpdk::{Clock, Mbuf, Pool, Stash};
-use engine::{Engine, Io, Nanos, Outgoing, StreamId};
+use engine::{Counters, Engine, Io, Nanos, Outgoing, StreamId};
 use wire::Mac;
 
 pub(crate) use self::destination::Destination;
 use self::ledger::Ledger;
+use self::sent::SentCount;
 use super::messages::Receipt;
 use super::{BACKLOG, BURST, Exchange, Meter, Outlet, Packet, Tap};
 use crate::PortCounters;
@@ -39,6 +41,8 @@ pub(crate) struct Egress {
     exchange: Arc<Exchange>,
     ledger: Ledger,
     ticket: u32,
+    /// By stream.
+    sent: Box<[[SentCount; 2]]>,
     pub(super) meter: Meter,
     /// The stream that is being recorded.
     pub(super) tap: Option<(StreamId, Box<Tap>)>,
@@ -54,6 +58,7 @@ impl Egress {
             exchange,
             ledger: Ledger::new(worker, pool),
             ticket: 0,
+            sent: vec![Default::default(); MAX_STREAMS].into(),
             meter: Meter::new(),
             tap: None,
         }
@@ -129,6 +134,23 @@ impl Egress {
         while let Some((stream, data_len)) = self.ledger.unsent.pop() {
             engine.not_sent(stream, data_len.into());
         }
+    }
+
+    /// Leaves out of a stream's `packets_out` and `bytes_out` what a port may yet refuse.
+    pub(super) fn count_only_taken(&mut self, stream: StreamId, counters: &mut Counters, is_final: bool) {
+        let is_idle = |destination: &Destination| {
+            let outlet = &self.outlets[usize::from(destination.port)];
+            outlet.has_queue() && outlet.waiting() == 0
+        };
+        let is_settled = is_final || self.ledger.destinations[stream.index()].iter().all(is_idle);
+        let [packets, bytes] = &mut self.sent[stream.index()];
+        counters.packets_out = packets.publish(counters.packets_out, is_settled);
+        counters.bytes_out = bytes.publish(counters.bytes_out, is_settled);
+    }
+
+    /// For a new stream that has an earlier one's id.
+    pub(super) fn reset_counts(&mut self, stream: StreamId) {
+        self.sent[stream.index()] = Default::default();
     }
 
     /// Drops whatever still waits.

@@ -1,31 +1,28 @@
 //! The beginning and the end of each picture, and its account.
 
 use jpegxs::{Boxes, FrameRate, Walker};
-use wire::{Field, HEADER_SEGMENT};
+use wire::{Field, HEADER_SEGMENT, RtpHeader};
 
 use super::counting::Counting;
-use super::{Converter, Habits, State};
-use crate::arrival::Arrival;
+use super::{Depacketizer, Habits, State};
+use crate::format::Framing;
 use crate::io::Step;
-use crate::pace::PictureTime;
-use crate::{Buffer, Format, Io, Mode, SECOND};
+use crate::packet::Packet;
+use crate::sink::{PictureEvent, PictureSink, PictureStart, PictureTime};
+use crate::{Buffer, Format, Io, SECOND};
 
-impl<B: Buffer> Converter<B> {
+impl<B: Buffer> Depacketizer<B> {
     /// `from_start` says that `packet` is the picture's first.
-    pub(super) fn begin_picture(
+    pub(super) fn begin_picture<I: Io<Buffer = B>>(
         &mut self,
-        packet: &Arrival<B>,
+        packet: &Packet<B>,
         lost: u64,
         from_start: bool,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
     ) {
         let joining = self.state == State::Waiting;
-        self.cut_picture_short(true, step);
-        if !self.cutter.has_sent {
-            self.cutter.rtp.ssrc = self.ssrc.unwrap_or(packet.rtp.ssrc);
-            self.cutter.rtp.payload_type = self.payload_type.unwrap_or(packet.rtp.payload_type);
-            self.cutter.rtp.sequence = packet.rtp.sequence;
-        }
+        self.cut_picture_short(true, out, step);
         let key = packet.picture();
         let field = if key.field == Field::Reserved { Field::Progressive } else { key.field };
         if from_start {
@@ -34,7 +31,7 @@ impl<B: Buffer> Converter<B> {
                 packet.header.slice_mode && packet.header.sep == HEADER_SEGMENT && packet.header.last
                     || self.habits.marks_slices && packet.header.slice_mode;
         }
-        let hint = if self.cadence.rate.is_none() { self.rate_in_boxes(packet) } else { None };
+        let hint = if self.cadence.rate().is_none() { self.rate_in_boxes(packet) } else { None };
 
         // A picture can be far smaller than the last, so this bound is generous.
         let most_missing = if joining { 0 } else { lost.min(lost * 16 / self.input_packets.max(1)) };
@@ -42,34 +39,30 @@ impl<B: Buffer> Converter<B> {
         self.account_for_missing(beat.missing, key.timestamp, step);
         if !joining && beat.missing == 0 && from_start {
             self.input_packets =
-                if packet.is_shuffled() { 0 } else { packet.place.saturating_sub(self.first_place) };
+                if packet.is_shuffled() { 0 } else { packet.index.saturating_sub(self.first_index) };
         }
 
-        let mode = match (packet.draft, packet.header.slice_mode) {
-            (Some(_), _) => Mode::Draft2018,
-            (None, true) => Mode::Slice,
-            (None, false) => Mode::Codestream,
-        };
-        (self.key, self.first_place, self.input) = (Some(key), packet.place, (mode, !packet.is_shuffled()));
+        (self.key, self.first_index, self.input) =
+            (Some(key), packet.index, (packet.mode, !packet.is_shuffled()));
         (self.state, self.walker, self.withheld) = (State::Walking, Walker::default(), false);
-        self.header_is_borrowed = false;
-        self.began = packet.arrived.saturating_sub(self.lag[usize::from(packet.leg & 1)]);
+        (self.header_is_borrowed, self.is_malformed) = (false, false);
         self.counting.begin_picture();
-        self.cutter.begin_picture(beat.timestamp, field, beat.frame);
-        if self.cutter.pacer.is_on() {
-            let rate = self.cadence.rate.or(hint);
-            let time = PictureTime {
-                timestamp: beat.instant,
-                arrived: self.began,
-                period: rate.map_or(SECOND / 60, |rate| rate.nanos(1) >> u8::from(field.is_interlaced())),
-                period_is_guess: rate.is_none(),
-            };
-            self.cutter.pacer.begin_picture(time, self.forecast.packets.max(self.forecast.constant), step);
-        }
+        let rate = self.cadence.rate().or(hint);
+        let time = PictureTime {
+            timestamp: beat.instant,
+            arrived: packet.arrived,
+            lag: packet.lag.into(),
+            period: rate.map_or(SECOND / 60, |rate| rate.nanos(1) >> u8::from(field.is_interlaced())),
+            period_is_guess: rate.is_none(),
+            missing: beat.missing,
+            follows_restart: joining,
+        };
+        let rtp = RtpHeader { timestamp: beat.timestamp, ..packet.rtp };
+        out.event(PictureEvent::Start(&PictureStart { rtp, field, frame: beat.frame, time }), step);
     }
 
     /// The rate that the boxes give, if what else they say about the video is true.
-    fn rate_in_boxes(&self, packet: &Arrival<B>) -> Option<FrameRate> {
+    fn rate_in_boxes(&self, packet: &Packet<B>) -> Option<FrameRate> {
         let (video, interlaced) = (self.boxes.video?, packet.header.field.is_interlaced());
         let mut walker = Walker::default();
         walker.advance(packet.data()).ok()?;
@@ -91,8 +84,6 @@ impl<B: Buffer> Converter<B> {
         }
         step.counters.pictures_missing += pictures;
         step.counters.pictures_damaged += pictures;
-        let each = self.forecast.packets.max(self.forecast.constant).max(self.cutter.slots).max(1);
-        self.cutter.omit(u32::try_from(pictures).unwrap_or(u32::MAX).saturating_mul(each));
         let interlaced = self.key.is_some_and(|key| key.field.is_interlaced());
         self.break_chain(self.frame_buffer() ^ usize::from(interlaced), timestamp);
         if interlaced && pictures > 1 {
@@ -101,7 +92,11 @@ impl<B: Buffer> Converter<B> {
     }
 
     /// The walker has reached the first slice.
-    pub(super) fn read_header(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn read_header<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         let Some(&header) = self.walker.header() else { return };
         let interlaced = self.key.is_some_and(|key| key.field.is_interlaced());
         let shape = |header: &jpegxs::Header| {
@@ -109,10 +104,14 @@ impl<B: Buffer> Converter<B> {
         };
         let before =
             self.format.filter(|old| shape(&old.header) == shape(&header) && old.interlaced == interlaced);
-        if before.is_none() && self.format.is_some() {
+        let is_new_format = before.is_none() && self.format.is_some();
+        if is_new_format {
             step.counters.format_changes += 1;
-            self.forecast.forget();
-            self.cutter.pacer.forget_packet_rate();
+            self.picture_bytes = 0;
+        }
+        if !interlaced {
+            // The second chain is no longer shown, and a count must not fall.
+            self.chains[0].breaks += std::mem::take(&mut self.chains[1]).breaks;
         }
         self.format = Some(Format {
             header,
@@ -126,9 +125,10 @@ impl<B: Buffer> Converter<B> {
             picture_bytes: 0,
             picture_packets: 0,
         });
-        if let Some(bytes) = self.declared_length() {
-            step.counters.packet_count_changes += u64::from(self.forecast.make_room(&header, bytes));
-        }
+        out.event(
+            PictureEvent::Header { header: &header, length: self.declared_length(), is_new_format },
+            step,
+        );
     }
 
     /// The length of this picture segment, if its own header was seen and gives one.
@@ -137,40 +137,37 @@ impl<B: Buffer> Converter<B> {
         Some(self.walker.soc() + header.lcod)
     }
 
-    /// `done` bytes lie before the slice.
-    #[inline]
-    pub(super) fn renew_forecast(&mut self, slice: u32, done: u32) {
-        if self.cutter.pacer.is_on()
-            && !self.cutter.omitted
-            && let Some(header) = self.walker.header()
-        {
-            let total = self.declared_length();
-            self.cutter.pacer.expect(self.forecast.packets_in_picture(
-                header,
-                total,
-                slice,
-                done,
-                self.cutter.slots,
-            ));
+    /// `bytes` of the picture lie before the slice.
+    #[inline(always)]
+    pub(super) fn tell_progress<I: Io<Buffer = B>>(
+        &self,
+        slice: u32,
+        bytes: u32,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        if let Some(header) = self.walker.header() {
+            out.event(PictureEvent::Progress { header, length: self.declared_length(), slice, bytes }, step);
         }
     }
 
     /// EOC has been written, `bytes` into the picture.
-    pub(super) fn end_picture(
+    pub(super) fn end_picture<I: Io<Buffer = B>>(
         &mut self,
         bytes: u32,
         padding: usize,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
     ) {
-        self.cutter.end_unit(true, step);
+        let is_walked = self.state == State::Walking && !self.is_malformed;
+        out.event(
+            PictureEvent::End(self.walker.header().filter(|_| is_walked).map(|header| (header, bytes))),
+            step,
+        );
         self.count_padding(padding, step);
-        let whole = !self.cutter.omitted && self.state == State::Walking;
-        if let Some(header) = self.walker.header().filter(|_| whole) {
-            (self.forecast.bytes, self.forecast.packets) = (bytes, self.cutter.slots);
-            step.counters.packet_count_changes += u64::from(self.forecast.make_room(header, bytes));
-        }
-        for _ in self.cutter.slots..self.forecast.constant {
-            self.cutter.send_filler(step);
+        let whole = is_walked && out.is_whole();
+        if whole {
+            self.picture_bytes = bytes;
         }
         self.close_picture(whole, step);
     }
@@ -181,19 +178,21 @@ impl<B: Buffer> Converter<B> {
     }
 
     /// The picture under way, if there is one, will get no more packets.
-    fn cut_picture_short(&mut self, leave_gap: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.forget_search(step);
-        if matches!(self.state, State::Waiting | State::Ended) {
+    fn cut_picture_short<I: Io<Buffer = B>>(
+        &mut self,
+        rest_is_lost: bool,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        self.forget_search(out, step);
+        if self.is_between_pictures() {
             return;
         }
-        if self.state == State::Walking && self.cutter.cuts_slices() {
-            self.break_off_slice(step);
+        if self.state == State::Walking && self.framing == Framing::Slices {
+            self.break_off_slice(out, step);
         }
-        self.skip_the_rest(step);
-        if leave_gap {
-            let usual = self.forecast.packets.max(self.forecast.constant);
-            self.cutter.omit(usual.saturating_sub(self.cutter.slots).max(1));
-        }
+        self.skip_the_rest(out, step);
+        out.event(PictureEvent::CutShort { rest_is_lost }, step);
         self.close_picture(false, step);
     }
 
@@ -211,7 +210,6 @@ impl<B: Buffer> Converter<B> {
             step.counters.pictures_damaged += 1;
             self.break_chain(self.frame_buffer(), self.key.map_or(0, |key| key.timestamp));
         }
-        self.cutter.pacer.end_picture();
         self.state = State::Ended;
     }
 
@@ -229,15 +227,22 @@ impl<B: Buffer> Converter<B> {
     }
 
     /// The sender starts afresh, and the output runs on unbroken.
-    pub(crate) fn restart(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.end_input(step);
+    pub(crate) fn restart<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        self.end_input(out, step);
         self.cadence.restart();
-        self.cutter.pacer.restart();
         (self.counting, self.habits) = (Counting::default(), Habits::default());
     }
 
-    pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.cut_picture_short(false, step);
+    pub(crate) fn end_input<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        self.cut_picture_short(false, out, step);
         (self.state, self.lost) = (State::Waiting, 0);
     }
 }

@@ -1,12 +1,10 @@
-//! Walks each picture as its packets come, and has it cut afresh.
+//! Walks each picture as its packets come, and passes on its bytes and where its slices start.
 //!
 //! Both directions take this one path. What the sender claims in L, M and SEP is not needed while nothing
 //! is lost: the lengths in the codestream say where slices and pictures end.
 
 mod cadence;
 mod counting;
-mod cutter;
-mod forecast;
 mod picture;
 mod recovery;
 mod resumption;
@@ -16,22 +14,22 @@ use std::ops::Range;
 
 use cadence::Cadence;
 use counting::Counting;
-use cutter::Cutter;
-use forecast::Forecast;
 use jpegxs::{Boxes, Event, Walker, looks_like_picture_start};
 use search::Search;
 use wire::PAYLOAD_HEADER;
 
-use crate::arrival::{Arrival, PictureKey};
+use crate::format::Framing;
 use crate::io::{Step, prefetch_lines};
-use crate::{Buffer, Chain, Format, Io, Mode, Nanos, RtpState, Settings};
+use crate::packet::{Packet, PictureKey};
+use crate::sink::{PictureEvent, PictureSink};
+use crate::{Buffer, Chain, Format, Io, Mode, Nanos, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
     /// For the first picture of a run.
     Waiting,
     Walking,
-    /// The walk is lost but the offset is known, which is all that codestream mode needs. For the draft's
+    /// The walk is lost but the offset is known, which is all that codestream mode needs. For an output with
     /// pointers, the next slice is searched for meanwhile.
     Counting {
         offset: u32,
@@ -45,35 +43,34 @@ enum State {
 }
 
 #[repr(C, align(64))]
-pub(crate) struct Converter<B> {
+pub(crate) struct Depacketizer<B> {
     counting: Counting,
     state: State,
-    /// A byte that the walker has used and the cutter has not, because it may start the next slice.
+    /// A byte that the walker has used and the sink has not, because it may start the next slice.
     withheld: bool,
+    framing: Framing,
+    /// When the bytes now being walked came in.
+    arriving: Nanos,
     walker: Walker,
-    pub(crate) cutter: Cutter<B>,
     key: Option<PictureKey>,
     /// Packets lost since the last one.
     lost: u64,
     /// The walker has the last picture's header, since this one's was lost.
     header_is_borrowed: bool,
-    /// How far each leg of a pair runs behind the other.
-    pub(crate) lag: [Nanos; 2],
+    is_malformed: bool,
     cadence: Cadence,
-    forecast: Forecast,
     search: Search<B>,
     /// Of this picture.
     boxes: Boxes,
     input: (Mode, bool),
-    first_place: u64,
-    began: Nanos,
+    first_index: u64,
+    /// Of the last whole picture in this format; 0 if there was none.
+    picture_bytes: u32,
     /// Input packets from the start of one picture to that of the next, lately; 0 if unknown.
     input_packets: u64,
     habits: Habits,
     format: Option<Format>,
     chains: [Chain; 2],
-    ssrc: Option<u32>,
-    payload_type: Option<u8>,
 }
 
 /// What this sender has been seen to do.
@@ -85,7 +82,7 @@ struct Habits {
     marks_slices: bool,
 }
 
-impl<B: Buffer> Converter<B> {
+impl<B: Buffer> Depacketizer<B> {
     pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             state: State::Waiting,
@@ -95,32 +92,35 @@ impl<B: Buffer> Converter<B> {
             withheld: false,
             header_is_borrowed: false,
             counting: Counting::default(),
-            cutter: Cutter::new(settings),
-            lag: [0; 2],
+            framing: Framing::of(settings.mode),
+            arriving: 0,
+            is_malformed: false,
             cadence: Cadence::new(settings),
-            forecast: Forecast::new(settings),
             search: Search::new(settings),
             boxes: Boxes::default(),
             input: (Mode::Codestream, true),
-            first_place: 0,
-            began: 0,
+            first_index: 0,
+            picture_bytes: 0,
             input_packets: 0,
             habits: Habits::default(),
             format: None,
             chains: [Chain::default(); 2],
-            ssrc: settings.ssrc,
-            payload_type: settings.payload_type,
         }
     }
 
     /// Takes the next packet that has data.
     #[inline(always)]
-    pub(crate) fn receive(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.cutter.arriving = packet.arrived;
+    pub(crate) fn receive<I: Io<Buffer = B>>(
+        &mut self,
+        packet: Packet<B>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        self.arriving = packet.arrived;
         if self.is_walking(packet.picture()) {
-            self.walk_packet(packet, false, step);
+            self.walk_packet(packet, false, out, step);
         } else {
-            self.receive_unusual(packet, step);
+            self.receive_unusual(packet, out, step);
         }
     }
 
@@ -132,22 +132,22 @@ impl<B: Buffer> Converter<B> {
     /// Takes the next packet, which has just come, of the picture that it [is walking](Self::is_walking).
     /// Returns whether it still is.
     #[inline(always)]
-    pub(crate) fn walk_on(
+    pub(crate) fn walk_on<I: Io<Buffer = B>>(
         &mut self,
         header: [u8; PAYLOAD_HEADER],
         buffer: B,
         data: Range<usize>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
     ) -> bool {
-        self.cutter.arriving = step.now;
-        self.walk_data(header, buffer, data, false, step);
+        self.arriving = step.now;
+        self.walk_data(header, buffer, data, false, out, step);
         matches!(self.state, State::Walking)
     }
 
     #[inline(always)]
     pub(crate) fn prefetch<I: Io>(&self) {
         prefetch_lines::<I>(self, 2);
-        prefetch_lines::<I>(&self.cutter, 3);
     }
 
     pub(crate) fn lose(&mut self, packets: u64) {
@@ -155,17 +155,22 @@ impl<B: Buffer> Converter<B> {
     }
 
     #[inline(never)]
-    fn receive_unusual(&mut self, packet: Arrival<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        if self.cutter.writes_draft() && packet.header.field.is_interlaced() {
-            self.end_input(step);
+    fn receive_unusual<I: Io<Buffer = B>>(
+        &mut self,
+        packet: Packet<B>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        if self.framing == Framing::Pointers && packet.header.field.is_interlaced() {
+            self.end_input(out, step);
             return step.discard(packet, |counters| &mut counters.dropped_interlaced);
         }
         let lost = std::mem::take(&mut self.lost);
         let other_picture = self.key != Some(packet.picture());
         let in_its_turn = other_picture && lost == 0 && self.state == State::Ended;
         if packet.starts_picture() || in_its_turn && looks_like_picture_start(packet.data()) {
-            self.begin_picture(&packet, lost, true, step);
-            return self.walk_packet(packet, false, step);
+            self.begin_picture(&packet, lost, true, out, step);
+            return self.walk_packet(packet, false, out, step);
         }
         if other_picture && packet.is_counted_first() && !(packet.header.slice_mode && packet.header.sep == 0)
         {
@@ -175,37 +180,39 @@ impl<B: Buffer> Converter<B> {
             return step.discard(packet, |counters| &mut counters.dropped_before_first_picture);
         }
         if other_picture {
-            self.begin_picture(&packet, lost, false, step);
+            self.begin_picture(&packet, lost, false, out, step);
         }
-        self.recover(packet, lost, other_picture, step);
+        self.recover(packet, lost, other_picture, out, step);
     }
 
     #[inline(never)]
-    fn walk_packet(
+    fn walk_packet<I: Io<Buffer = B>>(
         &mut self,
-        packet: Arrival<B>,
+        packet: Packet<B>,
         after_loss: bool,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
     ) {
         let data = packet.data_range();
-        self.walk_data(packet.header.to_bytes(), packet.buffer, data, after_loss, step);
+        self.walk_data(packet.header.to_bytes(), packet.buffer, data, after_loss, out, step);
     }
 
     #[inline(always)]
-    fn walk_data(
+    fn walk_data<I: Io<Buffer = B>>(
         &mut self,
         header: [u8; PAYLOAD_HEADER],
         buffer: B,
         data: Range<usize>,
         after_loss: bool,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
     ) {
         let bytes = &buffer.frame()[data.clone()];
         let len = bytes.len();
         if self.walker.pass_within_slice(bytes) {
-            self.cutter.take_within_unit(buffer, data, step);
+            out.take(buffer, data, self.arriving, step);
         } else {
-            step.aside(|step| self.cross_boundary(buffer, data, step));
+            step.aside(|step| self.cross_boundary(buffer, data, out, step));
             if matches!(self.state, State::Ended) {
                 return;
             }
@@ -215,69 +222,75 @@ impl<B: Buffer> Converter<B> {
 
     /// For a packet in which a slice or the picture starts or ends.
     #[inline(never)]
-    fn cross_boundary(
+    fn cross_boundary<I: Io<Buffer = B>>(
         &mut self,
         buffer: B,
         mut data: Range<usize>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
     ) {
         let (bytes, offset) = (&buffer.frame()[data.clone()], self.walker.offset());
         let Some((boundary, index)) = self.walker.pass_into_next_slice(bytes) else {
-            self.walk(bytes, step);
+            self.walk(bytes, out, step);
             return step.io.release(buffer);
         };
-        if self.cutter.needs_slices() {
-            self.cutter.write(&bytes[..boundary], step);
-            self.cutter.begin_slice(index, offset as usize + boundary > 0, step);
+        if self.framing.needs_slices() {
+            out.write(&bytes[..boundary], self.arriving, step);
+            out.event(PictureEvent::Slice { index, after_unit: offset as usize + boundary > 0 }, step);
             data.start += boundary;
         }
-        self.renew_forecast(index, offset + boundary as u32);
-        self.cutter.take_within_unit(buffer, data, step);
+        self.tell_progress(index, offset + boundary as u32, out, step);
+        out.take(buffer, data, self.arriving, step);
     }
 
     #[inline(never)]
-    fn walk(&mut self, data: &[u8], step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn walk<I: Io<Buffer = B>>(
+        &mut self,
+        data: &[u8],
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         let offset = self.walker.offset();
         let (mut written, mut walked) = (0, 0);
         let event = loop {
             let (used, event) = match self.walker.advance(&data[walked..]) {
                 Ok(progress) => progress,
                 Err(fault) => {
-                    return self.walk_failed(fault, &data[written..], offset + written as u32, step);
+                    return self.walk_failed(fault, &data[written..], offset + written as u32, out, step);
                 }
             };
             walked += used;
             let Event::Slice(index) = event else { break event };
             if index == 0 {
-                self.read_header(step);
+                self.read_header(out, step);
             }
-            if self.cutter.needs_slices() {
+            if self.framing.needs_slices() {
                 let boundary = walked.saturating_sub(2).max(written);
                 if walked >= 2 {
-                    self.write_withheld(step);
+                    self.write_withheld(out, step);
                 }
-                self.cutter.write(&data[written..boundary], step);
+                out.write(&data[written..boundary], self.arriving, step);
                 written = boundary;
                 // A slice found again after a loss has no unit before it.
-                self.cutter.begin_slice(index, self.walker.offset() > 2, step);
+                out.event(PictureEvent::Slice { index, after_unit: self.walker.offset() > 2 }, step);
             }
-            self.renew_forecast(index, self.walker.offset() - 2);
+            self.tell_progress(index, self.walker.offset() - 2, out, step);
         };
 
-        self.write_withheld(step);
-        self.withheld = self.cutter.needs_slices() && self.walker.last_byte_undecided();
-        self.cutter.write(&data[written..walked - usize::from(self.withheld)], step);
+        self.write_withheld(out, step);
+        self.withheld = self.framing.needs_slices() && self.walker.last_byte_undecided();
+        out.write(&data[written..walked - usize::from(self.withheld)], self.arriving, step);
         if event == Event::End {
-            self.end_picture(self.walker.offset(), data.len() - walked, step);
-        } else if !(self.cutter.needs_slices() && self.walker.slice_may_follow()) {
-            self.cutter.send_if_full(step);
+            self.end_picture(self.walker.offset(), data.len() - walked, out, step);
+        } else if !(self.framing.needs_slices() && self.walker.slice_may_follow()) {
+            out.event(PictureEvent::UnitGoesOn, step);
         }
     }
 
     #[inline]
-    fn write_withheld(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    fn write_withheld<I: Io<Buffer = B>>(&mut self, out: &mut impl PictureSink<I>, step: &mut Step<'_, I>) {
         if std::mem::take(&mut self.withheld) {
-            self.cutter.write(&[0xFF], step);
+            out.write(&[0xFF], self.arriving, step);
         }
     }
 
@@ -285,19 +298,14 @@ impl<B: Buffer> Converter<B> {
         self.state == State::Ended && self.key == Some(key)
     }
 
-    /// Whether `packet` starts the very next picture, so that the `skipped` sequence numbers before it, too
-    /// many for empty packets, are a jump and no loss.
-    pub(crate) fn follows_directly(&self, packet: &Arrival<B>, skipped: u64) -> bool {
-        let many = self.input_packets > 0 && skipped > self.input_packets.max(64);
-        many && self.state == State::Ended
-            && packet.starts_picture()
-            && self.cadence.is_next(packet.picture())
+    pub(crate) fn is_between_pictures(&self) -> bool {
+        matches!(self.state, State::Waiting | State::Ended)
     }
 
     /// Whether another packet of this picture could have the same SEP and P.
-    pub(crate) fn counters_may_wrap(&self, packet: &Arrival<B>) -> bool {
+    pub(crate) fn counters_may_wrap(&self, packet: &Packet<B>) -> bool {
         self.format.filter(|_| self.key == Some(packet.picture())).is_some_and(|Format { header, .. }| {
-            let slice_bytes = (header.lcod.max(self.forecast.bytes) / header.slices()) as usize;
+            let slice_bytes = (header.lcod.max(self.picture_bytes) / header.slices()) as usize;
             u32::from(packet.header.sep) + 2047 < header.slices()
                 || !packet.header.last && slice_bytes > 1800 * packet.len()
         })
@@ -305,37 +313,33 @@ impl<B: Buffer> Converter<B> {
 
     #[inline]
     pub(crate) fn held(&self) -> usize {
-        self.search.held() + self.cutter.pacer.held()
+        self.search.held()
     }
 
-    pub(crate) fn relieve(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.forget_search(step);
+    pub(crate) fn release_buffers<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl PictureSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        self.forget_search(out, step);
     }
 
-    /// Carries on another's output, so that receivers see one sender, unless it is to be called otherwise.
-    pub(crate) fn succeed(&mut self, old: &Self) {
-        let knows_its_type = self.payload_type.is_some() || old.payload_type.is_none();
-        if old.cutter.has_sent && self.ssrc == old.ssrc && knows_its_type {
-            let payload_type = self.payload_type.unwrap_or(old.cutter.rtp.payload_type);
-            (self.cutter.rtp, self.cutter.has_sent) =
-                (wire::RtpHeader { payload_type, ..old.cutter.rtp }, true);
-            self.cadence.succeed(&old.cadence);
+    /// Carries on another's counts and, if the output is to run on, its frame numbers.
+    pub(crate) fn inherit_from(&mut self, old: &Self, output_runs_on: bool) {
+        // Both go to the first, since the second is shown only while the video is interlaced.
+        self.chains[0].breaks = old.chains.iter().map(|chain| chain.breaks).sum();
+        if output_runs_on {
+            self.cadence.inherit_from(&old.cadence);
         }
     }
 
+    /// Without the size of its pictures in the output.
     pub(crate) fn format(&self) -> Option<Format> {
         self.format.map(|format| Format {
-            rate: self.cadence.rate,
+            rate: self.cadence.rate(),
             fields_share_timestamp: self.cadence.fields_share_timestamp && format.interlaced,
-            picture_bytes: self.forecast.bytes,
-            picture_packets: self.forecast.packets.max(self.forecast.constant),
             ..format
         })
-    }
-
-    pub(crate) fn rtp_state(&self) -> Option<RtpState> {
-        let wire::RtpHeader { ssrc, payload_type, timestamp, .. } = self.cutter.rtp;
-        self.cutter.has_sent.then_some(RtpState { ssrc, payload_type, timestamp, time: self.began })
     }
 
     pub(crate) fn chains(&self) -> [Chain; 2] {

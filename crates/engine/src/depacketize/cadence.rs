@@ -1,10 +1,11 @@
 //! Follows one picture to the next: the frame rate, pictures that went missing, and the output's F and
 //! timestamps.
 
-use jpegxs::FrameRate;
-use wire::{DraftHeader, Field};
+use jpegxs::{FrameRate, RateEstimator};
+use wire::Field;
 
-use crate::arrival::PictureKey;
+use crate::format::PICTURE_NUMBERS;
+use crate::packet::PictureKey;
 use crate::{Settings, Timestamps, ticks_between};
 
 /// Half a frame at 29.97 Hz, the commonest interlaced rate, for the one frame before the rate shows.
@@ -18,9 +19,7 @@ pub(super) struct Cadence {
     continuous: bool,
     /// In the widest counter that an output has.
     frame: u16,
-    pub(super) rate: Option<FrameRate>,
-    /// What the last step suggested instead.
-    other_rate: Option<FrameRate>,
+    rate: Box<RateEstimator>,
     pub(super) fields_share_timestamp: bool,
     timestamps: Timestamps,
 }
@@ -41,8 +40,7 @@ impl Cadence {
             before_previous: None,
             continuous: false,
             frame: 0,
-            rate: settings.rate,
-            other_rate: None,
+            rate: Box::new(RateEstimator::new(settings.rate)),
             fields_share_timestamp: false,
             timestamps: settings.timestamps,
         }
@@ -52,7 +50,7 @@ impl Cadence {
         self.continuous = false;
     }
 
-    pub(super) fn succeed(&mut self, old: &Self) {
+    pub(super) fn inherit_from(&mut self, old: &Self) {
         (self.previous, self.frame) = (old.previous, old.frame);
     }
 
@@ -65,7 +63,11 @@ impl Cadence {
         if let Some(first) = partner {
             self.fields_share_timestamp = first.timestamp == key.timestamp;
         }
-        let neighbour = previous.filter(|_| missing == 0 && (most_missing == 0 || self.rate.is_some()));
+        // Until the rate is known, only F can show that a loss took no whole picture.
+        let is_next =
+            |previous: &PictureKey| key.frame.wrapping_sub(previous.frame) % 32 == u16::from(!second);
+        let neighbour =
+            previous.filter(|it| missing == 0 && (most_missing == 0 || self.rate().is_some() || is_next(it)));
         if let Some(neighbour) = neighbour {
             self.learn_rate(neighbour, key);
         }
@@ -78,11 +80,12 @@ impl Cadence {
                 self.frame.wrapping_add(frames_on as u16)
             }
             Some(_) => self.frame.wrapping_add(1).wrapping_add(missing as u16),
-        } % DraftHeader::PICTURES;
-        self.before_previous = neighbour.map(|neighbour| neighbour.timestamp);
+        } % PICTURE_NUMBERS;
+        let has_same_scan = |other: &PictureKey| other.field.is_interlaced() == key.field.is_interlaced();
+        self.before_previous = neighbour.filter(has_same_scan).map(|neighbour| neighbour.timestamp);
         (self.previous, self.continuous) = (Some(key), true);
 
-        let half = self.rate.or(rate_hint).map_or(USUAL_FIELD_TICKS, |rate| (rate.ticks(1) / 2) as u32);
+        let half = self.rate().or(rate_hint).map_or(USUAL_FIELD_TICKS, |rate| (rate.ticks(1) / 2) as u32);
         let (frame_timestamp, instant) = match (second, self.fields_share_timestamp) {
             (false, _) => (key.timestamp, key.timestamp),
             (true, true) => (key.timestamp, key.timestamp.wrapping_add(half)),
@@ -98,15 +101,14 @@ impl Cadence {
         Beat { missing, frame: self.frame, timestamp, instant }
     }
 
-    /// Whether `key` is known to be the very next picture.
-    pub(super) fn is_next(&self, key: PictureKey) -> bool {
-        self.continuous && self.rate.is_some() && self.missing_before(key) == 0
+    pub(super) fn rate(&self) -> Option<FrameRate> {
+        self.rate.rate()
     }
 
     fn missing_before(&self, key: PictureKey) -> u64 {
         let Some(previous) = self.previous.filter(|_| self.continuous) else { return 0 };
         let fields = i64::from(key.field == Field::Second) - i64::from(previous.field == Field::Second);
-        let frames = match self.rate {
+        let frames = match self.rate() {
             Some(rate) => {
                 let (period, ticks) =
                     (rate.ticks(1000) as i64, 1000 * ticks_between(previous.timestamp, key.timestamp));
@@ -124,30 +126,16 @@ impl Cadence {
 
     fn learn_rate(&mut self, previous: PictureKey, key: PictureKey) {
         let ticks_since = |timestamp| u32::try_from(ticks_between(timestamp, key.timestamp)).ok();
-        let step = match (key.field.is_interlaced(), self.before_previous) {
-            (false, _) => ticks_since(previous.timestamp),
-            (true, Some(same_field)) => ticks_since(same_field),
-            (true, None) if self.rate.is_some() => None,
-            (true, None) if key.field == Field::Second => {
-                ticks_since(previous.timestamp).map(|half| 2 * half)
-            }
-            (true, None) => None,
+        if key.field.is_interlaced() != previous.field.is_interlaced() {
+            return *self.rate = RateEstimator::new(None);
+        }
+        let step = match (key.field, self.before_previous) {
+            (Field::Progressive | Field::Reserved, _) => ticks_since(previous.timestamp),
+            (Field::First, same_field) => same_field.and_then(ticks_since),
+            (Field::Second, _) if self.rate().is_some() => None,
+            (Field::Second, Some(same_field)) => ticks_since(same_field),
+            (Field::Second, None) => ticks_since(previous.timestamp).map(|half| 2 * half),
         };
-        let Some(ticks) = step else { return };
-        if self.rate.is_some_and(|rate| rate.fits(ticks)) {
-            self.other_rate = None;
-            return;
-        }
-        // Timestamps taken from a wall clock wobble around a usual rate.
-        let error = |rate: &FrameRate| rate.ticks(100).abs_diff(100 * u64::from(ticks));
-        let usual =
-            FrameRate::broadcast_rates().min_by_key(error).filter(|rate| error(rate) < 2 * u64::from(ticks));
-        let Some(seen) = usual.or(FrameRate::from_ticks(ticks)) else { return };
-        // One long step may be a dropped frame, but one short step can only be a faster rate.
-        let faster = |rate: FrameRate| usual.is_some() && seen.ticks(11) < rate.ticks(10);
-        if self.rate.is_none_or(faster) || self.other_rate == Some(seen) {
-            self.rate = Some(seen);
-        }
-        self.other_rate = Some(seen);
+        step.into_iter().for_each(|ticks| self.rate.add(ticks));
     }
 }

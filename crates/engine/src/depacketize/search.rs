@@ -4,13 +4,14 @@
 //! its precinct lengths have led exactly to the header of the slice after it, or to EOC. Candidates are walked
 //! side by side, so that a false one never holds up the true one.
 //!
-//! The 2018 draft points at its slices, and then no other place is considered.
+//! Where the payload format points at its slices, no other place is considered.
 
 use std::collections::VecDeque;
 
 use jpegxs::{Event, Header, Walker, slice_header_index};
 
-use crate::arrival::Arrival;
+use crate::format::Framing;
+use crate::packet::Packet;
 use crate::{Buffer, Settings};
 
 const MOST_CANDIDATES: usize = 64;
@@ -33,7 +34,7 @@ pub(super) struct Search<B> {
     lowest_index: u32,
     candidates: Vec<Candidate>,
     /// From the earliest candidate on, and where the first of them starts.
-    held: VecDeque<Arrival<B>>,
+    held: VecDeque<Packet<B>>,
     held_from: u32,
     /// No slice that can still be found starts before this.
     needed_from: u32,
@@ -103,12 +104,12 @@ impl<B: Buffer> Search<B> {
         self.held.len()
     }
 
-    pub(super) fn take_held(&mut self) -> Option<Arrival<B>> {
+    pub(super) fn take_held(&mut self) -> Option<Packet<B>> {
         self.held.pop_front()
     }
 
     /// The oldest packet, if the search has no more use for it.
-    pub(super) fn take_passed(&mut self) -> Option<Arrival<B>> {
+    pub(super) fn take_passed(&mut self) -> Option<Packet<B>> {
         let end = self.held_from + self.held.front()?.len() as u32;
         if end > self.needed_from {
             return None;
@@ -128,8 +129,8 @@ impl<B: Buffer> Search<B> {
     }
 
     /// What it finds counts from the first packet left after [`take_passed`](Self::take_passed).
-    pub(super) fn examine(&mut self, packet: Arrival<B>) -> Option<Found> {
-        let has_pointers = packet.draft.is_some();
+    pub(super) fn examine(&mut self, packet: Packet<B>) -> Option<Found> {
+        let has_pointers = Framing::of(packet.mode) == Framing::Pointers;
         if !has_pointers {
             self.scan(packet.data());
         }
@@ -147,9 +148,9 @@ impl<B: Buffer> Search<B> {
     fn follow_pointers(&mut self) -> Option<u32> {
         let mut start = self.held_from;
         for (number, packet) in self.held.iter().enumerate() {
-            if let Some(offset) = packet.group_start() {
+            if let Some(offset) = packet.pointed_slice() {
                 self.needed_from = start + offset as u32;
-                let mut bytes = self.held.range(number..).flat_map(Arrival::data).skip(offset);
+                let mut bytes = self.held.range(number..).flat_map(Packet::data).skip(offset);
                 let mut slice_header = [0; SLICE_HEADER as usize];
                 for byte in &mut slice_header {
                     *byte = *bytes.next()?;

@@ -2,16 +2,15 @@
 
 use std::ops::Range;
 
-use wire::payload_bits::{L, P, SEP};
-use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RTP_OFFSET, RtpHeader};
+use wire::{Field, PAYLOAD_HEADER, RTP_HEADER, RTP_OFFSET, RtpHeader};
 
-use crate::groups::Groups;
+use crate::format::Writer;
 use crate::io::{DATA_OFFSET, Step};
-use crate::pace::Pacer;
-use crate::{Buffer, Io, Mode, Nanos, Outgoing, Settings};
+use crate::sink::OutputSink;
+use crate::{Buffer, Io, Nanos, Outgoing, Settings};
 
-#[repr(C, align(64))]
-pub(crate) struct Cutter<B> {
+#[repr(C)]
+pub(super) struct Cutter<B> {
     /// The packet being filled. None while `filled` is above 0 means that it has lost bytes and is omitted.
     block: Option<B>,
     filled: usize,
@@ -21,17 +20,11 @@ pub(crate) struct Cutter<B> {
     pub(super) arriving: Nanos,
     arrived: Nanos,
     pub(super) rtp: RtpHeader,
-    slice_mode: bool,
-    /// In the 2018 draft's format, this makes the headers.
-    groups: Option<Groups>,
-    /// The payload header of the unit's first packet, were it not its last.
-    unit_header: u32,
-    packet_in_unit: u32,
+    headers: Writer,
     /// Sequence numbers that this picture has used, and whether any of them was left out.
     pub(super) slots: u32,
     pub(super) omitted: bool,
     pub(super) has_sent: bool,
-    pub(crate) pacer: Pacer<B>,
 }
 
 impl<B: Buffer> Cutter<B> {
@@ -44,80 +37,46 @@ impl<B: Buffer> Cutter<B> {
             arriving: 0,
             arrived: 0,
             rtp: RtpHeader::default(),
-            slice_mode: settings.mode == Mode::Slice,
-            groups: (settings.mode == Mode::Draft2018).then(Groups::default),
-            unit_header: 0,
-            packet_in_unit: 0,
+            headers: Writer::new(settings.mode),
             slots: 0,
             omitted: false,
             has_sent: false,
-            pacer: Pacer::new(settings),
         }
-    }
-
-    #[inline]
-    pub(super) fn cuts_slices(&self) -> bool {
-        self.slice_mode
-    }
-
-    #[inline]
-    pub(super) fn writes_draft(&self) -> bool {
-        self.groups.is_some()
-    }
-
-    /// Whether a packet cannot be finished without knowing where slices start.
-    #[inline]
-    pub(super) fn needs_slices(&self) -> bool {
-        self.slice_mode || self.writes_draft()
     }
 
     pub(super) fn begin_picture(&mut self, timestamp: u32, field: Field, number: u16) {
-        if let Some(groups) = &mut self.groups {
-            *groups = Groups::of_picture(number);
-        }
-        let frame = number as u8;
-        let (slice_mode, sep) = (self.slice_mode, if self.slice_mode { HEADER_SEGMENT } else { 0 });
-        let header =
-            PayloadHeader { sequential: true, slice_mode, last: false, field, frame, sep, packet: 0 };
-        (self.rtp.timestamp, self.unit_header) = (timestamp, u32::from_be_bytes(header.to_bytes()));
-        self.packet_in_unit = 0;
-        (self.slots, self.omitted) = (0, false);
+        self.headers.begin_picture(field, number);
+        (self.rtp.timestamp, self.slots, self.omitted) = (timestamp, 0, false);
     }
 
     /// The next byte starts a slice. `after_unit` says that the one before it was written too.
     #[inline]
-    pub(super) fn begin_slice(
+    pub(super) fn begin_slice<I: Io<Buffer = B>>(
         &mut self,
         index: u32,
         after_unit: bool,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
     ) {
-        if self.writes_draft() {
-            return self.point_at_slice(index, step);
+        if !self.headers.has_pointers() && after_unit {
+            self.send(true, false, out, step);
+        } else if self.headers.has_pointers() && self.filled == self.size {
+            self.headers.slice_follows(index);
+            self.send(false, false, out, step);
         }
-        if after_unit {
-            self.send(true, false, step);
-        }
-        let sep = index % u32::from(HEADER_SEGMENT);
-        (self.unit_header, self.packet_in_unit) = (self.unit_header & !SEP | sep << SEP.trailing_zeros(), 0);
-    }
-
-    #[inline(never)]
-    fn point_at_slice(&mut self, index: u32, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        if let Some(groups) = self.groups.as_mut().filter(|_| self.filled == self.size) {
-            groups.slice_follows(index);
-            self.send(false, false, step);
-        }
-        if let Some(groups) = &mut self.groups {
-            groups.slice_starts(index, self.filled);
-        }
+        self.headers.slice_starts(index, self.filled);
     }
 
     /// A packet that is just full stays until it is known whether its unit ends with it.
     #[inline(never)]
-    pub(super) fn write(&mut self, mut bytes: &[u8], step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn write<I: Io<Buffer = B>>(
+        &mut self,
+        mut bytes: &[u8],
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         while !bytes.is_empty() {
-            self.send_if_full(step);
+            self.send_if_full(out, step);
             bytes = self.fill(bytes, step);
         }
     }
@@ -125,13 +84,15 @@ impl<B: Buffer> Cutter<B> {
     /// Writes the bytes `data` of a received frame, after which the unit is known to go on. The last of them
     /// start a packet, so they stay where they are, and their buffer becomes its block.
     #[inline(always)]
-    pub(super) fn take_within_unit(
+    pub(super) fn take_within_unit<I: Io<Buffer = B>>(
         &mut self,
         mut buffer: B,
         mut data: Range<usize>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
     ) {
-        let (size, filled, is_plain) = (self.size, self.filled, self.sum.is_none() && self.groups.is_none());
+        let (size, filled, is_plain) =
+            (self.size, self.filled, self.sum.is_none() && !self.headers.has_pointers());
         // The same as `write` and `send` would do for the first of them, with none of their other cases.
         if is_plain
             && let Some(first) =
@@ -139,13 +100,14 @@ impl<B: Buffer> Cutter<B> {
             && let Some(mut block) = self.block.take()
         {
             let room = &mut block.room()[..DATA_OFFSET + size];
-            self.write_headers(room, self.unit_counters(false), false);
+            let header = self.headers.next_within_unit();
+            self.write_headers(room, header, false);
             room[DATA_OFFSET + filled..].copy_from_slice(first);
             data.start += first.len();
             if !first.is_empty() {
                 self.arrived = self.arriving;
             }
-            self.pass_on(block, size, None, step);
+            self.pass_on(block, size, None, out, step);
             self.next_packet();
         }
         if is_plain
@@ -155,20 +117,19 @@ impl<B: Buffer> Cutter<B> {
         {
             (self.block, self.filled, self.arrived) = (Some(buffer), data.len(), self.arriving);
         } else {
-            step.aside(|step| self.write(&buffer.frame()[data], step));
+            step.aside(|step| self.write(&buffer.frame()[data], out, step));
             step.io.release(buffer);
         }
         if self.filled == size {
-            step.aside(|step| self.send(false, false, step));
+            step.aside(|step| self.send(false, false, out, step));
         }
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_further<I: Io>(&self) {
+    pub(super) fn prefetch_block(&self) {
         if let Some(block) = &self.block {
             block.prefetch();
         }
-        self.pacer.prefetch::<I>();
     }
 
     /// Returns what does not fit.
@@ -205,36 +166,55 @@ impl<B: Buffer> Cutter<B> {
     }
 
     /// Moves on by bytes that were lost, omitting every packet that they touch.
-    pub(super) fn skip(&mut self, count: usize, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn skip<I: Io<Buffer = B>>(
+        &mut self,
+        count: usize,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         if count == 0 {
             return;
         }
-        self.send_if_full(step);
+        self.send_if_full(out, step);
         self.drop_block(step);
         let passed = (self.filled + count - 1) / self.size;
         self.filled = self.filled + count - passed * self.size;
-        self.packet_in_unit += passed as u32;
+        self.headers.skip(passed as u32);
         self.omit(passed as u32);
-        if let Some(groups) = self.groups.as_mut().filter(|_| passed > 0) {
-            groups.finish_packet(false);
-        }
     }
 
     /// For when the unit is known to go on.
     #[inline(always)]
-    pub(super) fn send_if_full(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn send_if_full<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         if self.filled == self.size {
-            self.send(false, false, step);
+            self.send(false, false, out, step);
         }
     }
 
     #[inline]
-    pub(super) fn end_unit(&mut self, ends_picture: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.send(true, ends_picture, step);
+    pub(super) fn end_unit<I: Io<Buffer = B>>(
+        &mut self,
+        ends_picture: bool,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        self.send(true, ends_picture, out, step);
     }
 
     /// Forgets the packet being filled, without using a sequence number.
-    pub(super) fn abandon_unit(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn abandon_unit<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        // With pointers, a full packet waits only to hear of a slice.
+        if self.headers.has_pointers() {
+            self.send_if_full(out, step);
+        }
         self.drop_block(step);
         self.filled = 0;
     }
@@ -255,33 +235,32 @@ impl<B: Buffer> Cutter<B> {
     }
 
     /// A packet with no data, after the marker packet.
-    pub(super) fn send_filler(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+    pub(super) fn send_filler<I: Io<Buffer = B>>(
+        &mut self,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
         self.block = self.allocate(step);
         step.counters.packets_filler += 1;
-        self.send(false, false, step);
+        self.send(false, false, out, step);
     }
 
     #[inline(never)]
-    fn send(&mut self, last: bool, marker: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        let header = match &mut self.groups {
-            None => self.unit_counters(last),
-            Some(groups) => groups.finish_packet(marker),
-        };
+    fn send<I: Io<Buffer = B>>(
+        &mut self,
+        last: bool,
+        marker: bool,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
+    ) {
+        let header = self.headers.next(last, marker);
         if let Some(mut block) = self.block.take() {
             self.write_headers(block.room(), header, marker);
-            self.pass_on(block, self.filled, self.sum, step);
+            self.pass_on(block, self.filled, self.sum, out, step);
         } else {
             self.omitted = true;
         }
         self.next_packet();
-    }
-
-    /// The payload header of RFC 9134.
-    #[inline(always)]
-    fn unit_counters(&self, last: bool) -> [u8; PAYLOAD_HEADER] {
-        // In codestream mode, P carries into SEP.
-        let count = self.packet_in_unit & if self.slice_mode { P } else { SEP | P };
-        (self.unit_header | count | if last { L } else { 0 }).to_be_bytes()
     }
 
     #[inline(always)]
@@ -292,24 +271,24 @@ impl<B: Buffer> Cutter<B> {
     }
 
     #[inline(always)]
-    fn pass_on(
+    fn pass_on<I: Io<Buffer = B>>(
         &mut self,
         buffer: B,
         data_len: usize,
         data_sum: Option<u32>,
-        step: &mut Step<'_, impl Io<Buffer = B>>,
+        out: &mut impl OutputSink<I>,
+        step: &mut Step<'_, I>,
     ) {
         let (rtp_len, arrived) = (RTP_HEADER + PAYLOAD_HEADER + data_len, self.arrived);
         let packet =
             Outgoing { buffer, rtp_len, data_len, data_sum, arrived, due: None, departure: step.now };
-        self.pacer.push(packet, step);
+        out.push(packet, step);
         self.has_sent = true;
     }
 
     #[inline(always)]
     fn next_packet(&mut self) {
         self.rtp.sequence = self.rtp.sequence.wrapping_add(1);
-        self.packet_in_unit += 1;
         self.slots = self.slots.wrapping_add(1);
         self.filled = 0;
     }

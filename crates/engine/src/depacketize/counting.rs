@@ -79,6 +79,23 @@ impl Counting {
         if packets == 0 && self.previous.is_some() {
             return Some(0); // Only empty packets were lost.
         }
+        self.bytes_in(packets, header, len, lost)
+    }
+
+    /// The bytes of slice `index` before this packet, if it is of that slice and all of them are lost.
+    pub(super) fn bytes_into_slice(
+        &self,
+        index: u32,
+        header: &PayloadHeader,
+        len: usize,
+        lost: u64,
+    ) -> Option<usize> {
+        let is_its = header.slice_mode && u32::from(header.sep) == index % u32::from(HEADER_SEGMENT);
+        self.bytes_in(header.packet.into(), header, len, lost).filter(|_| is_its && lost < TOO_MANY_LOST)
+    }
+
+    /// The length of so many lost `packets` right before this one, none of which ended a unit.
+    fn bytes_in(&self, packets: u32, header: &PayloadHeader, len: usize, lost: u64) -> Option<usize> {
         let size = if header.last { self.size } else { len };
         let consistent = size > 0 && packets > 0 && (!self.sized_in_this_picture || size == self.size);
         (consistent && self.distrust == 0 && u64::from(packets) <= lost).then_some(packets as usize * size)

@@ -10,6 +10,8 @@ use crate::{Mode, Settings};
 
 /// Slices of the picture itself that it takes to outweigh the first guess of half a packet's waste.
 const WEIGHT_OF_GUESS: u64 = 2;
+/// A constant count comes down once so many pictures in a row have needed clearly less.
+const SMALLER_PICTURES: u32 = 100;
 
 pub(super) struct Forecast {
     size: u64,
@@ -20,6 +22,8 @@ pub(super) struct Forecast {
     wants_constant: bool,
     /// The count that pictures are filled up to; 0 if none has been chosen.
     pub(super) constant: u32,
+    /// How many pictures in a row have needed clearly less, and the least and most bytes that they had.
+    smaller: (u32, u32, u32),
 }
 
 impl Forecast {
@@ -31,6 +35,7 @@ impl Forecast {
             packets: 0,
             wants_constant: settings.constant_packets,
             constant: 0,
+            smaller: (0, 0, 0),
         }
     }
 
@@ -52,6 +57,27 @@ impl Forecast {
             self.constant = self.bound(header, if varies { bytes + bytes / 8 } else { bytes });
         }
         had != 0 && had != self.constant
+    }
+
+    /// Takes a whole picture, once it has been filled up. Returns whether the constant count has come down.
+    pub(super) fn review_constant(&mut self, header: &Header, bytes: u32) -> bool {
+        let (count, least, most) = if self.smaller.0 > 0 { self.smaller } else { (0, bytes, bytes) };
+        let (count, least, most) = (count + 1, least.min(bytes), most.max(bytes));
+        // A count that varying pictures only just fit would soon have to rise again.
+        let is_steady = header.lcod > 0 && least == most;
+        let needed = self.bound(header, if is_steady { most } else { most + most / 8 });
+        let is_smaller = needed < self.constant - if is_steady { 0 } else { self.constant / 8 };
+        let comes_down = is_smaller && count == SMALLER_PICTURES;
+        self.smaller = (if is_smaller && !comes_down { count } else { 0 }, least, most);
+        if comes_down {
+            self.constant = needed;
+        }
+        comes_down
+    }
+
+    /// The packets that the last whole picture took, with its fillers.
+    pub(super) fn usual_packets(&self) -> u32 {
+        self.packets.max(self.constant)
     }
 
     /// For a picture of `total` bytes, if known, that has used `slots` packets for the `done` bytes before `slice`.

@@ -4,26 +4,31 @@ use std::net::Ipv4Addr;
 use std::ops::Range;
 
 use jpegxs::{looks_like_picture_start, slice_header_index};
-use wire::{DraftHeader, Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader};
+use wire::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader};
 
-use crate::{Buffer, Datagram, Nanos};
+use crate::{Buffer, Datagram, Mode, Nanos};
 
-pub(crate) struct Arrival<B> {
+pub(crate) struct Packet<B> {
     pub(crate) buffer: B,
     pub(crate) arrived: Nanos,
-    /// The sequence number without its wraps, once the packet has a place in the stream.
-    pub(crate) place: u64,
+    /// The extended sequence number, once ordering has given it one.
+    pub(crate) index: u64,
+    /// How far its leg runs behind the other leg of a pair, in nanoseconds.
+    pub(crate) lag: u32,
     pub(crate) rtp: RtpHeader,
+    /// As RFC 9134 would write it, whatever the payload format.
     pub(crate) header: PayloadHeader,
-    /// If it came with this header, of which `header` is a translation.
-    pub(crate) draft: Option<DraftHeader>,
+    pub(crate) mode: Mode,
+    /// The payload format's own picture counter.
+    pub(crate) picture_number: u16,
+    /// Where the payload format says that a slice starts, counted from the RTP header; otherwise 0.
+    pub(crate) slice_pointer: u16,
     pub(crate) source: Ipv4Addr,
     pub(crate) leg: u8,
-    /// Its payload is not JPEG XS, or may not be read as such.
-    opaque: bool,
     /// In the frame.
     rtp_start: u16,
     rtp_len: u16,
+    payload_start: u32,
     data_start: u32,
     data_len: u16,
 }
@@ -33,19 +38,19 @@ pub(crate) struct Arrival<B> {
 pub(crate) struct PictureKey {
     pub(crate) timestamp: u32,
     pub(crate) field: Field,
-    /// F, or the draft's picture number.
     pub(crate) frame: u16,
 }
 
 impl PictureKey {
     #[inline(always)]
-    pub(crate) fn of(rtp: &RtpHeader, header: &PayloadHeader) -> Self {
-        Self { timestamp: rtp.timestamp, field: header.field, frame: header.frame.into() }
+    pub(crate) fn of(timestamp: u32, header: &PayloadHeader) -> Self {
+        Self { timestamp, field: header.field, frame: header.frame.into() }
     }
 }
 
-impl<B: Buffer> Arrival<B> {
-    /// Gives the buffer back if it holds no RTP packet. One too short for a payload header counts as empty.
+impl<B: Buffer> Packet<B> {
+    /// Reads the RTP header and, unless the payload is `opaque`, a payload header as RFC 9134 has it. A packet
+    /// too short for one counts as empty. Gives the buffer back if it holds no RTP packet.
     #[inline(always)]
     pub(crate) fn parse(datagram: Datagram<B>, leg: u8, opaque: bool, now: Nanos) -> Result<Self, B> {
         let Datagram { buffer, payload, source } = datagram;
@@ -56,27 +61,35 @@ impl<B: Buffer> Arrival<B> {
         let header =
             PayloadHeader::parse(&bytes[rtp.payload.clone()]).filter(|_| !opaque).unwrap_or_default();
         let start = rtp.payload.end.min(rtp.payload.start + if opaque { 0 } else { PAYLOAD_HEADER });
+        let mode = match (opaque, header.slice_mode) {
+            (true, _) => Mode::Passthrough,
+            (false, true) => Mode::Slice,
+            (false, false) => Mode::Codestream,
+        };
         Ok(Self {
             buffer,
             arrived: now,
-            place: 0,
+            index: 0,
+            lag: 0,
             rtp: rtp.header,
             header,
-            draft: None,
+            mode,
+            picture_number: header.frame.into(),
+            slice_pointer: 0,
             source,
             leg,
-            opaque,
             rtp_start: payload.start as u16,
             rtp_len: payload.len() as u16,
+            payload_start: (payload.start + rtp.payload.start) as u32,
             data_start: (payload.start + start) as u32,
             data_len: (rtp.payload.end - start) as u16,
         })
     }
 
-    /// Where in its data SliceGrpStart says that a slice starts.
-    pub(crate) fn group_start(&self) -> Option<usize> {
+    /// Where in its data the slice pointer says that a slice starts.
+    pub(crate) fn pointed_slice(&self) -> Option<usize> {
         let headers = self.data_start as usize - usize::from(self.rtp_start);
-        usize::from(self.draft?.group_start).checked_sub(headers).filter(|&offset| offset < self.len())
+        usize::from(self.slice_pointer).checked_sub(headers).filter(|&offset| offset < self.len())
     }
 
     #[inline(always)]
@@ -88,6 +101,12 @@ impl<B: Buffer> Arrival<B> {
     #[inline(always)]
     pub(crate) fn data_range(&self) -> Range<usize> {
         self.data_start as usize..self.data_start as usize + self.len()
+    }
+
+    /// The payload header and the data.
+    #[inline(always)]
+    pub(crate) fn payload(&self) -> &[u8] {
+        &self.buffer.frame()[self.payload_start as usize..self.data_range().end]
     }
 
     /// The RTP packet.
@@ -102,8 +121,7 @@ impl<B: Buffer> Arrival<B> {
 
     #[inline]
     pub(crate) fn picture(&self) -> PictureKey {
-        let key = PictureKey::of(&self.rtp, &self.header);
-        PictureKey { frame: self.draft.map_or(key.frame, |draft| draft.picture), ..key }
+        PictureKey { frame: self.picture_number, ..PictureKey::of(self.rtp.timestamp, &self.header) }
     }
 
     #[inline]
@@ -121,9 +139,10 @@ impl<B: Buffer> Arrival<B> {
         self.rtp.marker || self.header.last && !self.header.slice_mode
     }
 
-    /// An opaque stream can be taken up at any packet.
+    /// A passthrough stream can be taken up at any packet.
+    #[inline]
     pub(crate) fn starts_picture(&self) -> bool {
-        self.opaque || self.is_counted_first() && looks_like_picture_start(self.data())
+        self.mode == Mode::Passthrough || self.is_counted_first() && looks_like_picture_start(self.data())
     }
 
     /// The index of the slice that starts with its first byte, where counters and data agree on one.

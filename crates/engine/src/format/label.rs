@@ -1,0 +1,219 @@
+//! What ordering may know of a packet, in terms that hold for every payload format.
+
+use std::net::Ipv4Addr;
+
+use wire::{Field, PayloadHeader};
+
+use super::{Framing, rfc9134};
+use crate::packet::Packet;
+use crate::{Buffer, Mode, NEAR_TICKS, ticks_between};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Label {
+    pub(crate) ssrc: u32,
+    pub(crate) timestamp: u32,
+    pub(crate) source: Ipv4Addr,
+    pub(crate) header: PayloadHeader,
+    pub(crate) sequence: u16,
+    /// Tells a copy from another packet with the same sequence number.
+    pub(crate) fingerprint: u16,
+    pub(crate) payload: Payload,
+    pub(crate) starts_picture: bool,
+    pub(crate) marker: bool,
+}
+
+/// How much a payload says about its place in the stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Payload {
+    /// Its counters rise with the sequence number.
+    Counted,
+    /// Its picture's packets are sent in order, but it is empty or its format has no packet counter.
+    Uncounted,
+    /// T=0: the packets of a frame may be sent in any order.
+    Shuffled,
+    /// It is not looked into.
+    Opaque,
+}
+
+/// What two payloads say to the distance between their sequence numbers, from worst to best.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Agreement {
+    /// The later one belongs elsewhere, unless the sender has jumped.
+    Contradicts,
+    /// Only a sender with unusual habits would send them so.
+    Doubts,
+    Unknown,
+    Confirms,
+}
+
+/// Of a packet's timestamp and the first bytes of its payload. Never 0.
+#[inline(always)]
+pub(crate) fn fingerprint(timestamp: u32, payload: [u8; 8]) -> u16 {
+    let all = u64::from_le_bytes(payload) ^ u64::from(timestamp) << 16;
+    (all.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 48) as u16 | 1
+}
+
+impl Label {
+    /// Stands in until a packet has come.
+    pub(crate) const NONE: Self = Self {
+        ssrc: 0,
+        timestamp: 0,
+        source: Ipv4Addr::UNSPECIFIED,
+        header: PayloadHeader {
+            sequential: false,
+            slice_mode: false,
+            last: false,
+            field: Field::Progressive,
+            frame: 0,
+            sep: 0,
+            packet: 0,
+        },
+        sequence: 0,
+        fingerprint: 0,
+        payload: Payload::Opaque,
+        starts_picture: false,
+        marker: false,
+    };
+
+    #[inline(always)]
+    pub(crate) fn of<B: Buffer>(packet: &Packet<B>) -> Self {
+        let bytes = packet.payload();
+        let padded = || std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0));
+        let payload = match packet.mode {
+            Mode::Passthrough => Payload::Opaque,
+            _ if packet.is_shuffled() => Payload::Shuffled,
+            mode if packet.len() == 0 || Framing::of(mode) == Framing::Pointers => Payload::Uncounted,
+            _ => Payload::Counted,
+        };
+        Self {
+            ssrc: packet.rtp.ssrc,
+            timestamp: packet.rtp.timestamp,
+            source: packet.source,
+            header: packet.header,
+            sequence: packet.rtp.sequence,
+            fingerprint: fingerprint(
+                packet.rtp.timestamp,
+                bytes.first_chunk().copied().unwrap_or_else(padded),
+            ),
+            payload,
+            starts_picture: packet.starts_picture(),
+            marker: packet.rtp.marker,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_opaque(&self) -> bool {
+        self.payload == Payload::Opaque
+    }
+
+    /// Whether a packet with its fingerprint is a copy. Two encoders may well start pictures with the same bytes.
+    pub(crate) fn is_telling(&self) -> bool {
+        !self.starts_picture || self.marker || self.is_opaque()
+    }
+
+    /// Senders leave out M on a first field, and send empty packets after it.
+    pub(crate) fn may_end_picture(&self) -> bool {
+        self.marker || self.header.last || self.payload != Payload::Counted
+    }
+
+    /// Whether its timestamp may be earlier than that of the packet before it.
+    #[inline]
+    pub(crate) fn may_step_back(&self) -> bool {
+        matches!(self.payload, Payload::Shuffled | Payload::Opaque)
+    }
+
+    #[inline]
+    pub(crate) fn has_sender_of(&self, other: &Self) -> bool {
+        (self.ssrc, self.source) == (other.ssrc, other.source)
+    }
+
+    #[inline]
+    pub(crate) fn has_picture_of(&self, other: &Self) -> bool {
+        let shared = |Self { timestamp, header, .. }: &Self| {
+            (*timestamp, header.sequential, header.slice_mode, header.field, header.frame)
+        };
+        shared(self) == shared(other)
+    }
+
+    /// How far its sequence number lies after that of `earlier`, across a wrap.
+    #[inline]
+    pub(crate) fn steps_after(&self, earlier: &Self) -> i64 {
+        (self.sequence.wrapping_sub(earlier.sequence) as i16).into()
+    }
+
+    #[inline]
+    pub(crate) fn ticks_after(&self, earlier: &Self) -> i64 {
+        ticks_between(earlier.timestamp, self.timestamp)
+    }
+
+    /// Whether it can lie `distance` packets after `earlier`, in a stream whose timestamps have lately risen
+    /// by one of the `usual_steps`.
+    #[inline]
+    pub(crate) fn agreement(&self, earlier: &Self, distance: u64, usual_steps: [i64; 2]) -> Agreement {
+        let (ticks, shuffled) =
+            (self.ticks_after(earlier), [self, earlier].map(|it| it.header.is_shuffled()));
+        match self.payload {
+            _ if shuffled != [false; 2] && ticks.abs() > NEAR_TICKS => Agreement::Contradicts,
+            _ if shuffled == [true; 2] => {
+                let counts_alike =
+                    (self.header.frame, self.header.field) == (earlier.header.frame, earlier.header.field);
+                if counts_alike && ticks != 0 && distance <= 2 {
+                    Agreement::Contradicts
+                } else {
+                    Agreement::Unknown
+                }
+            }
+            _ if ticks < 0 => Agreement::Contradicts,
+            // Timestamps that rise evenly rise by no more than one step a packet.
+            Payload::Opaque if usual_steps[0] > 0 && usual_steps[0] == usual_steps[1] => {
+                match ticks - usual_steps[0].saturating_mul(distance as i64) {
+                    0 => Agreement::Confirms,
+                    2.. => Agreement::Doubts,
+                    _ => Agreement::Unknown,
+                }
+            }
+            Payload::Opaque => Agreement::Unknown,
+            _ if self.has_picture_of(earlier) => match (earlier.payload, self.payload) {
+                (Payload::Counted, Payload::Counted) => {
+                    let most = if earlier.marker { Agreement::Doubts } else { Agreement::Confirms };
+                    rfc9134::agreement(&earlier.header, &self.header, distance).min(most)
+                }
+                _ => Agreement::Unknown,
+            },
+            _ if distance == 1 && self.starts_picture => self.agreement_of_start(earlier, usual_steps),
+            // Only empty packets can lie between one picture and the next.
+            _ if earlier.marker
+                && self.starts_picture
+                && usual_steps.iter().all(|step| ticks < step * 3 / 2) =>
+            {
+                Agreement::Doubts
+            }
+            // Its picture must have begun since the earlier packet.
+            Payload::Counted
+                if rfc9134::least_packets_before(&self.header, self.starts_picture) >= distance =>
+            {
+                Agreement::Contradicts
+            }
+            _ if distance == 1 && ticks != 0 => Agreement::Doubts,
+            _ => Agreement::Unknown,
+        }
+    }
+
+    /// For the first packet of a picture, right after `earlier`.
+    fn agreement_of_start(&self, earlier: &Self, usual_steps: [i64; 2]) -> Agreement {
+        let (old, new) = (&earlier.header, &self.header);
+        let ticks = self.ticks_after(earlier);
+        // At a fractional rate, two steps take turns.
+        let is_steady = usual_steps[0].abs_diff(usual_steps[1]) <= 1;
+        let is_usual = (is_steady && ticks == usual_steps[1] || ticks == 0 && new.field > old.field)
+            && (old.sequential, old.slice_mode) == (new.sequential, new.slice_mode)
+            && new.frame.wrapping_sub(old.frame) % 32 <= 1;
+        // No later packet could speak for a picture that has only one.
+        match is_usual || self.marker {
+            _ if !earlier.may_end_picture() => Agreement::Doubts,
+            true => Agreement::Confirms,
+            false if ticks > NEAR_TICKS => Agreement::Doubts,
+            false => Agreement::Unknown,
+        }
+    }
+}

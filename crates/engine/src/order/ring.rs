@@ -1,0 +1,160 @@
+//! The packets of the run that is on air, by index: those that wait, and what became of those before them.
+//!
+//! Only packets behind a hole wait, as the buffers they came in. They are kept sorted rather than in a slot for
+//! each index, so that a hole takes no memory, however long the outage.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use super::Position;
+use crate::Settings;
+use crate::packet::Packet;
+
+const FINGERPRINTS: usize = 4096;
+const MAX_GAPS: usize = 256;
+
+pub(super) struct Held<B> {
+    pub(super) packet: Packet<B>,
+    pub(super) position: Position,
+    /// It came right after its predecessor, on one leg at least.
+    pub(super) in_turn: bool,
+}
+
+pub(super) enum Slot<'a, B> {
+    Free,
+    Held(&'a Held<B>),
+    /// With its fingerprint, unless it is too old.
+    Delivered(Option<u16>),
+    GivenUp,
+    /// By so many packets.
+    BeforeStart(u64),
+}
+
+#[repr(C)] // A predicted packet needs only the start.
+pub(super) struct Ring<B> {
+    fingerprints: Box<[u16; FINGERPRINTS]>,
+    /// The index to deliver next, and the first that was; both 0 until that is chosen.
+    pub(super) next: u64,
+    start: u64,
+    /// The packet that was delivered last.
+    pub(super) delivered: Position,
+    pub(super) held: VecDeque<Held<B>>,
+    given_up: VecDeque<Range<u64>>,
+}
+
+impl<B> Ring<B> {
+    pub(super) fn new(settings: &Settings) -> Self {
+        Self {
+            fingerprints: Box::new([0; FINGERPRINTS]),
+            next: 0,
+            start: 0,
+            delivered: Position::NONE,
+            held: VecDeque::with_capacity(settings.queue_capacity(usize::MAX)),
+            given_up: VecDeque::with_capacity(MAX_GAPS),
+        }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.next > 0
+    }
+
+    /// For a new run, once nothing is held.
+    pub(super) fn close(&mut self) {
+        (self.next, self.start) = (0, 0);
+        self.given_up.clear();
+    }
+
+    #[inline]
+    fn search(&self, index: u64) -> Result<usize, usize> {
+        match self.held.back() {
+            Some(last) if last.position.index >= index => {
+                self.held.binary_search_by_key(&index, |held| held.position.index)
+            }
+            _ => Err(self.held.len()),
+        }
+    }
+
+    #[inline]
+    pub(super) fn slot(&self, index: u64) -> Slot<'_, B> {
+        if index >= self.next {
+            return self.search(index).map_or(Slot::Free, |at| Slot::Held(&self.held[at]));
+        }
+        let gap = self.given_up.get(self.given_up.partition_point(|gap| gap.end <= index));
+        match self.fingerprint(index) {
+            _ if index < self.start => Slot::BeforeStart(self.start - index),
+            Some(0) => Slot::GivenUp,
+            None if gap.is_some_and(|gap| gap.contains(&index)) => Slot::GivenUp,
+            fingerprint => Slot::Delivered(fingerprint),
+        }
+    }
+
+    /// The nearest packets that it knows on either side of an index that is not before `next`.
+    pub(super) fn neighbours(&self, index: u64) -> [Option<&Position>; 2] {
+        let (before, after) = self.search(index).map_or_else(|at| (at, at), |at| (at, at + 1));
+        let held = |at: usize| self.held.get(at).map(|held| &held.position);
+        [before.checked_sub(1).and_then(held).or(self.is_open().then_some(&self.delivered)), held(after)]
+    }
+
+    /// Of an index before `next`. It is 0 for one that was given up.
+    #[inline(always)]
+    pub(super) fn fingerprint(&self, index: u64) -> Option<u16> {
+        (self.next - index <= FINGERPRINTS as u64).then(|| *self.fingerprint_at(index))
+    }
+
+    #[inline(always)]
+    pub(super) fn fingerprint_at(&self, index: u64) -> &u16 {
+        &self.fingerprints[index as usize % FINGERPRINTS]
+    }
+
+    /// Whether every packet from this index up to `next` was delivered.
+    pub(super) fn is_unbroken_from(&self, index: u64) -> bool {
+        (self.start..=self.next).contains(&index) && self.given_up.back().is_none_or(|gap| gap.end <= index)
+    }
+
+    /// Returns the packet that had its index, if any did.
+    pub(super) fn insert(&mut self, held: Held<B>) -> Option<Held<B>> {
+        match self.search(held.position.index) {
+            Ok(at) => return Some(std::mem::replace(&mut self.held[at], held)),
+            Err(at) => self.held.insert(at, held),
+        }
+        None
+    }
+
+    /// A copy of the packet at this index has come in its turn.
+    pub(super) fn confirm(&mut self, index: u64) {
+        if let Ok(at) = self.search(index) {
+            self.held[at].in_turn = true;
+        }
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Held<B>> {
+        let first = self.held.pop_front();
+        if self.held.is_empty() {
+            self.held.clear(); // Starts again at the front, which is in the cache.
+        }
+        first
+    }
+
+    /// The packet at `next` is delivered.
+    #[inline(always)]
+    pub(super) fn advance(&mut self, fingerprint: u16) {
+        self.fingerprints[self.next as usize % FINGERPRINTS] = fingerprint;
+        self.next += 1;
+    }
+
+    /// Gives up on all packets before this index.
+    pub(super) fn skip_to(&mut self, index: u64) {
+        if !self.is_open() {
+            self.start = index;
+        } else if index > self.next {
+            (self.next..index)
+                .take(FINGERPRINTS)
+                .for_each(|lost| self.fingerprints[lost as usize % FINGERPRINTS] = 0);
+            if self.given_up.len() == MAX_GAPS {
+                self.given_up.pop_front();
+            }
+            self.given_up.push_back(self.next..index);
+        }
+        self.next = index;
+    }
+}

@@ -1,0 +1,311 @@
+//! One stream: its stages, side by side.
+
+mod wiring;
+
+use std::net::Ipv4Addr;
+use std::ops::Range;
+
+use wire::Integrity;
+
+use self::wiring::{Delivery, Depacketize};
+use crate::depacketize::Depacketizer;
+use crate::format::{Passthrough, Reader};
+use crate::io::{Step, prefetch_lines};
+use crate::order::{HEADERS, Order, PREDICTED_BYTES, Predicted};
+use crate::pace::Pacer;
+use crate::packet::{Packet, PictureKey};
+use crate::packetize::Packetizer;
+use crate::police::Police;
+use crate::unshuffle::Unshuffle;
+use crate::verify::{Received, Verify};
+use crate::{
+    Buffer, Counters, Datagram, Format, Io, LegStatus, Mode, Nanos, OneOrTwo, Settings, Status, rarely,
+};
+
+// Here and in the stages, the fields that every packet needs come first, so that they share cache lines.
+#[repr(C, align(64))]
+pub struct Stream<B> {
+    pub(crate) holding: bool,
+    pub(crate) share: usize,
+    pub(crate) borrowed: usize,
+    pub(crate) counters: Counters,
+    pub(crate) cap: usize,
+    pub(crate) stages: Stages<B>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Input {
+    Open,
+    /// It closes once no picture is under way.
+    Closing,
+    Closed,
+}
+
+#[repr(C, align(64))]
+pub(crate) struct Stages<B> {
+    police: Option<Box<Police>>,
+    verify: Verify<B>,
+    order: Order<B>,
+    reader: Reader,
+    /// Takes the place of the next three stages.
+    passthrough: Option<Passthrough>,
+    unshuffle: Unshuffle<B>,
+    depacketizer: Depacketizer<B>,
+    packetizer: Packetizer<B>,
+    pacer: Pacer<B>,
+    input: Input,
+    pub(crate) slow_path_packets: u64,
+}
+
+impl<B: Buffer> Stream<B> {
+    pub fn new(settings: &Settings) -> Box<Self> {
+        Box::new(Self {
+            stages: Stages {
+                police: settings.max_rate.map(Police::new).map(Box::new),
+                verify: Verify::new(settings),
+                order: Order::new(settings),
+                reader: Reader::new(settings),
+                passthrough: (settings.mode == Mode::Passthrough).then(|| Passthrough::new(settings)),
+                unshuffle: Unshuffle::new(settings),
+                depacketizer: Depacketizer::new(settings),
+                packetizer: Packetizer::new(settings),
+                pacer: Pacer::new(settings),
+                input: Input::Open,
+                slow_path_packets: 0,
+            },
+            counters: Counters::default(),
+            holding: false,
+            share: settings.share.min(settings.cap),
+            cap: settings.cap,
+            borrowed: 0,
+        })
+    }
+
+    /// Says that the input is a file, which is read ahead of its time. Paced, it then plays at its frame rate,
+    /// where a live input that is so early would be caught up with.
+    pub fn expect_replay(&mut self) {
+        self.stages.pacer.expect_replay();
+    }
+
+    pub(crate) fn inherit_from(&mut self, old: &Self) {
+        self.counters = old.counters;
+        let (new, old) = (&mut self.stages, &old.stages);
+        new.verify.inherit_from(&old.verify);
+        new.order.inherit_from(&old.order);
+        let output_runs_on = new.packetizer.inherit_from(&old.packetizer);
+        new.depacketizer.inherit_from(&old.depacketizer, output_runs_on);
+    }
+
+    /// Starts loading the fields that the usual packet needs.
+    #[inline(always)]
+    pub(crate) fn prefetch<I: Io>(&self) {
+        prefetch_lines::<I>(self, 1);
+        prefetch_lines::<I>(&self.stages, 3);
+        self.stages.depacketizer.prefetch::<I>();
+        self.stages.packetizer.prefetch::<I>();
+        prefetch_lines::<I>(&self.stages.pacer, 1);
+    }
+
+    /// The same for what those fields point to.
+    #[inline(always)]
+    pub(crate) fn prefetch_further<I: Io>(&self, leg: usize) {
+        prefetch_lines::<I>(self.stages.order.next_fingerprint(leg.min(1)), 1);
+        self.stages.packetizer.prefetch_block();
+        self.stages.pacer.prefetch::<I>();
+    }
+
+    pub fn status(&self) -> Status {
+        let Stages { verify, order, passthrough, depacketizer, packetizer, pacer, .. } = &self.stages;
+        let (picture_bytes, picture_packets) = packetizer.picture_size();
+        let format = depacketizer.format().map(|format| Format { picture_bytes, picture_packets, ..format });
+        let interlaced = format.is_some_and(|format| format.interlaced);
+        let leg =
+            |leg: usize| LegStatus { dropped_bad_checksum: verify.dropped(leg), ..order.leg_status(leg) };
+        Status {
+            frame_buffers: 1 + u8::from(interlaced),
+            counters: self.counters,
+            buffers_held: self.stages.held(),
+            legs: OneOrTwo::new([0, 1].map(leg), order.is_paired()),
+            skew_ns: order.skew(),
+            chains: OneOrTwo::new(depacketizer.chains(), interlaced),
+            format,
+            input_ssrc: order.ssrc(),
+            rtp: passthrough.as_ref().map_or_else(|| packetizer.rtp_state(), |passthrough| passthrough.state),
+            schedule: pacer.schedule(),
+        }
+    }
+}
+
+impl<B: Buffer> Stages<B> {
+    #[inline(always)]
+    pub(crate) fn receive(
+        &mut self,
+        leg: usize,
+        datagram: Datagram<B>,
+        integrity: Integrity,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let leg = leg.min(1);
+        step.counters.packets_in += 1;
+        if self.police.as_mut().is_some_and(|police| !police.admits(leg, datagram.payload.len(), step.now)) {
+            step.counters.dropped_over_rate += 1;
+            return step.io.release(datagram.buffer);
+        }
+        let Datagram { buffer, payload, source } = datagram;
+        // Nearly every packet is plain, in order and from the middle of a picture. The stages do the same for
+        // it here as in `receive_any`, but without making a `Packet` that could be held.
+        if self.verify.passes(integrity)
+            && let Some(bytes) =
+                buffer.frame().get(payload.clone()).filter(|bytes| bytes.len() <= u16::MAX.into())
+            && let Some(start) = bytes.first_chunk::<PREDICTED_BYTES>()
+            && let Some(predicted) = self.order.take_predicted(leg, start, source, step.now)
+        {
+            if predicted == Predicted::Copy {
+                step.counters.dropped_duplicate += 1;
+                return step.io.release(buffer);
+            }
+            let ([.., a, b, c, d, _, _, _, _], data) = (*start, payload.start + HEADERS..payload.end);
+            step.counters.bytes_in += data.len() as u64;
+            let out = &mut self.packetizer.writing_to(&mut self.pacer);
+            if !self.depacketizer.walk_on([a, b, c, d], buffer, data, out, step) {
+                self.order.predict_no_walk();
+            }
+        } else {
+            rarely();
+            step.aside(|step| self.receive_any(leg, buffer, payload, source, integrity, step));
+        }
+    }
+
+    /// Takes a datagram in parts, which the usual packet can then keep in registers.
+    #[inline(never)]
+    fn receive_any(
+        &mut self,
+        leg: usize,
+        buffer: B,
+        payload: Range<usize>,
+        source: Ipv4Addr,
+        integrity: Integrity,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        self.slow_path_packets += 1;
+        if self.input != Input::Open && !self.has_picture_under_way() {
+            self.input = Input::Closed;
+            step.counters.dropped_stopping += 1;
+            return step.io.release(buffer);
+        }
+        let mut packet =
+            Some(Received { datagram: Datagram { buffer, payload, source }, leg, arrived: step.now });
+        if !self.verify.passes(integrity) {
+            packet = packet.and_then(|packet| self.verify.receive(packet, integrity, step));
+            self.release_verified(step.now, step);
+        }
+        packet.into_iter().for_each(|packet| self.receive_verified(packet, step));
+    }
+
+    fn release_verified(&mut self, now: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        while let Some(packet) = self.verify.release(now) {
+            self.receive_verified(packet, step);
+        }
+    }
+
+    #[inline(never)]
+    fn receive_verified(&mut self, received: Received<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        let Received { datagram, leg, arrived } = received;
+        let mut packet = match Packet::parse(datagram, leg as u8, self.reader.is_opaque(), arrived) {
+            Ok(packet) => packet,
+            Err(buffer) => {
+                step.counters.dropped_not_rtp += 1;
+                return step.io.release(buffer);
+            }
+        };
+        if !self.reader.read(&mut packet) {
+            return step.discard(packet, |counters| &mut counters.dropped_other_format);
+        }
+        let (order, mut out) = self.wire();
+        order.receive(packet, &mut out, step);
+        let Self { order, reader, unshuffle, depacketizer, .. } = self;
+        if reader.is_native() {
+            order.predict(|timestamp, header| {
+                unshuffle.passes(header) && depacketizer.is_walking(PictureKey::of(timestamp, header))
+            });
+        }
+    }
+
+    /// The ordering stage, and all that comes after it as one sink.
+    #[inline(always)]
+    fn wire(&mut self) -> (&mut Order<B>, Delivery<'_, B>) {
+        let Self { order, reader, passthrough, unshuffle, depacketizer, packetizer, pacer, .. } = self;
+        (
+            order,
+            Delivery { reader, passthrough, unshuffle, out: Depacketize { depacketizer, packetizer, pacer } },
+        )
+    }
+
+    #[inline]
+    pub(crate) fn pacer(&mut self) -> &mut Pacer<B> {
+        &mut self.pacer
+    }
+
+    #[inline(always)]
+    pub(crate) fn held(&self) -> usize {
+        self.verify.held()
+            + self.order.held()
+            + self.unshuffle.held()
+            + self.depacketizer.held()
+            + self.pacer.held()
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Option<Nanos> {
+        [self.verify.deadline(), self.order.deadline(), self.unshuffle.deadline()].into_iter().flatten().min()
+    }
+
+    pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.release_verified(step.now, step);
+        let (order, mut delivery) = self.wire();
+        order.expire(&mut delivery, step);
+        delivery.unshuffle.expire(&mut delivery.out, step);
+    }
+
+    pub(crate) fn begin_stopping(&mut self) {
+        self.input = if self.input == Input::Open { Input::Closing } else { self.input };
+    }
+
+    pub(crate) fn has_picture_under_way(&self) -> bool {
+        let is_waiting = self.order.has_hole() || self.unshuffle.held() > 0;
+        self.input != Input::Closed && (is_waiting || !self.depacketizer.is_between_pictures())
+    }
+
+    pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.release_verified(Nanos::MAX, step);
+        let (order, mut delivery) = self.wire();
+        order.end_input(&mut delivery, step);
+        delivery.unshuffle.finish(&mut delivery.out, step);
+        self.depacketizer.end_input(&mut self.packetizer.writing_to(&mut self.pacer), step);
+    }
+
+    /// Gives up the picture under way, without sending what is held.
+    pub(crate) fn break_off(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.order.settle();
+        step.counters.dropped_not_sent += self.pacer.held() as u64;
+        self.depacketizer.end_input(&mut self.packetizer.writing_to(&mut self.pacer), step);
+    }
+
+    /// Lets go of something, harming the video as little as it can.
+    #[cold]
+    pub(crate) fn release_buffers(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if self.pacer.send_early(step) {
+            return;
+        }
+        step.counters.buffer_limit_hits += 1;
+        if let Some(packet) = self.verify.release(Nanos::MAX) {
+            return self.receive_verified(packet, step);
+        }
+        let (order, mut delivery) = self.wire();
+        if !order.release_buffers(&mut delivery, step)
+            && !delivery.unshuffle.release_buffers(&mut delivery.out, step)
+        {
+            self.depacketizer.release_buffers(&mut self.packetizer.writing_to(&mut self.pacer), step);
+        }
+    }
+}

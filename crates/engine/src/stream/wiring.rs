@@ -1,0 +1,72 @@
+//! Connects each stage to the next. These types only borrow the stages, so a call through them costs nothing.
+
+use crate::depacketize::Depacketizer;
+use crate::format::{Passthrough, Reader};
+use crate::io::Step;
+use crate::pace::Pacer;
+use crate::packet::{Packet, PictureKey};
+use crate::packetize::Packetizer;
+use crate::sink::{CodestreamSink, PacketSink};
+use crate::unshuffle::Unshuffle;
+use crate::{Buffer, Io};
+
+/// The stages after ordering.
+pub(super) struct Delivery<'a, B> {
+    pub(super) reader: &'a mut Reader,
+    pub(super) passthrough: &'a mut Option<Passthrough>,
+    pub(super) unshuffle: &'a mut Unshuffle<B>,
+    pub(super) out: Depacketize<'a, B>,
+}
+
+impl<B: Buffer, I: Io<Buffer = B>> PacketSink<I> for Delivery<'_, B> {
+    #[inline(always)]
+    fn packet(&mut self, mut packet: Packet<B>, step: &mut Step<'_, I>) {
+        step.counters.bytes_in += packet.len() as u64;
+        self.reader.complete(&mut packet);
+        match self.passthrough {
+            Some(passthrough) => passthrough.receive(packet, self.out.pacer, step),
+            None => self.unshuffle.receive(packet, &mut self.out, step),
+        }
+    }
+
+    fn gap(&mut self, packets: u64) {
+        self.unshuffle.gap::<I>(packets, &mut self.out);
+    }
+
+    fn restart(&mut self, step: &mut Step<'_, I>) {
+        self.unshuffle.finish(&mut self.out, step);
+        self.out.restart(step);
+    }
+}
+
+/// The stages after unshuffling.
+pub(super) struct Depacketize<'a, B> {
+    pub(super) depacketizer: &'a mut Depacketizer<B>,
+    pub(super) packetizer: &'a mut Packetizer<B>,
+    pub(super) pacer: &'a mut Pacer<B>,
+}
+
+impl<B: Buffer, I: Io<Buffer = B>> PacketSink<I> for Depacketize<'_, B> {
+    #[inline(always)]
+    fn packet(&mut self, packet: Packet<B>, step: &mut Step<'_, I>) {
+        self.depacketizer.receive(packet, &mut self.packetizer.writing_to(self.pacer), step);
+    }
+
+    fn gap(&mut self, packets: u64) {
+        self.depacketizer.lose(packets);
+    }
+
+    fn restart(&mut self, step: &mut Step<'_, I>) {
+        self.depacketizer.restart(&mut self.packetizer.writing_to(self.pacer), step);
+    }
+}
+
+impl<B: Buffer, I: Io<Buffer = B>> CodestreamSink<I> for Depacketize<'_, B> {
+    fn has_ended(&self, picture: PictureKey) -> bool {
+        self.depacketizer.has_ended(picture)
+    }
+
+    fn counters_may_wrap(&self, packet: &Packet<B>) -> bool {
+        self.depacketizer.counters_may_wrap(packet)
+    }
+}
