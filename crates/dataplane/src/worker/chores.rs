@@ -20,7 +20,7 @@ impl Worker {
     pub(super) fn publish(&mut self, now: Nanos) {
         let subjects = self.subjects();
         self.next_published = (self.next_published + 1) % subjects;
-        let update = self.update(self.next_published, false);
+        let update = self.update(self.next_published);
         // If the control thread is behind, the next round brings newer figures anyway.
         let _ = self.exchange.mailboxes[self.index].updates.push(update);
         self.next_publishing = now + PUBLISH_ROUND / subjects as Nanos;
@@ -117,13 +117,13 @@ impl Worker {
     }
 
     /// The state of one of the worker's streams or, after those, of a port, and last its own.
-    pub(super) fn update(&mut self, subject: usize, is_final: bool) -> Update {
+    pub(super) fn update(&mut self, subject: usize) -> Update {
         let Lanes { engine, ids, slots, egress, dropped_no_stream } = &mut self.lanes;
         let at = egress.now;
         if let Some((serial, id)) = slots.get(subject).and_then(|&(slot, serial)| Some((serial, ids[slot]?)))
         {
             let mut status = engine.status(id);
-            egress.count_only_taken(id, &mut status.counters, is_final);
+            egress.count_only_taken(id, &mut status.counters);
             return Update::Stream { serial, at, status, dropped: egress.dropped(id) };
         }
         let port = subject - slots.len();

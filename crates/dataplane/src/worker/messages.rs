@@ -12,6 +12,7 @@ use engine::{Nanos, Status, Stream, StreamId};
 
 use wire::{Integrity, Mac};
 
+use super::egress::Relayed;
 use super::{BACKLOG, Destination, Exit, Histograms, Packet, Source, Tap};
 use crate::PortCounters;
 use crate::flows::{FlowTable, Target};
@@ -144,6 +145,7 @@ pub(crate) struct Mailbox {
     pub(super) replayed: ArrayQueue<Arrival>,
     /// Packets of this worker that another could not send for it.
     pub(super) refused: ArrayQueue<Receipt>,
+    pub(super) relayed: Relayed,
 }
 
 pub(crate) struct Exchange {
@@ -180,6 +182,7 @@ impl Exchange {
             replayed: ArrayQueue::new(INBOX),
             // Room for all that a worker can have under way between two of its turns.
             refused: ArrayQueue::new(if workers > 1 { ports * 2 * (BACKLOG + SHARED_TX_RING) } else { 1 }),
+            relayed: Relayed::new(),
         };
         Self {
             mailboxes: (0..workers).map(mailbox).collect(),

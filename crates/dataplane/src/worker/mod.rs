@@ -280,7 +280,7 @@ impl Worker {
     }
 
     pub(crate) fn finish(mut self) -> Remains {
-        let updates = (0..self.subjects()).map(|subject| self.update(subject, true)).collect();
+        let updates = (0..self.subjects()).map(|subject| self.update(subject)).collect();
         Remains {
             updates,
             sources: self.sources,

@@ -4,7 +4,7 @@ use crossbeam::queue::ArrayQueue;
 use dpdk::{Mbuf, TxQueue};
 use engine::Nanos;
 
-use super::messages::Receipt;
+use super::messages::{Mailbox, Receipt};
 use crate::PortCounters;
 use crate::time::Stamper;
 
@@ -67,6 +67,10 @@ impl Outlet {
         self.packets.len()
     }
 
+    pub(super) fn receipts(&self) -> &[Receipt] {
+        &self.receipts
+    }
+
     pub(crate) fn into_queue(self) -> Option<TxQueue> {
         self.queue
     }
@@ -104,7 +108,7 @@ impl Outlet {
 
     /// Passes on as many packets as will go.
     #[inline]
-    pub(super) fn transmit(&mut self, ring: &SharedRing, now: Nanos) {
+    pub(super) fn transmit(&mut self, ring: &SharedRing, mailboxes: &[Mailbox], worker: u16, now: Nanos) {
         let departures = self.receipts.iter().map(|receipt| receipt.departure);
         let due = match self.holds_back {
             true => departures.clone().take_while(|&departure| departure <= now).count(),
@@ -125,6 +129,12 @@ impl Outlet {
         };
         if self.queue.is_some() {
             self.counters.packets_sent += taken as u64;
+        } else {
+            self.receipts[..taken].iter().for_each(|it| mailboxes[usize::from(worker)].relayed.begin(it));
+        }
+        if self.serves_others {
+            let of_others = self.receipts[..taken].iter().filter(|it| it.worker != worker);
+            of_others.for_each(|it| mailboxes[usize::from(it.worker)].relayed.end(it));
         }
         if taken > 0 || due == 0 {
             self.receipts.drain(..taken);

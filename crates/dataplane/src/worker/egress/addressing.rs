@@ -68,7 +68,8 @@ impl Egress {
         let outlet = &mut self.outlets[usize::from(destination.port)];
         // Keeps the port busy while the engine releases a long run of packets.
         if outlet.waiting() > BURST && outlet.waiting().is_multiple_of(2 * BURST) {
-            outlet.transmit(&self.exchange.shared_tx[usize::from(destination.port)], self.now);
+            let ring = &self.exchange.shared_tx[usize::from(destination.port)];
+            outlet.transmit(ring, &self.exchange.mailboxes, self.ledger.worker, self.now);
         }
         let routed = destination.open && outlet.link_up;
         if routed && outlet.waiting() < BACKLOG {

@@ -16,7 +16,8 @@ use wire::Mac;
 
 pub(crate) use self::destination::Destination;
 use self::ledger::Ledger;
-use self::sent::SentCount;
+pub(super) use self::sent::Relayed;
+use self::sent::{SentCount, weight};
 use super::messages::Receipt;
 use super::{BACKLOG, BURST, Exchange, Meter, Outlet, Packet, Tap};
 use crate::PortCounters;
@@ -42,7 +43,7 @@ pub(crate) struct Egress {
     ledger: Ledger,
     ticket: u32,
     /// By stream.
-    sent: Box<[[SentCount; 2]]>,
+    sent: Box<[SentCount]>,
     pub(super) meter: Meter,
     /// The stream that is being recorded.
     pub(super) tap: Option<(StreamId, Box<Tap>)>,
@@ -115,7 +116,7 @@ impl Egress {
                 outlet.collect(ring);
             }
             if outlet.waiting() > 0 {
-                outlet.transmit(ring, now);
+                outlet.transmit(ring, &self.exchange.mailboxes, self.ledger.worker, now);
                 if outlet.waiting() > 0 && outlet.is_dead(now) {
                     outlet.discard().for_each(|receipt| self.ledger.refuse(receipt, &self.exchange));
                 }
@@ -125,10 +126,11 @@ impl Egress {
 
     #[inline]
     pub(super) fn settle_refusals(&mut self, engine: &mut Engine<Packet>) {
-        let returned = &self.exchange.mailboxes[usize::from(self.ledger.worker)].refused;
-        while !returned.is_empty()
-            && let Some(receipt) = returned.pop()
+        let mailbox = &self.exchange.mailboxes[usize::from(self.ledger.worker)];
+        while !mailbox.refused.is_empty()
+            && let Some(receipt) = mailbox.refused.pop()
         {
+            mailbox.relayed.end(&receipt);
             self.ledger.refuse(receipt, &self.exchange);
         }
         while let Some((stream, data_len)) = self.ledger.unsent.pop() {
@@ -137,15 +139,13 @@ impl Egress {
     }
 
     /// Leaves out of a stream's `packets_out` and `bytes_out` what a port may yet refuse.
-    pub(super) fn count_only_taken(&mut self, stream: StreamId, counters: &mut Counters, is_final: bool) {
-        let is_idle = |destination: &Destination| {
-            let outlet = &self.outlets[usize::from(destination.port)];
-            outlet.has_queue() && outlet.waiting() == 0
-        };
-        let is_settled = is_final || self.ledger.destinations[stream.index()].iter().all(is_idle);
-        let [packets, bytes] = &mut self.sent[stream.index()];
-        counters.packets_out = packets.publish(counters.packets_out, is_settled);
-        counters.bytes_out = bytes.publish(counters.bytes_out, is_settled);
+    pub(super) fn count_only_taken(&mut self, stream: StreamId, counters: &mut Counters) {
+        let worker = self.ledger.worker;
+        let receipts =
+            self.outlets.iter().flat_map(Outlet::receipts).chain(self.ready.iter().map(|it| &it.receipt));
+        let waiting: u64 = receipts.filter(|it| (it.worker, it.stream) == (worker, stream)).map(weight).sum();
+        let relayed = self.exchange.mailboxes[usize::from(worker)].relayed.weight_of(stream);
+        self.sent[stream.index()].publish(counters, waiting + relayed);
     }
 
     /// For a new stream that has an earlier one's id.
