@@ -61,10 +61,13 @@ fn ticks_between(earlier: u32, later: u32) -> i64 {
     (later.wrapping_sub(earlier) as i32).into()
 }
 
+// These two split their factor, so as not to need 128-bit division.
+#[inline]
 fn ticks_to_nanos(ticks: i64) -> i64 {
-    (i128::from(ticks) * 100_000).div_euclid(9) as i64
+    ticks.div_euclid(9).wrapping_mul(100_000).wrapping_add(ticks.rem_euclid(9) * 100_000 / 9)
 }
 
+#[inline]
 fn nanos_to_ticks(nanos: i64) -> i64 {
-    (i128::from(nanos) * 9).div_euclid(100_000) as i64
+    nanos.div_euclid(100_000) * 9 + nanos.rem_euclid(100_000) * 9 / 100_000
 }

@@ -7,7 +7,21 @@ use wire::{Field, RtpHeader};
 
 use crate::io::Step;
 use crate::packet::{Packet, PictureKey};
-use crate::{Io, Nanos, Outgoing};
+use crate::{Counters, Io, Nanos, Outgoing};
+
+/// The counter that says why a packet was dropped.
+pub(crate) type DropReason = fn(&mut Counters) -> &mut u64;
+
+/// Takes what the ordering stage makes of the packets. Ordering needs no buffers of its own, so it sees no [`Io`].
+pub(crate) trait MergeSink<B> {
+    fn packet(&mut self, packet: Packet<B>);
+    /// As in [`PacketSink`].
+    fn gap(&mut self, packets: u64);
+    /// As in [`PacketSink`].
+    fn restart(&mut self);
+    fn discard(&mut self, packet: Packet<B>, reason: DropReason);
+    fn counters(&mut self) -> &mut Counters;
+}
 
 /// Takes received packets in order.
 pub(crate) trait PacketSink<I: Io> {

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use wire::{Field, PayloadHeader};
+use wire::PayloadHeader;
 
 use super::{Framing, rfc9134};
 use crate::packet::Packet;
@@ -16,8 +16,9 @@ pub(crate) struct Label {
     pub(crate) header: PayloadHeader,
     pub(crate) sequence: u16,
     /// Tells a copy from another packet with the same sequence number.
-    pub(crate) fingerprint: u16,
+    pub(crate) fingerprint: u32,
     pub(crate) payload: Payload,
+    pub(crate) payload_type: u8,
     pub(crate) starts_picture: bool,
     pub(crate) marker: bool,
 }
@@ -46,35 +47,34 @@ pub(crate) enum Agreement {
     Confirms,
 }
 
-/// Of a packet's timestamp and the first bytes of its payload. Never 0.
+/// Of a packet's timestamp, and the first bytes and the length of its payload.
 #[inline(always)]
-pub(crate) fn fingerprint(timestamp: u32, payload: [u8; 8]) -> u16 {
-    let all = u64::from_le_bytes(payload) ^ u64::from(timestamp) << 16;
-    (all.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 48) as u16 | 1
+pub(crate) fn fingerprint(timestamp: u32, payload: [u8; 8], length: usize) -> u32 {
+    const ODD: u64 = 0x9E37_79B9_7F4A_7C15;
+    let all = u64::from_le_bytes(payload) ^ (u64::from(timestamp) << 16 | length as u64).wrapping_mul(ODD);
+    (all.wrapping_mul(ODD) >> 32) as u32
+}
+
+/// Stands in until a packet has come.
+impl Default for Label {
+    fn default() -> Self {
+        let (source, header, payload) = (Ipv4Addr::UNSPECIFIED, PayloadHeader::default(), Payload::Opaque);
+        Self {
+            ssrc: 0,
+            timestamp: 0,
+            source,
+            header,
+            sequence: 0,
+            fingerprint: 0,
+            payload,
+            payload_type: 0,
+            starts_picture: false,
+            marker: false,
+        }
+    }
 }
 
 impl Label {
-    /// Stands in until a packet has come.
-    pub(crate) const NONE: Self = Self {
-        ssrc: 0,
-        timestamp: 0,
-        source: Ipv4Addr::UNSPECIFIED,
-        header: PayloadHeader {
-            sequential: false,
-            slice_mode: false,
-            last: false,
-            field: Field::Progressive,
-            frame: 0,
-            sep: 0,
-            packet: 0,
-        },
-        sequence: 0,
-        fingerprint: 0,
-        payload: Payload::Opaque,
-        starts_picture: false,
-        marker: false,
-    };
-
     #[inline(always)]
     pub(crate) fn of<B: Buffer>(packet: &Packet<B>) -> Self {
         let bytes = packet.payload();
@@ -94,8 +94,10 @@ impl Label {
             fingerprint: fingerprint(
                 packet.rtp.timestamp,
                 bytes.first_chunk().copied().unwrap_or_else(padded),
+                bytes.len(),
             ),
             payload,
+            payload_type: packet.rtp.payload_type,
             starts_picture: packet.starts_picture(),
             marker: packet.rtp.marker,
         }
@@ -106,9 +108,15 @@ impl Label {
         self.payload == Payload::Opaque
     }
 
-    /// Whether a packet with its fingerprint is a copy. Two encoders may well start pictures with the same bytes.
+    /// Whether a packet with its fingerprint is a copy. Two encoders may well start pictures and slices
+    /// with the same bytes.
     pub(crate) fn is_telling(&self) -> bool {
-        !self.starts_picture || self.marker || self.is_opaque()
+        self.header.packet > 0 || self.marker || self.is_opaque()
+    }
+
+    /// Whether its counters or its timestamp can confirm its sequence number.
+    pub(crate) fn has_counters(&self) -> bool {
+        matches!(self.payload, Payload::Counted | Payload::Opaque)
     }
 
     /// Senders leave out M on a first field, and send empty packets after it.

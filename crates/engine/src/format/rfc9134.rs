@@ -58,9 +58,13 @@ pub(super) fn agreement(earlier: &PayloadHeader, later: &PayloadHeader, distance
         (0 | 1, true) => u64::from(later.packet) + 1,
         (0, false) => u64::from(later.packet.wrapping_sub(earlier.packet)) % P_RANGE,
         _ if u64::from(later.packet) >= distance => return Agreement::Contradicts,
+        // There is no room for the last packet of the earlier slice.
+        (_, false) if u64::from(later.packet) + 1 == distance => return Agreement::Doubts,
         _ => return Agreement::Unknown,
     };
     match counted {
+        // Only a sender that counts the header segment as slice 0 ends a unit and stays in it.
+        _ if counted == distance && units == 0 && earlier.last => Agreement::Unknown,
         _ if counted == distance => Agreement::Confirms,
         // Empty packets may use sequence numbers without counting.
         1.. if counted < distance => Agreement::Doubts,

@@ -1,145 +1,129 @@
 //! Decides when the first packet in the ring leaves it, and whether as part of the stream.
 
-use super::Order;
 use super::ring::Held;
-use super::timeline::SHORT_STEP;
-use super::tracker::{MAX_UNCONFIRMED_STEP, State, Tracker};
+use super::tracker::Tracker;
+use super::{Order, Position};
 use crate::format::Agreement;
-use crate::io::Step;
-use crate::sink::PacketSink;
-use crate::{Buffer, Io, Nanos};
+use crate::sink::MergeSink;
+use crate::{Buffer, MILLISECOND, Nanos};
 
 /// More sequence numbers than this between two successive pictures are a jump, not lost empty packets.
 const MAX_EMPTY_PACKETS: u64 = 256;
+/// How long a packet that nothing speaks for may wait for its leg's next.
+const CONFIRMATION_TIMEOUT: Nanos = 100 * MILLISECOND;
 
 impl<B: Buffer> Order<B> {
     /// Delivers the packets that need not wait any longer. Without `now`, no wait runs out.
-    pub(super) fn release<I: Io<Buffer = B>>(
-        &mut self,
-        now: Option<Nanos>,
-        out: &mut impl PacketSink<I>,
-        step: &mut Step<'_, I>,
-    ) {
+    pub(super) fn release(&mut self, now: Option<Nanos>, out: &mut impl MergeSink<B>) {
         while let Some(first) = self.ring.held.front()
-            && (self.is_ready(first) || now.is_some() && self.merge_deadline() <= now)
+            && (self.is_ready(first, self.ring.held.get(1)) || now.is_some() && self.merge_deadline() <= now)
         {
-            self.end_wait(out, step);
+            self.end_wait(out);
         }
     }
 
-    fn is_ready(&self, first: &Held<B>) -> bool {
-        let position = &first.position;
+    /// A packet is ready if the one before it speaks for it, or else the one after it.
+    #[inline]
+    pub(super) fn is_ready(&self, first: &Held<B>, successor: Option<&Held<B>>) -> bool {
+        let (Position { index, label }, head) = (&first.position, &self.timeline.head);
         if !self.ring.is_open() {
             // Nothing before the start of a picture is worth waiting for.
-            return position.label.starts_picture && !first.packet.is_shuffled();
+            return label.starts_picture && !first.packet.is_shuffled();
         }
-        // Only its second packet can speak for a picture's timestamp.
-        let is_passed = match position.label.starts_picture && !position.label.may_step_back() {
-            true => self.ring.held.get(1).is_some_and(|next| next.position.index == position.index + 1),
-            false => self.timeline.head.index > position.index,
-        };
-        position.index == self.ring.next
-            && !self.is_stray(first)
-            && (first.in_turn
-                || is_passed
-                || self.timeline.agreement(&self.ring.delivered, position) == Agreement::Confirms)
+        let goes_on = || first.in_turn && (label.has_picture_of(&head.label) || label.is_opaque());
+        match self.timeline.agreement(head, &first.position) {
+            _ if *index != self.ring.next => false,
+            Agreement::Confirms => true,
+            Agreement::Unknown if goes_on() => true,
+            _ => successor.is_some_and(|it| it.position.index == index + 1) && !self.is_stray(first),
+        }
+    }
+
+    /// What the nearest packets on either side say to one that is not before the ring's next, if there are any.
+    pub(super) fn agreements(&self, position: &Position) -> [Option<Agreement>; 2] {
+        let [before, after] = self.ring.neighbours(position.index);
+        let before = before.or(self.ring.is_open().then_some(&self.timeline.head));
+        let agreement = |earlier, later| self.timeline.agreement(earlier, later);
+        [before.map(|it| agreement(it, position)), after.map(|it| agreement(position, it))]
     }
 
     /// Whether the first packet has a wrong header.
     fn is_stray(&self, first: &Held<B>) -> bool {
         let (position, leg) = (&first.position, &self.legs[usize::from(first.packet.leg)]);
-        let (hole, before) =
-            (position.index - self.ring.next, self.timeline.agreement(&self.ring.delivered, position));
-        let (is_outlived, is_unconfirmed) =
-            (leg.last.index < position.index, leg.highest.index < position.index);
-        // Its own leg speaks against it.
+        let before = self.timeline.agreement(&self.timeline.head, position);
+        // No other packet of its leg has come as far.
         let is_disowned = match before {
             Agreement::Confirms => return false,
-            Agreement::Contradicts if is_outlived => true,
-            Agreement::Contradicts if is_unconfirmed && hole == 0 => {
-                !position.label.starts_picture && !self.timeline.is_erratic()
-            }
-            Agreement::Unknown => is_unconfirmed && is_outlived && hole > 0,
-            _ => is_unconfirmed && hole > MAX_UNCONFIRMED_STEP,
+            _ if leg.highest.index >= position.index => false,
+            Agreement::Contradicts => !(first.in_turn && position.label.starts_picture),
+            _ => leg.heard > first.packet.arrived + self.window,
         };
         // Or its neighbours agree better with each other than with it.
-        let successor = self.ring.held.get(1).filter(|_| !first.in_turn && !self.timeline.is_erratic());
-        is_disowned
-            || successor.is_some_and(|Held { position: successor, .. }| {
-                let after = (successor.index == position.index + 1)
-                    .then(|| self.timeline.agreement(position, successor));
-                match (
-                    before.min(after.unwrap_or(before)),
-                    self.timeline.agreement(&self.ring.delivered, successor),
-                ) {
-                    (Agreement::Contradicts, across) => across > before.min(Agreement::Doubts),
-                    (Agreement::Doubts, across) => across == Agreement::Confirms,
-                    _ => false,
-                }
-            })
+        let Some(Held { position: successor, .. }) = self.ring.held.get(1).filter(|_| !is_disowned) else {
+            return is_disowned;
+        };
+        let after =
+            (successor.index == position.index + 1).then(|| self.timeline.agreement(position, successor));
+        let across = self.timeline.agreement(&self.timeline.head, successor);
+        match before.min(after.unwrap_or(before)) {
+            Agreement::Contradicts => across > before.min(Agreement::Doubts),
+            worst => worst == Agreement::Doubts && across == Agreement::Confirms,
+        }
     }
 
-    /// The first packet waits for the reorder window, and beyond it while a leg is about to bring the next.
+    /// The first packet waits for the reorder window, and beyond it while a leg is about to settle the matter.
     pub(super) fn merge_deadline(&self) -> Option<Nanos> {
-        let first = self.ring.held.front()?;
-        let (by_window, is_wide) =
-            (first.packet.arrived + self.window, first.position.index > self.ring.next + SHORT_STEP);
-        let is_at_hole = |leg: &&Tracker| {
-            let at = if is_wide { leg.last.index } else { leg.highest.index };
-            let is_awaited = first.position.index > self.ring.next || leg.heard > first.packet.arrived;
-            is_awaited
-                && leg.state == State::Locked
-                && [at, leg.highest.index].contains(&self.ring.next.wrapping_sub(1))
+        let (Held { packet, position, .. }, next) = (self.ring.held.front()?, self.ring.next);
+        let is_doubtful = (position.index > next || !position.label.is_opaque())
+            && self.timeline.agreement(&self.timeline.head, position) < Agreement::Confirms;
+        let is_pending = |leg: &&Tracker| {
+            let is_at_hole = leg.highest.index + 1 == next && leg.last < next;
+            is_at_hole && (position.index > next || leg.heard > packet.arrived)
+                || is_doubtful && leg.last == position.index
         };
-        let by_leg =
-            self.legs.iter().filter(is_at_hole).map(|leg| leg.heard + self.timeline.silence_timeout());
-        Some(by_leg.fold(by_window, Nanos::max))
+        let timeout = self.timeline.silence_timeout().min(CONFIRMATION_TIMEOUT);
+        let by_leg = self.legs.iter().filter(is_pending).map(|leg| leg.heard + timeout);
+        Some(by_leg.fold(packet.arrived + self.window, Nanos::max))
     }
 
     /// Delivers or drops the first packet. Returns whether there was one.
-    pub(super) fn end_wait<I: Io<Buffer = B>>(
-        &mut self,
-        out: &mut impl PacketSink<I>,
-        step: &mut Step<'_, I>,
-    ) -> bool {
-        let is_stray =
-            self.ring.is_open() && self.ring.held.front().is_some_and(|first| self.is_stray(first));
+    pub(super) fn end_wait(&mut self, out: &mut impl MergeSink<B>) -> bool {
+        let is_open = self.ring.is_open();
+        let is_stray = is_open && self.ring.held.front().is_some_and(|first| self.is_stray(first));
         let Some(first) = self.ring.pop() else { return false };
+        let (head, Position { index, label }) = (self.timeline.head, first.position);
+        if index == self.ring.next
+            && self.timeline.agreement(&head, &first.position) == Agreement::Contradicts
+        {
+            self.timeline.note_contradiction();
+        }
         if is_stray {
-            step.discard(first.packet, |counters| &mut counters.dropped_stray);
+            out.discard(first.packet, |counters| &mut counters.dropped_stray);
             return true;
         }
-        let (before, label) = (&self.ring.delivered.label, &first.position.label);
-        match if self.ring.is_open() { first.position.index - self.ring.next } else { 0 } {
+        let is_next_picture = head.label.marker
+            && label.starts_picture
+            && self.timeline.is_usual_step(label.ticks_after(&head.label));
+        match if is_open { index - self.ring.next } else { 0 } {
             0 => {}
-            lost if lost > MAX_EMPTY_PACKETS
-                && before.marker
-                && label.starts_picture
-                && self.timeline.is_usual_step(label.ticks_after(before)) =>
-            {
-                step.counters.restarts += 1
-            }
+            lost if lost > MAX_EMPTY_PACKETS && is_next_picture => out.counters().restarts += 1,
             lost => {
-                step.counters.packets_lost += lost;
+                out.counters().packets_lost += lost;
                 out.gap(lost);
             }
         }
-        self.ring.skip_to(first.position.index);
-        self.deliver(first, out, step);
+        self.ring.skip_to(index);
+        self.deliver(first, out);
         true
     }
 
     #[inline(always)]
-    pub(super) fn deliver<I: Io<Buffer = B>>(
-        &mut self,
-        Held { mut packet, position, .. }: Held<B>,
-        out: &mut impl PacketSink<I>,
-        step: &mut Step<'_, I>,
-    ) {
+    pub(super) fn deliver(&mut self, held: Held<B>, out: &mut impl MergeSink<B>) {
+        let Held { mut packet, position, .. } = held;
         self.ring.advance(position.label.fingerprint);
-        self.ring.delivered = position;
+        self.timeline.record(position, packet.arrived);
         packet.index = position.index;
         packet.lag = self.skew.lag_of(packet.leg).min(self.window).try_into().unwrap_or(u32::MAX);
-        out.packet(packet, step);
+        out.packet(packet);
     }
 }

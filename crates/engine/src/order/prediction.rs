@@ -8,7 +8,7 @@ use std::net::Ipv4Addr;
 use wire::payload_bits::{L, P, SEP};
 use wire::{PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RtpHeader};
 
-use super::{Order, Position, State};
+use super::{Order, Position};
 use crate::format::{Label, Payload, fingerprint};
 use crate::{Buffer, Nanos};
 
@@ -38,7 +38,6 @@ struct Track {
     heard: Nanos,
     source: Ipv4Addr,
     walks: bool,
-    payload_type: u8,
 }
 
 #[repr(C)] // A single leg needs only the start.
@@ -49,25 +48,13 @@ pub(super) struct Prediction {
 }
 
 impl Track {
-    fn clear(&mut self) {
-        // No RTP packet starts with these bits.
-        (self.front, self.index, self.heard, self.walks) = (u64::MAX, 0, 0, false);
-    }
+    /// No RTP packet starts with these bits.
+    const NONE: Self =
+        Self { front: u64::MAX, back: 0, index: 0, heard: 0, source: Ipv4Addr::UNSPECIFIED, walks: false };
 }
 
 impl Prediction {
-    pub(super) fn new() -> Self {
-        let source = Ipv4Addr::UNSPECIFIED;
-        let mut track =
-            Track { front: 0, back: 0, index: 0, heard: 0, source, walks: false, payload_type: 0 };
-        track.clear();
-        Self { progress: 0, tracks: [track; 2] }
-    }
-
-    #[inline]
-    pub(super) fn note_payload_type(&mut self, leg: usize, payload_type: u8) {
-        self.tracks[leg].payload_type = payload_type;
-    }
+    pub(super) const NONE: Self = Self { progress: 0, tracks: [Track::NONE; 2] };
 
     /// When the last predicted packet came.
     pub(super) fn heard(&self) -> Nanos {
@@ -88,6 +75,7 @@ impl<B: Buffer> Order<B> {
         &mut self,
         leg: usize,
         bytes: &[u8; PREDICTED_BYTES],
+        length: usize,
         source: Ipv4Addr,
         now: Nanos,
     ) -> Option<Predicted> {
@@ -101,7 +89,7 @@ impl<B: Buffer> Order<B> {
         if differences != 0 || source != track.source {
             return None;
         }
-        let fingerprint = fingerprint(front as u32, *bytes.last_chunk()?);
+        let fingerprint = fingerprint(front as u32, *bytes.last_chunk()?, length - RTP_HEADER);
         let is_next = index == self.ring.next;
         if is_next && track.walks {
             self.ring.advance(fingerprint);
@@ -121,7 +109,7 @@ impl<B: Buffer> Order<B> {
 
     /// What [`take_predicted`](Self::take_predicted) will next need, outside the stream itself.
     #[inline(always)]
-    pub(crate) fn next_fingerprint(&self, leg: usize) -> &u16 {
+    pub(crate) fn next_fingerprint(&self, leg: usize) -> &u32 {
         self.ring.fingerprint_at(self.prediction.tracks[leg].index)
     }
 
@@ -136,7 +124,7 @@ impl<B: Buffer> Order<B> {
         for leg in 0..2 {
             if self.prediction.tracks[leg].index > 0 {
                 self.book(leg);
-                self.prediction.tracks[leg].clear();
+                self.prediction.tracks[leg] = Track::NONE;
             }
         }
     }
@@ -151,15 +139,14 @@ impl<B: Buffer> Order<B> {
         let header = PayloadHeader::parse(&(back as u32).to_be_bytes()).unwrap_or_default();
         let payload = if header.is_shuffled() { Payload::Shuffled } else { Payload::Counted };
         let sequence = (index - 1) as u16;
+        let (fingerprint, old) = (*self.ring.fingerprint_at(index - 1), tracker.highest.label);
         let label =
-            Label { header, payload, sequence, starts_picture: false, marker: false, ..tracker.last.label };
-        let position = Position { index: index - 1, label };
-        (tracker.highest, tracker.last, tracker.heard) = (position, position, tracker.heard.max(heard));
-        tracker.packets_in += predicted;
+            Label { header, payload, sequence, fingerprint, starts_picture: false, marker: false, ..old };
+        (tracker.highest, tracker.last) = (Position { index: index - 1, label }, index - 1);
+        (tracker.heard, tracker.packets_in) = (tracker.heard.max(heard), tracker.packets_in + predicted);
         (self.clock, self.progress) = (self.clock.max(heard), self.progress.max(self.prediction.progress));
-        self.timeline.record(position, heard);
-        if position.index > self.ring.delivered.index {
-            self.ring.delivered = position;
+        if tracker.last > self.timeline.head.index {
+            self.timeline.record(tracker.highest, self.prediction.progress);
         }
     }
 
@@ -168,22 +155,15 @@ impl<B: Buffer> Order<B> {
     #[inline]
     pub(crate) fn predict(&mut self, walks: impl Fn(u32, &PayloadHeader) -> bool) {
         // The wait for a held packet depends on fields that a predicted one leaves out of date.
-        if self.held() > 0 || self.ring.next != self.timeline.head.index + 1 {
+        if self.held() > 0 {
             return;
         }
         for (tracker, track) in self.legs.iter().zip(&mut self.prediction.tracks) {
-            let Position { index, label: Label { ssrc, timestamp, source, header, .. } } = tracker.highest;
-            let is_steady = tracker.state == State::Locked
-                && tracker.last.index == index
-                && tracker.unconfirmed.is_none();
-            if is_steady && self.ring.is_unbroken_from(index + 1) {
-                let rtp = RtpHeader {
-                    marker: false,
-                    payload_type: track.payload_type,
-                    sequence: 0,
-                    timestamp,
-                    ssrc,
-                };
+            let Position { index, label: Label { ssrc, timestamp, payload_type, source, header, .. } } =
+                tracker.highest;
+            if tracker.last == index && tracker.unconfirmed.is_none() && self.ring.is_unbroken_from(index + 1)
+            {
+                let rtp = RtpHeader { marker: false, payload_type, sequence: 0, timestamp, ssrc };
                 let mut headers = [0; HEADERS];
                 headers[..RTP_HEADER].copy_from_slice(&rtp.to_bytes());
                 headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());

@@ -6,7 +6,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::Position;
+use super::timeline::SHORT_STEP;
+use super::{Likeness, Position};
 use crate::Settings;
 use crate::packet::Packet;
 
@@ -20,24 +21,12 @@ pub(super) struct Held<B> {
     pub(super) in_turn: bool,
 }
 
-pub(super) enum Slot<'a, B> {
-    Free,
-    Held(&'a Held<B>),
-    /// With its fingerprint, unless it is too old.
-    Delivered(Option<u16>),
-    GivenUp,
-    /// By so many packets.
-    BeforeStart(u64),
-}
-
 #[repr(C)] // A predicted packet needs only the start.
 pub(super) struct Ring<B> {
-    fingerprints: Box<[u16; FINGERPRINTS]>,
+    fingerprints: Box<[u32; FINGERPRINTS]>,
     /// The index to deliver next, and the first that was; both 0 until that is chosen.
     pub(super) next: u64,
     start: u64,
-    /// The packet that was delivered last.
-    pub(super) delivered: Position,
     pub(super) held: VecDeque<Held<B>>,
     given_up: VecDeque<Range<u64>>,
 }
@@ -48,7 +37,6 @@ impl<B> Ring<B> {
             fingerprints: Box::new([0; FINGERPRINTS]),
             next: 0,
             start: 0,
-            delivered: Position::NONE,
             held: VecDeque::with_capacity(settings.queue_capacity(usize::MAX)),
             given_up: VecDeque::with_capacity(MAX_GAPS),
         }
@@ -75,40 +63,47 @@ impl<B> Ring<B> {
     }
 
     #[inline]
-    pub(super) fn slot(&self, index: u64) -> Slot<'_, B> {
-        if index >= self.next {
-            return self.search(index).map_or(Slot::Free, |at| Slot::Held(&self.held[at]));
-        }
-        let gap = self.given_up.get(self.given_up.partition_point(|gap| gap.end <= index));
+    pub(super) fn get_mut(&mut self, index: u64) -> Option<&mut Held<B>> {
+        self.search(index).ok().map(|at| &mut self.held[at])
+    }
+
+    #[inline]
+    pub(super) fn get(&self, index: u64) -> Option<&Held<B>> {
+        self.search(index).ok().map(|at| &self.held[at])
+    }
+
+    /// How a packet compares with the stream at an index before `next`, unless that is too long ago.
+    #[inline]
+    pub(super) fn recall(&self, &Position { index, ref label }: &Position) -> Option<Likeness> {
+        let gap = || self.given_up.get(self.given_up.partition_point(|gap| gap.end <= index));
         match self.fingerprint(index) {
-            _ if index < self.start => Slot::BeforeStart(self.start - index),
-            Some(0) => Slot::GivenUp,
-            None if gap.is_some_and(|gap| gap.contains(&index)) => Slot::GivenUp,
-            fingerprint => Slot::Delivered(fingerprint),
+            _ if index + SHORT_STEP < self.start => Some(Likeness::Unknown),
+            _ if index < self.start || gap().is_some_and(|gap| gap.contains(&index)) => Some(Likeness::Late),
+            fingerprint => fingerprint.map(|fingerprint| Likeness::of(fingerprint, label)),
         }
     }
 
-    /// The nearest packets that it knows on either side of an index that is not before `next`.
+    /// The nearest packets that wait on either side of an index.
     pub(super) fn neighbours(&self, index: u64) -> [Option<&Position>; 2] {
         let (before, after) = self.search(index).map_or_else(|at| (at, at), |at| (at, at + 1));
-        let held = |at: usize| self.held.get(at).map(|held| &held.position);
-        [before.checked_sub(1).and_then(held).or(self.is_open().then_some(&self.delivered)), held(after)]
+        [before.wrapping_sub(1), after].map(|at| self.held.get(at).map(|held| &held.position))
     }
 
-    /// Of an index before `next`. It is 0 for one that was given up.
+    /// Of a recent index before `next`.
     #[inline(always)]
-    pub(super) fn fingerprint(&self, index: u64) -> Option<u16> {
+    pub(super) fn fingerprint(&self, index: u64) -> Option<u32> {
         (self.next - index <= FINGERPRINTS as u64).then(|| *self.fingerprint_at(index))
     }
 
     #[inline(always)]
-    pub(super) fn fingerprint_at(&self, index: u64) -> &u16 {
+    pub(super) fn fingerprint_at(&self, index: u64) -> &u32 {
         &self.fingerprints[index as usize % FINGERPRINTS]
     }
 
     /// Whether every packet from this index up to `next` was delivered.
     pub(super) fn is_unbroken_from(&self, index: u64) -> bool {
-        (self.start..=self.next).contains(&index) && self.given_up.back().is_none_or(|gap| gap.end <= index)
+        (self.start + 1..=self.next).contains(&index)
+            && self.given_up.back().is_none_or(|gap| gap.end <= index)
     }
 
     /// Returns the packet that had its index, if any did.
@@ -118,13 +113,6 @@ impl<B> Ring<B> {
             Err(at) => self.held.insert(at, held),
         }
         None
-    }
-
-    /// A copy of the packet at this index has come in its turn.
-    pub(super) fn confirm(&mut self, index: u64) {
-        if let Ok(at) = self.search(index) {
-            self.held[at].in_turn = true;
-        }
     }
 
     pub(super) fn pop(&mut self) -> Option<Held<B>> {
@@ -137,7 +125,7 @@ impl<B> Ring<B> {
 
     /// The packet at `next` is delivered.
     #[inline(always)]
-    pub(super) fn advance(&mut self, fingerprint: u16) {
+    pub(super) fn advance(&mut self, fingerprint: u32) {
         self.fingerprints[self.next as usize % FINGERPRINTS] = fingerprint;
         self.next += 1;
     }
@@ -147,9 +135,6 @@ impl<B> Ring<B> {
         if !self.is_open() {
             self.start = index;
         } else if index > self.next {
-            (self.next..index)
-                .take(FINGERPRINTS)
-                .for_each(|lost| self.fingerprints[lost as usize % FINGERPRINTS] = 0);
             if self.given_up.len() == MAX_GAPS {
                 self.given_up.pop_front();
             }

@@ -1,397 +1,246 @@
-//! Decides what becomes of each candidate. There are three outcomes.
+//! Decides what becomes of the packets on probation. There are three outcomes.
 //!
-//! - It joins the stream, if the stream turns out to have its packets.
-//! - It is dropped, if the stream goes on beside it for longer than the reorder window.
-//! - It takes over, if it has shown itself to be a sender, the reorder window has passed, and the stream is silent.
-//!   That is the only way in which a new run begins. Nothing is lost by waiting, since its packets are kept.
+//! - Their leg joins the stream, if the stream turns out to have a place for them.
+//! - They are dropped, if the stream goes on beside them for longer than the reorder window.
+//! - They take over, if they prove to be a sender's, the reorder window has passed, and the stream is silent.
+//!   That is the only way in which a new run begins. Nothing is lost by waiting, since the packets are kept.
 
-use super::candidates::{Candidate, Evidence, MIN_SEQUENTIAL, Member, Waiting};
-use super::timeline::{MAX_SKEW, SHORT_STEP};
-use super::{Likeness, Order, Position, State};
+use super::probation::{Candidate, Evidence, MIN_SEQUENTIAL, Waiting};
+use super::sort::Placed;
+use super::timeline::MAX_SKEW;
+use super::tracker::State;
+use super::{Likeness, Order, Position};
 use crate::format::{Agreement, Label};
-use crate::io::Step;
-use crate::sink::PacketSink;
-use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND, nanos_to_ticks};
+use crate::packet::Packet;
+use crate::sink::MergeSink;
+use crate::{Buffer, MILLISECOND, Nanos, nanos_to_ticks, ticks_between};
 
 /// A second sender on the stream's own leg needs this much silence: a second, less a little for jitter.
 const SECOND_SENDER_TIMEOUT: Nanos = 950 * MILLISECOND;
-/// A candidate is such a sender once it has run beside the stream for this long, beyond the reorder window. After
-/// twice as long without proof, its packets are dropped.
+/// A candidate is such a sender once it has run beside the stream for this long, beyond the reorder window.
 const OVERLAP: Nanos = 100 * MILLISECOND;
-/// A replayed file takes no time, so this many pictures count as silence too.
-const SILENT_PICTURES: u32 = 16;
-/// A passthrough stream with pauses this long is sparse, and one packet of it is as good as a picture.
-const SPARSE: Nanos = 10 * MILLISECOND;
 
-/// The sequence number and timestamp that a run ended with, and those that the next began with.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Jump([(u32, u16, u32); 2]);
+/// The SSRC, sequence number and timestamp that a run ended with, and those that the next began with.
+pub(super) type Jump = [(u32, u16, u32); 2];
 
 impl<B: Buffer> Order<B> {
     /// Acts on all that is due. Without `now`, no wait runs out.
     #[inline(never)]
-    pub(super) fn review<I: Io<Buffer = B>>(
-        &mut self,
-        now: Option<Nanos>,
-        out: &mut impl PacketSink<I>,
-        step: &mut Step<'_, I>,
-    ) {
-        while !self.candidates.waiting.is_empty() {
-            self.join_or_drop(out, step);
-            self.release(None, out, step);
-            match self.successor().filter(|&(_, time)| time <= now.unwrap_or(0)) {
-                Some((at, _)) => self.take_over(at, out, step),
+    pub(super) fn review(&mut self, now: Option<Nanos>, out: &mut impl MergeSink<B>) {
+        while self.held() > self.ring.held.len() {
+            if (0..2).any(|leg| self.join(leg, out)) {
+                continue;
+            }
+            self.release(None, out);
+            for leg in 0..2 {
+                let has_expired = |order: &Self| order.expiry(leg).is_some_and(|it| Some(it) <= now);
+                while self.is_outlived(leg) || has_expired(self) && self.successor().is_none() {
+                    self.drop_oldest(leg, self.is_outlived(leg), out);
+                }
+            }
+            match self.successor().filter(|&(time, ..)| time <= now.unwrap_or(0)) {
+                Some((_, leg, candidate)) => self.take_over(leg, candidate, out),
                 None => break,
             }
         }
-        self.release(now, out, step);
-        for at in 0..self.candidates.all.len() {
-            if now
-                .is_some_and(|now| self.expiry(&self.candidates.all[at]).is_some_and(|expiry| expiry <= now))
-            {
-                self.drop_packets(at, step);
-            }
-        }
+        self.release(now, out);
     }
 
-    fn join_or_drop<I: Io<Buffer = B>>(&mut self, out: &mut impl PacketSink<I>, step: &mut Step<'_, I>) {
-        let mut at = 0;
-        while at < self.candidates.all.len() {
-            if let Some(origin) = self.find_in_stream(at) {
-                self.adopt(at, origin, |_| true, out, step);
-                at = 0; // Its packets may show where an earlier candidate belongs.
-            } else {
-                at += 1;
-            }
-        }
-        for at in 0..self.candidates.all.len() {
-            let candidate = &self.candidates.all[at];
-            if candidate.evidence.packets > 0 && self.is_outlived(candidate) {
-                self.candidates.all[at].is_outlived |= candidate.successions >= 2;
-                self.drop_packets(at, step);
-            }
-        }
-    }
-
-    /// When the stream last showed a sign of life that counts against a candidate.
-    fn last_activity(&self, candidate: &Candidate) -> Nanos {
-        self.progress.max(self.legs[candidate.leg].heard)
-    }
-
-    /// Once it has been, a candidate's packets are not kept again until the stream has fallen silent.
-    fn is_outlived(&self, candidate: &Candidate) -> bool {
-        let (activity, since) = (self.last_activity(candidate), candidate.evidence.since);
-        let shares_leg = self.legs[candidate.leg].heard > candidate.born + self.window + OVERLAP;
-        let timeout = if shares_leg { SECOND_SENDER_TIMEOUT } else { self.timeline.silence_timeout() };
-        // A slow leg may bring the end of the old run a little beyond the window.
-        let overlap = if candidate.successions >= 2 && !candidate.only_repeats() { OVERLAP } else { 0 };
-        activity > since + self.window + overlap
-            || candidate.is_outlived && (candidate.only_repeats() || since < activity + timeout)
-    }
-
-    /// The index that a candidate's first packet has in the stream, if it is of the stream.
-    fn find_in_stream(&mut self, at: usize) -> Option<u64> {
-        let candidate = self.candidates.all.get(at).filter(|candidate| candidate.evidence.packets > 0)?;
-        let (tracker, timeline) = (&self.legs[candidate.leg], &self.timeline);
-        let Candidate { first, probe, newest, .. } = *candidate;
-        // A leg that has been away cannot be further behind than it may be.
-        let since = newest.arrived.saturating_sub(self.window + timeline.silence_timeout());
-        let since = if tracker.is_flowing(timeline, candidate.born) { 0 } else { since };
-        let (mut is_contradicted, mut copies, mut probe_is_spent) =
-            (candidate.is_contradicted, candidate.copies, false);
-        let after = match candidate.only_repeats() || candidate.is_next_loop {
-            true => tracker.highest.index,
-            false if candidate.predates_lock => timeline.floor,
-            false => tracker.highest.index.min(tracker.last.index),
-        };
-        for Member { label, offset, .. } in [probe, newest] {
-            let Some(index) = timeline.recognise(&label, after, since) else { continue };
-            let position = Position { index, label };
-            let is_proof = match self.likeness(&position) {
-                Likeness::Contradiction => {
-                    (is_contradicted, copies) = (true, (offset, 0));
-                    false
+    /// Sorts a leg's waiting packets again, now that the leg or the stream has moved. Drops those that fail `test`.
+    fn sort_afresh(&mut self, leg: usize, test: impl Fn(&Waiting<B>) -> bool, out: &mut impl MergeSink<B>) {
+        let probation = &mut self.probation[leg];
+        probation.forget(Nanos::MAX, false);
+        probation.candidates.retain(|it| it.is_outlived);
+        for _ in 0..probation.waiting.len() {
+            match self.probation[leg].pop() {
+                Some(waiting) if test(&waiting) => {
+                    let label = Label::of(&waiting.packet);
+                    self.sort(waiting.packet, label, out);
                 }
-                // Fingerprints can be the same by chance, so it takes several to outweigh a contradiction.
-                Likeness::Copy if label.is_telling() => {
-                    copies = (offset, copies.1 + u8::from(copies.0 != offset));
-                    !is_contradicted || copies.1 >= 4
-                }
-                Likeness::Repeat => {
-                    timeline.begins_picture(&position)
-                        || label.is_telling()
-                            && !is_contradicted
-                            && timeline.has_timestamp(&position).unwrap_or(index < timeline.floor)
-                }
-                Likeness::Wanted => !is_contradicted && label.is_telling() && self.fits_hole(&position),
-                _ => false,
-            };
-            if is_proof {
-                return index.checked_add_signed(-offset);
+                Some(waiting) => out.discard(waiting.packet, waiting.reason),
+                None => {}
             }
-            probe_is_spent |= offset == probe.offset;
         }
-        // Its own leg may have come near enough since to place it.
-        let is_plain = !is_contradicted && !candidate.is_outlived;
-        let placed = match tracker.state {
-            // Or it has restarted as the other leg just has, though the two have no packet in common yet.
-            State::Draining(ended)
-                if first.arrived <= ended + self.window + MAX_SKEW
-                    && first.label.ssrc == timeline.head.label.ssrc
-                    && candidate.successions >= 2 =>
-            {
-                timeline.extrapolate(&timeline.head, &first.label, self.clock)
-            }
-            _ => tracker.place(&first.label, timeline, first.arrived),
-        };
-        if let Some(index) = placed
-            && is_plain
-            && !candidate.only_repeats()
-            && !candidate.is_next_loop
-            && index
-                <= timeline.head.index + if candidate.successions > 0 { u32::MAX.into() } else { SHORT_STEP }
-            && match self.likeness(&Position { index, label: first.label }) {
-                Likeness::Copy => {
-                    candidate.predates_lock || index.wrapping_add_signed(newest.offset) > timeline.head.index
-                }
-                likeness => likeness == Likeness::Wanted,
-            }
-        {
-            return Some(index);
-        }
-        let candidate = &mut self.candidates.all[at];
-        (candidate.is_contradicted, candidate.copies) = (is_contradicted, copies);
-        if probe_is_spent || newest.arrived > probe.arrived + self.window + MAX_SKEW {
-            candidate.probe = newest;
-        }
-        None
     }
 
-    /// Whether a packet agrees with those on either side of its place. With T=0, any would.
-    fn fits_hole(&self, position: &Position) -> bool {
-        let ([Some(before), Some(after)], false) =
-            (self.ring.neighbours(position.index), position.label.header.is_shuffled())
+    /// Moves a leg to a candidate that is of the stream, if it has one.
+    fn join(&mut self, leg: usize, out: &mut impl MergeSink<B>) -> bool {
+        let mut candidates = self.probation[leg].candidates.iter().enumerate();
+        let Some((at, (position, since))) =
+            candidates.find_map(|(at, it)| Some((at, self.find_in_stream(leg, it)?)))
         else {
             return false;
         };
-        self.timeline.agreement(before, position).min(self.timeline.agreement(position, after))
-            >= Agreement::Unknown
+        self.probation[leg].candidates.remove(at);
+        self.legs[leg].lock(position, &self.timeline, since);
+        self.sort_afresh(leg, |_| true, out);
+        true
     }
 
-    /// Whether its packets are a sender's, rather than strays or duplicates.
-    fn is_proven(&self, candidate: &Candidate) -> bool {
-        let Evidence { since, packets, picture_starts, has_marker, repeats_run, unopposed, .. } =
-            candidate.evidence;
-        let interval = self.timeline.interval();
-        let has_picture = if candidate.newest.label.is_opaque() {
-            let is_sparse =
-                !(1..SPARSE).contains(&interval) || since >= self.last_activity(candidate) + SECOND;
-            packets >= 2 || is_sparse && !candidate.only_repeats()
-        } else {
-            picture_starts >= 2
-                || picture_starts == 1 && packets >= if has_marker { 2 } else { MIN_SEQUENTIAL }
+    /// The position and arrival of a candidate's first packet that has a place in the stream.
+    fn find_in_stream(&self, leg: usize, candidate: &Candidate) -> Option<(Position, Nanos)> {
+        let Evidence { first, since, probe, unopposed, .. } = candidate.evidence?;
+        let (own, timeline) = (&self.legs[leg].highest, &self.timeline);
+        // A leg that has been away is no further behind than it may be.
+        let long_ago = since.saturating_sub(self.window + timeline.silence_timeout());
+        let recent =
+            if self.has_been_away(leg, since) { timeline.reached_by(long_ago).saturating_sub(1) } else { 0 };
+        // A leg that has carried the stream is believed on its numbers. Any other must show the same packets.
+        let is_trusted = match self.legs[leg].state(timeline) {
+            _ if candidate.is_outlived || unopposed < 2 => false,
+            State::Locked => first.has_sender_of(&own.label),
+            state => state == State::Draining,
         };
-        // A network repeats packets in a burst. A sender that goes back takes its time, unless it is a file in a loop.
-        let time = candidate.newest.arrived.saturating_sub(candidate.evidence.unbroken_since);
-        let is_whole_run =
-            u64::from(packets) >= self.timeline.shortest_run() * 3 / 4 || picture_starts >= SILENT_PICTURES;
-        let goes_back = repeats_run && (is_whole_run || time >= self.timeline.silence_timeout() / 2)
-            || picture_starts >= 3 && time >= self.timeline.silence_timeout() * 4 / 3;
-        // Old packets that come while a new run is under way are duplicates.
-        let is_new_run = |other: &Candidate| {
-            let is_under_way =
-                other.evidence.packets > 0 && other.successions >= 2 && other.born < candidate.newest.arrived;
-            other.leg == candidate.leg && is_under_way && !other.only_repeats() && !other.is_next_loop
+        let is_proof = |(it, likeness): &Placed| match likeness {
+            _ if is_trusted && it.label == first => likeness.is_consistent(),
+            Likeness::Copy => it.label.is_telling(),
+            Likeness::Wanted if it.label == probe && !candidate.is_outlived => {
+                self.agreements(it) == [Some(Agreement::Confirms); 2]
+            }
+            _ => false,
         };
-        let is_old_video =
-            || candidate.only_repeats() && (!goes_back || self.candidates.all.iter().any(is_new_run));
-        // A route that has become shorter mingles the start of a run with the end of the one before.
-        let share = if candidate.only_repeats() { 2 } else { (picture_starts / 2).clamp(2, 8) };
-        share * unopposed > packets && has_picture && !is_old_video()
+        let labels = [&first, &probe, &candidate.newest].into_iter().skip((!is_trusted).into());
+        let (proof, _) = labels.filter_map(|it| self.locate(it, own.index, recent, since)).find(is_proof)?;
+        let has_place = |it: &Position| it.index > own.index && self.likeness(it) != Likeness::Unknown;
+        let first = timeline.extrapolate(&proof, &first, since).filter(has_place);
+        Some(first.map_or((proof, candidate.heard), |first| (first, since)))
+    }
+
+    /// Whether the stream has gone on without the leg, for longer than the leg can be behind.
+    pub(super) fn has_been_away(&self, leg: usize, now: Nanos) -> bool {
+        let unheard = self.progress.min(now).saturating_sub(self.legs[leg].heard);
+        unheard > self.window && unheard > self.window + self.timeline.silence_timeout()
+    }
+
+    /// When the stream last showed a sign of life that counts against the candidates on a leg.
+    fn last_activity(&self, leg: usize) -> Nanos {
+        self.progress.max(self.legs[leg].heard)
+    }
+
+    /// A second sender's packets are not kept until the stream has fallen silent, unless they may be a leg's copies.
+    pub(super) fn is_shut_out(&self, leg: usize, at: usize, likeness: Likeness, now: Nanos) -> bool {
+        let Candidate { born, is_outlived, .. } = self.probation[leg].candidates[at];
+        let timeout = match self.legs[leg].heard > born + self.window + OVERLAP {
+            true => SECOND_SENDER_TIMEOUT,
+            false if likeness.is_consistent() => return false,
+            false => self.timeline.silence_timeout(),
+        };
+        is_outlived && now < self.last_activity(leg) + timeout
+    }
+
+    /// Whether the stream has gone on for longer than the window after the oldest waiting packet of a leg came.
+    fn is_outlived(&self, leg: usize) -> bool {
+        // If the leg's own sender has stopped, the other leg may be bringing the end of its run.
+        let skew = if self.legs[leg].state(&self.timeline) == State::Locked { MAX_SKEW } else { 0 };
+        let activity = self.legs[leg].heard.max(self.progress.saturating_sub(skew));
+        let oldest = self.probation[leg].waiting.front();
+        oldest.is_some_and(|it| activity > it.packet.arrived + self.window)
+    }
+
+    /// When the oldest waiting packet of a leg is dropped, if the stream is silent and nothing takes over.
+    fn expiry(&self, leg: usize) -> Option<Nanos> {
+        let since = self.probation[leg].waiting.front()?.packet.arrived.max(self.last_activity(leg));
+        Some(since + self.window + (2 * OVERLAP).max(4 * self.timeline.interval()))
+    }
+
+    fn drop_oldest(&mut self, leg: usize, is_outlived: bool, out: &mut impl MergeSink<B>) {
+        if let Some(Waiting { packet, reason, .. }) = self.probation[leg].pop() {
+            self.probation[leg].forget(packet.arrived, is_outlived);
+            out.discard(packet, reason);
+        }
+    }
+
+    pub(super) fn probation_deadline(&self) -> Option<Nanos> {
+        self.successor().map(|it| it.0).or_else(|| (0..2).filter_map(|leg| self.expiry(leg)).min())
     }
 
     fn jump_to(&self, first: &Label) -> Jump {
-        Jump([&self.timeline.head.label, first].map(|label| (label.ssrc, label.sequence, label.timestamp)))
+        [&self.timeline.head.label, first].map(|label| (label.ssrc, label.sequence, label.timestamp))
     }
 
-    /// The candidate that is next to take over, and when.
-    fn successor(&self) -> Option<(usize, Nanos)> {
-        let holding = || self.candidates.all.iter().enumerate().filter(|(_, it)| it.evidence.packets > 0);
-        let has_plenty = |leg: usize| {
-            let own = holding()
-                .map(|it| it.1)
-                .filter(|it| it.leg == leg && 2 * it.evidence.unopposed > it.evidence.packets);
-            let scale = if self.timeline.head.label.is_opaque() { SILENT_PICTURES } else { 1 };
-            own.map(|it| it.evidence.picture_starts).sum::<u32>() >= SILENT_PICTURES * scale
-        };
-        holding().find_map(|(at, candidate)| {
-            // A looped playout makes the same jump again and again, and need not prove it each time.
-            let is_known_loop = self.last_jump == Some(self.jump_to(&candidate.first.label))
-                && self.ring.held.is_empty()
-                && self.legs[candidate.leg].state == State::Locked
-                && !candidate.is_outlived;
-            if !is_known_loop && !self.is_proven(candidate) {
-                return None;
-            }
-            let silent = self.last_activity(candidate) + self.timeline.silence_timeout();
-            let at_once = is_known_loop || has_plenty(0) && (!self.paired || has_plenty(1));
-            Some((at, if at_once { 0 } else { silent.max(candidate.evidence.since + self.window) }))
-        })
+    /// The candidate that has waited longest to take over: when it may, its leg, and itself.
+    fn successor(&self) -> Option<(Nanos, usize, Candidate)> {
+        let all = (0..2).flat_map(|leg| self.probation[leg].candidates.iter().map(move |it| (leg, it)));
+        let ready = all.filter_map(|(leg, it)| Some((self.takeover_time(leg, it)?, leg, *it)));
+        ready.min_by_key(|(.., it)| it.evidence.map(|it| it.since))
     }
 
-    /// When the packets of a candidate that proves nothing are dropped.
-    fn expiry(&self, candidate: &Candidate) -> Option<Nanos> {
-        let since = candidate.evidence.unbroken_since.max(self.legs[candidate.leg].heard);
-        (candidate.evidence.packets > 0 && !self.is_proven(candidate))
-            .then(|| since + self.window + (2 * OVERLAP).max(3 * self.timeline.interval()))
+    fn takeover_time(&self, leg: usize, candidate: &Candidate) -> Option<Nanos> {
+        let Evidence { first, since, is_proven, .. } = candidate.evidence?;
+        let may_go_back = self.may_go_back(leg, candidate);
+        // A looped playout makes the same jump again and again, and need not prove it each time.
+        let is_known_loop = self.last_jump == Some(self.jump_to(&first)) && self.ring.held.is_empty();
+        if may_go_back && (is_known_loop || !self.paired && is_proven && candidate.is_replay()) {
+            return Some(0);
+        }
+        let silent = self.last_activity(leg) + self.timeline.silence_timeout();
+        (is_proven && (may_go_back || !candidate.is_repeat)).then_some(silent.max(since + self.window))
     }
 
-    pub(super) fn candidates_deadline(&self) -> Option<Nanos> {
-        self.candidates.waiting.front()?;
-        let expiries = self.candidates.all.iter().filter_map(|candidate| self.expiry(candidate));
-        expiries.chain(self.successor().map(|successor| successor.1)).min()
+    /// Only the sender that is on air can go back. Any other must go on from the present.
+    fn may_go_back(&self, leg: usize, candidate: &Candidate) -> bool {
+        self.legs[leg].state(&self.timeline) == State::Locked && !candidate.is_outlived
     }
 
-    /// Tells whether the stream, as it is now, has just had a picture with a packet's timestamp or a later one.
-    pub(super) fn outdated(&self) -> impl Fn(&Label) -> bool + use<B> {
-        let (head, reach) = (self.timeline.head.label, nanos_to_ticks((self.window + MAX_SKEW) as i64));
-        move |label| (-reach..=0).contains(&label.ticks_after(&head))
+    /// Tells whether the stream, as it is now, has just had a picture with a timestamp or a later one.
+    pub(super) fn outdated(&self) -> impl Fn(u32) -> bool + use<B> {
+        let (furthest, reach) =
+            (self.furthest().label.timestamp, nanos_to_ticks((self.window + MAX_SKEW) as i64));
+        move |timestamp| i64::from(furthest.wrapping_sub(timestamp)) <= reach
     }
 
-    fn take_over<I: Io<Buffer = B>>(
-        &mut self,
-        at: usize,
-        out: &mut impl PacketSink<I>,
-        step: &mut Step<'_, I>,
-    ) {
-        let candidate = &self.candidates.all[at];
-        // Only the sender that is on air can go back. Any other must go on from the present.
-        let tracker = &self.legs[candidate.leg];
-        let overlaps = tracker.heard > candidate.born + self.window
-            && !candidate.first.label.has_sender_of(&tracker.last.label);
-        let may_go_back = tracker.state == State::Locked && !candidate.is_outlived && !overlaps;
-        let own = self.candidates.waiting.iter().filter(|waiting| waiting.candidate == candidate.id);
-        let (leg, head, is_outdated) = (candidate.leg, self.timeline.head, self.outdated());
-        let is_current = |member: &Member| may_go_back || !is_outdated(&member.label);
-        // One packet with a wrong timestamp must not speak for the rest.
-        let mut members = own.map(|waiting| waiting.member).peekable();
-        let mut pairs = std::iter::from_fn(|| Some((members.next()?, members.peek().copied())));
-        let is_lone = candidate.evidence.packets == 1;
-        let Some((first, _)) =
-            pairs.find(|(it, next)| is_current(it) && next.map_or(is_lone, |next| is_current(&next)))
-        else {
-            return self.drop_packets(at, step);
-        };
-        let is_old = |it: &Waiting<B>| {
-            usize::from(it.packet.leg) == leg
-                && !is_current(&it.member)
-                && it.member.label.timestamp != head.label.timestamp
-        };
-        let is_second_sender = candidate.is_outlived || self.candidates.waiting.iter().any(is_old);
+    pub(super) fn furthest(&self) -> &Position {
+        self.ring.held.back().map_or(&self.timeline.head, |held| &held.position)
+    }
+
+    fn take_over(&mut self, leg: usize, candidate: Candidate, out: &mut impl MergeSink<B>) {
+        let Evidence { first, since, .. } = candidate.evidence.unwrap_or_default();
+        let (may_go_back, is_outdated) = (self.may_go_back(leg, &candidate), self.outdated());
+        let candidates = &mut self.probation[leg].candidates;
+        if !may_go_back && is_outdated(first.timestamp) {
+            candidates.iter_mut().for_each(|it| it.is_outlived |= it.newest == candidate.newest);
+            let is_present = |it: &Packet<B>| it.arrived >= since && !is_outdated(it.rtp.timestamp);
+            return self.sort_afresh(leg, |it| is_present(&it.packet), out);
+        }
+        candidates.retain(|it| it.newest != candidate.newest);
         // It may be the same run, on a new leg or from a new address.
-        let is_plain =
-            !(is_second_sender || candidate.is_contradicted) && first.label.ssrc == head.label.ssrc;
-        let goes_on = self
-            .timeline
-            .extrapolate(&head, &first.label, first.arrived)
-            .filter(|&index| is_plain && index > head.index);
-        let index = goes_on.unwrap_or_else(|| {
-            while self.end_wait(out, step) {}
-            out.restart(step);
-            // A lone packet of video was a stray that happened to come first.
-            step.counters.restarts += u64::from(head.index > self.timeline.first || head.label.is_opaque());
-            self.last_jump = Some(self.jump_to(&first.label));
-            self.ring.close();
-            // The other leg's copy of the new run has contradicted the old one too.
-            self.candidates
-                .all
-                .iter_mut()
-                .for_each(|it| it.is_contradicted &= it.is_outlived || it.leg == leg);
-            self.legs.iter_mut().for_each(|tracker| tracker.end_run(step.now));
-            let index = self.timeline.begin_run(first.label, first.arrived);
-            if is_second_sender {
-                self.ring.skip_to(index);
-            }
-            index
-        });
-        self.adopt(at, index.wrapping_add_signed(-first.offset), is_current, out, step);
-    }
-
-    /// Makes the packets that pass `test` part of the stream, the candidate's first at `origin`.
-    fn adopt<I: Io<Buffer = B>>(
-        &mut self,
-        at: usize,
-        origin: u64,
-        test: impl Fn(&Member) -> bool,
-        out: &mut impl PacketSink<I>,
-        step: &mut Step<'_, I>,
-    ) {
-        let Candidate { id, leg, .. } = self.candidates.all.remove(at);
-        let mut must_lock = self.legs[leg].state != State::Locked;
-        for other in self.candidates.all.iter_mut().filter(|other| other.leg == leg && must_lock) {
-            other.predates_lock = !other.is_next_loop && !other.only_repeats();
-        }
-        let mut has_opposed = false;
-        for _ in 0..self.candidates.waiting.len() {
-            let waiting = match self.candidates.take_if_of(id) {
-                Ok(waiting) => waiting,
-                Err(other) => {
-                    // The adopted packets oppose only those that came before them.
-                    let evidence = other
-                        .filter(|other| other.leg == leg && has_opposed)
-                        .map(|other| &mut other.evidence);
-                    evidence.into_iter().for_each(|it| it.unopposed = it.packets.min(it.unopposed + 1));
-                    continue;
+        let position = match self.timeline.extrapolate(self.furthest(), &first, since) {
+            Some(position) if position.index > self.furthest().index && !candidate.is_outlived => position,
+            _ => {
+                self.end_run(out);
+                self.last_jump = Some(self.jump_to(&first));
+                if !may_go_back {
+                    self.legs[1 - leg].highest = Position::default();
                 }
-            };
-            let Member { label, offset, arrived } = waiting.member;
-            let position = Position { index: origin.wrapping_add_signed(offset), label };
-            let likeness = self.likeness(&position);
-            if !test(&waiting.member) || matches!(likeness, Likeness::Contradiction | Likeness::Unknown) {
-                step.discard(waiting.packet, waiting.reason);
-                continue;
+                self.timeline.begin_run(first, candidate.is_repeat, since)
             }
-            if std::mem::take(&mut must_lock) {
-                self.legs[leg].lock(position, &self.timeline, arrived);
-            }
-            has_opposed |= likeness == Likeness::Wanted || position.index > self.legs[leg].highest.index;
-            self.accept(waiting.packet, position, likeness, out, step);
-        }
+        };
+        self.legs[leg].lock(position, &self.timeline, since);
+        // Duplicates of the old run could pass for packets of the new one.
+        let is_new = |it: &Waiting<B>| candidate.is_repeat || !it.is_repeat;
+        let is_present =
+            |it: &Packet<B>| may_go_back || ticks_between(first.timestamp, it.rtp.timestamp) >= 0;
+        self.sort_afresh(leg, |it| is_new(it) && is_present(&it.packet), out);
+        self.sort_afresh(1 - leg, is_new, out);
     }
 
-    fn drop_packets(&mut self, at: usize, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        let candidate = &mut self.candidates.all[at];
-        let (id, held) = (candidate.id, std::mem::take(&mut candidate.evidence).packets);
-        for _ in 0..if held > 0 { self.candidates.waiting.len() } else { 0 } {
-            if let Ok(waiting) = self.candidates.take_if_of(id) {
-                step.discard(waiting.packet, waiting.reason);
-            }
-        }
+    fn end_run(&mut self, out: &mut impl MergeSink<B>) {
+        while self.end_wait(out) {}
+        self.ring.close();
+        out.restart();
+        // A lone packet of video was a stray that happened to come first.
+        let head = self.timeline.head;
+        out.counters().restarts += u64::from(head.index > self.timeline.first || head.label.is_opaque());
     }
 
-    /// There are no buffers left to wait with, so the largest candidate takes over or is dropped.
-    pub(super) fn decide_now<I: Io<Buffer = B>>(
-        &mut self,
-        out: &mut impl PacketSink<I>,
-        step: &mut Step<'_, I>,
-    ) {
-        let all = self.candidates.all.iter().map(|candidate| candidate.evidence).enumerate();
-        match (self.successor(), all.max_by_key(|(_, evidence)| evidence.packets)) {
-            (Some((at, _)), _) => self.take_over(at, out, step),
-            (_, Some((at, evidence))) if evidence.unopposed > 4 * MIN_SEQUENTIAL => {
-                self.take_over(at, out, step)
-            }
-            (_, Some((at, _))) => self.drop_packets(at, step),
-            _ => {}
-        }
-    }
-
-    /// Forgets the candidate that has the least to show.
-    pub(super) fn make_room(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        let worth = |it: &Candidate| (it.successions >= 2, it.newest.arrived);
-        if let Some((at, _)) = self.candidates.all.iter().enumerate().min_by_key(|(_, it)| worth(it)) {
-            self.drop_packets(at, step);
-            self.candidates.all.remove(at);
+    /// There are no buffers left to wait with, so a candidate that has its leg to itself takes over now.
+    pub(super) fn decide_now(&mut self, leg: usize, out: &mut impl MergeSink<B>) {
+        let is_alone = |it: Evidence| {
+            (it.is_proven || it.unopposed > 4 * MIN_SEQUENTIAL) && self.progress <= it.since + self.window
+        };
+        match self.probation[leg].candidates.iter().find(|it| it.evidence.is_some_and(is_alone)) {
+            Some(&candidate) => self.take_over(leg, candidate, out),
+            None => self.drop_oldest(leg, true, out),
         }
     }
 }

@@ -8,6 +8,7 @@ use crate::Nanos;
 
 const MAX_GAPS: usize = 256;
 
+#[derive(Default)]
 pub(crate) struct Losses {
     /// The indices that may still come, in rising order, and when each gap showed.
     gaps: VecDeque<(Range<u64>, Nanos)>,
@@ -52,9 +53,10 @@ impl Losses {
         self.find(index).is_some()
     }
 
-    /// The packet has come after all. Returns whether it was awaited.
-    pub(crate) fn fill(&mut self, index: u64) -> bool {
-        let Some(at) = self.find(index) else { return false };
+    /// The packet has come after all.
+    #[inline]
+    pub(crate) fn fill(&mut self, index: u64) {
+        let Some(at) = self.find(index) else { return };
         let (gap, since) = self.gaps[at].clone();
         match [gap.start..index, index + 1..gap.end] {
             [before, after] if before.is_empty() && after.is_empty() => _ = self.gaps.remove(at),
@@ -64,7 +66,6 @@ impl Losses {
                 self.insert(at + 1, after, since);
             }
         }
-        true
     }
 
     fn has_expired(&self, since: Nanos, now: Nanos) -> bool {
@@ -98,13 +99,11 @@ mod tests {
         let mut losses = Losses::new(100);
         losses.open(10..15, 1000);
         losses.open(20..21, 1050);
-        assert_eq!(
-            [12, 12, 10, 14, 20, 15].map(|index| losses.fill(index)),
-            [true, false, true, true, true, false]
-        );
+        let fill = |index| (losses.is_awaited(index), losses.fill(index)).0;
+        assert_eq!([12, 12, 10, 14, 20, 15].map(fill), [true, false, true, true, true, false]);
         assert_eq!((losses.total(1100), losses.total(1101)), (0, 2));
         losses.expire(1101);
-        assert!(!losses.is_awaited(11) && !losses.fill(13));
+        assert!(!losses.is_awaited(11) && !losses.is_awaited(13));
         assert_eq!(losses.total(0), 2);
     }
 
@@ -115,7 +114,8 @@ mod tests {
         losses.open(5..20, 0);
         (0..1000).for_each(|gap| losses.open(100 + 4 * gap..103 + 4 * gap, 0));
         assert_eq!(losses.total(0), 20 + 3 * (1000 - MAX_GAPS as u64));
-        assert!(losses.fill(4097) && losses.is_awaited(4096) && losses.is_awaited(4098));
+        losses.fill(4097);
+        assert!(!losses.is_awaited(4097) && losses.is_awaited(4096) && losses.is_awaited(4098));
         assert_eq!(losses.total(101), 20 + 3000 - 1);
     }
 }

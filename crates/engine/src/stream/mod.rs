@@ -158,7 +158,7 @@ impl<B: Buffer> Stages<B> {
             && let Some(bytes) =
                 buffer.frame().get(payload.clone()).filter(|bytes| bytes.len() <= u16::MAX.into())
             && let Some(start) = bytes.first_chunk::<PREDICTED_BYTES>()
-            && let Some(predicted) = self.order.take_predicted(leg, start, source, step.now)
+            && let Some(predicted) = self.order.take_predicted(leg, start, bytes.len(), source, step.now)
         {
             if predicted == Predicted::Copy {
                 step.counters.dropped_duplicate += 1;
@@ -221,8 +221,9 @@ impl<B: Buffer> Stages<B> {
         if !self.reader.read(&mut packet) {
             return step.discard(packet, |counters| &mut counters.dropped_other_format);
         }
-        let (order, mut out) = self.wire();
-        order.receive(packet, &mut out, step);
+        let (order, mut out) = self.wire(step);
+        order.receive(packet, &mut out);
+        step.holding |= self.order.held() > 0;
         let Self { order, reader, unshuffle, depacketizer, .. } = self;
         if reader.is_native() {
             order.predict(|timestamp, header| {
@@ -233,11 +234,20 @@ impl<B: Buffer> Stages<B> {
 
     /// The ordering stage, and all that comes after it as one sink.
     #[inline(always)]
-    fn wire(&mut self) -> (&mut Order<B>, Delivery<'_, B>) {
+    fn wire<'a, 'b, I: Io<Buffer = B>>(
+        &'a mut self,
+        step: &'a mut Step<'b, I>,
+    ) -> (&'a mut Order<B>, Delivery<'a, 'b, I>) {
         let Self { order, reader, passthrough, unshuffle, depacketizer, packetizer, pacer, .. } = self;
         (
             order,
-            Delivery { reader, passthrough, unshuffle, out: Depacketize { depacketizer, packetizer, pacer } },
+            Delivery {
+                reader,
+                passthrough,
+                unshuffle,
+                out: Depacketize { depacketizer, packetizer, pacer },
+                step,
+            },
         )
     }
 
@@ -262,9 +272,9 @@ impl<B: Buffer> Stages<B> {
 
     pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         self.release_verified(step.now, step);
-        let (order, mut delivery) = self.wire();
-        order.expire(&mut delivery, step);
-        delivery.unshuffle.expire(&mut delivery.out, step);
+        let (order, mut delivery) = self.wire(step);
+        order.expire(delivery.step.now, &mut delivery);
+        delivery.unshuffle.expire(&mut delivery.out, delivery.step);
     }
 
     pub(crate) fn begin_stopping(&mut self) {
@@ -278,9 +288,9 @@ impl<B: Buffer> Stages<B> {
 
     pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         self.release_verified(Nanos::MAX, step);
-        let (order, mut delivery) = self.wire();
-        order.end_input(&mut delivery, step);
-        delivery.unshuffle.finish(&mut delivery.out, step);
+        let (order, mut delivery) = self.wire(step);
+        order.end_input(&mut delivery);
+        delivery.unshuffle.finish(&mut delivery.out, delivery.step);
         self.depacketizer.end_input(&mut self.packetizer.writing_to(&mut self.pacer), step);
     }
 
@@ -301,9 +311,9 @@ impl<B: Buffer> Stages<B> {
         if let Some(packet) = self.verify.release(Nanos::MAX) {
             return self.receive_verified(packet, step);
         }
-        let (order, mut delivery) = self.wire();
-        if !order.release_buffers(&mut delivery, step)
-            && !delivery.unshuffle.release_buffers(&mut delivery.out, step)
+        let (order, mut delivery) = self.wire(step);
+        if !order.release_buffers(&mut delivery)
+            && !delivery.unshuffle.release_buffers(&mut delivery.out, delivery.step)
         {
             self.depacketizer.release_buffers(&mut self.packetizer.writing_to(&mut self.pacer), step);
         }

@@ -6,26 +6,27 @@ use crate::io::Step;
 use crate::pace::Pacer;
 use crate::packet::{Packet, PictureKey};
 use crate::packetize::Packetizer;
-use crate::sink::{CodestreamSink, PacketSink};
+use crate::sink::{CodestreamSink, DropReason, MergeSink, PacketSink};
 use crate::unshuffle::Unshuffle;
-use crate::{Buffer, Io};
+use crate::{Buffer, Counters, Io};
 
 /// The stages after ordering.
-pub(super) struct Delivery<'a, B> {
+pub(super) struct Delivery<'a, 'b, I: Io> {
     pub(super) reader: &'a mut Reader,
     pub(super) passthrough: &'a mut Option<Passthrough>,
-    pub(super) unshuffle: &'a mut Unshuffle<B>,
-    pub(super) out: Depacketize<'a, B>,
+    pub(super) unshuffle: &'a mut Unshuffle<I::Buffer>,
+    pub(super) out: Depacketize<'a, I::Buffer>,
+    pub(super) step: &'a mut Step<'b, I>,
 }
 
-impl<B: Buffer, I: Io<Buffer = B>> PacketSink<I> for Delivery<'_, B> {
+impl<B: Buffer, I: Io<Buffer = B>> MergeSink<B> for Delivery<'_, '_, I> {
     #[inline(always)]
-    fn packet(&mut self, mut packet: Packet<B>, step: &mut Step<'_, I>) {
-        step.counters.bytes_in += packet.len() as u64;
+    fn packet(&mut self, mut packet: Packet<B>) {
+        self.step.counters.bytes_in += packet.len() as u64;
         self.reader.complete(&mut packet);
         match self.passthrough {
-            Some(passthrough) => passthrough.receive(packet, self.out.pacer, step),
-            None => self.unshuffle.receive(packet, &mut self.out, step),
+            Some(passthrough) => passthrough.receive(packet, self.out.pacer, self.step),
+            None => self.unshuffle.receive(packet, &mut self.out, self.step),
         }
     }
 
@@ -33,9 +34,19 @@ impl<B: Buffer, I: Io<Buffer = B>> PacketSink<I> for Delivery<'_, B> {
         self.unshuffle.gap::<I>(packets, &mut self.out);
     }
 
-    fn restart(&mut self, step: &mut Step<'_, I>) {
-        self.unshuffle.finish(&mut self.out, step);
-        self.out.restart(step);
+    fn restart(&mut self) {
+        self.unshuffle.finish(&mut self.out, self.step);
+        self.out.restart(self.step);
+    }
+
+    #[inline]
+    fn discard(&mut self, packet: Packet<B>, reason: DropReason) {
+        self.step.discard(packet, reason);
+    }
+
+    #[inline]
+    fn counters(&mut self) -> &mut Counters {
+        self.step.counters
     }
 }
 

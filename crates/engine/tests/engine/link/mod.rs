@@ -10,7 +10,8 @@ use self::scene::Scene;
 
 /// Runs seeds on every core until so many packets have gone in.
 fn simulate_packets(at_least: usize) {
-    let (next_seed, packets) = (AtomicU64::new(0), AtomicUsize::new(0));
+    let first = std::env::var("FIRST_SEED").map_or(0, |seed| seed.parse().unwrap());
+    let (next_seed, packets) = (AtomicU64::new(first), AtomicUsize::new(0));
     let work = || {
         let mut failed = Vec::new();
         while packets.load(Relaxed) < at_least && failed.len() < 20 {

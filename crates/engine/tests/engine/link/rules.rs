@@ -70,8 +70,18 @@ fn check_audio(scene: &Scene, sent: &[Sent], deliverable: &[Vec<bool>; 2]) {
         sent.iter().map(|packet| usize::from_le_bytes(packet.data[..].try_into().unwrap())).collect();
     let old = serials.windows(2).find(|pair| pair[0] >= pair[1]);
     assert_eq!(old, None, "a packet is repeated or out of order");
+    // One packet by itself does not show a restart, and is not kept for long.
+    let second_run: Vec<_> = scene.sent[0]
+        .iter()
+        .filter(|it| scene.story.restart.is_some_and(|at| it.shot >= at) && deliverable[0][it.serial])
+        .collect();
+    let lone = second_run
+        .windows(2)
+        .take_while(|pair| pair[1].time > pair[0].time + 190 * MS)
+        .map(|pair| pair[0].serial)
+        .collect::<Vec<_>>();
     let is_due = |serial: usize| {
-        deliverable[0][serial]
+        deliverable[0][serial] && !lone.contains(&serial)
             || changeover(scene)
                 .is_some_and(|time| scene.sent[1][serial].time > time && deliverable[1][serial])
     };

@@ -1,0 +1,220 @@
+//! The packets that do not continue their leg: duplicates, strays, a second sender, or one that has restarted.
+//!
+//! These look alike at first, so they wait here in order of arrival. A [`Candidate`] gathers the evidence of those
+//! that could be one sender's run. It only chooses where the leg goes next; the packets are then sorted afresh.
+
+use std::collections::VecDeque;
+
+use super::timeline::{LONG_STEP, MAX_SKEW, SHORT_STEP, Timeline};
+use crate::format::Label;
+use crate::packet::Packet;
+use crate::sink::DropReason;
+use crate::{Buffer, MILLISECOND, NEAR_TICKS, Nanos, Settings};
+
+const MAX_CANDIDATES: usize = 8;
+/// So many packets in a row are no chance.
+pub(super) const MIN_SEQUENTIAL: u32 = 8;
+/// A replayed file takes no time, so this many pictures count for as much as any wait.
+const REPLAYED_PICTURES: u32 = 16;
+/// A passthrough stream with pauses this long is sparse, and one packet of it is as good as a picture.
+const SPARSE: Nanos = 10 * MILLISECOND;
+
+pub(super) struct Waiting<B> {
+    pub(super) packet: Packet<B>,
+    pub(super) is_repeat: bool,
+    /// What it counts as if it is dropped.
+    pub(super) reason: DropReason,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Candidate {
+    pub(super) newest: Label,
+    pub(super) heard: Nanos,
+    pub(super) born: Nanos,
+    /// How many of its packets have come right after the one before. Strays never do.
+    pub(super) successions: u32,
+    /// It began with a packet that the stream has had.
+    pub(super) is_repeat: bool,
+    /// The stream has gone on beside it, so it is a second sender.
+    pub(super) is_outlived: bool,
+    pub(super) evidence: Option<Evidence>,
+}
+
+/// Of the packets of a candidate that are waiting.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Evidence {
+    pub(super) first: Label,
+    pub(super) since: Nanos,
+    /// The first packet whose fingerprint can prove it to be of the stream.
+    pub(super) probe: Label,
+    packets: u64,
+    picture_starts: u32,
+    /// How many packets came after the leg's last packet of the stream, and since when they have come in sequence.
+    pub(super) unopposed: u32,
+    unbroken_since: Nanos,
+    /// They are a sender's, rather than strays or duplicates.
+    pub(super) is_proven: bool,
+}
+
+impl Candidate {
+    fn is_near(&self, label: &Label) -> bool {
+        let (steps, ticks) = (label.steps_after(&self.newest), label.ticks_after(&self.newest));
+        label.has_sender_of(&self.newest) && steps.unsigned_abs() <= LONG_STEP && ticks.abs() <= NEAR_TICKS
+    }
+
+    /// Whether it is under way and leads to the packet.
+    fn leads_to(&self, label: &Label, is_needed: bool, timeline: &Timeline) -> bool {
+        // Only a loop repeats a packet that the stream still needs.
+        let is_loop =
+            |it: Evidence| timeline.begins_run(&it.first) && self.heard > it.unbroken_since + MILLISECOND;
+        let is_under_way = |it: Evidence| !is_needed || it.unopposed > 0 && (!self.is_repeat || is_loop(it));
+        !self.is_repeat && self.successions >= MIN_SEQUENTIAL
+            || self.evidence.is_some_and(is_under_way) && timeline.follows(&self.newest, label)
+    }
+
+    /// Takes a packet that is kept. `run_packets` is the length of the run on air.
+    pub(super) fn weigh(&mut self, label: Label, arrived: Nanos, run_packets: u64, timeline: &Timeline) {
+        let steps = if self.evidence.is_some() { label.steps_after(&self.newest) } else { 1 };
+        let it =
+            self.evidence.get_or_insert(Evidence { first: label, since: arrived, ..Evidence::default() });
+        if it.packets == 0 || !it.probe.is_telling() {
+            it.probe = label;
+        }
+        if it.unopposed == 0 || steps.unsigned_abs() > SHORT_STEP {
+            it.unbroken_since = arrived;
+        }
+        it.packets += 1;
+        it.unopposed += u32::from(steps != 0);
+        it.picture_starts += u32::from(label.starts_picture && steps != 0);
+        let is_sparse = !self.is_repeat && !(1..SPARSE).contains(&timeline.interval());
+        let needed = match label.is_opaque() {
+            true if is_sparse => 1,
+            is_opaque if is_opaque || label.marker => 2,
+            _ => MIN_SEQUENTIAL,
+        };
+        // A network repeats packets in a burst. A sender that goes back takes its time, unless it is a file in a loop.
+        let goes_back = arrived >= it.unbroken_since + timeline.silence_timeout() * 4 / 3
+            || it.packets >= run_packets * 3 / 4;
+        it.is_proven |= it.picture_starts > 0 && it.unopposed >= needed && (goes_back || !self.is_repeat);
+    }
+
+    /// Whether its packets have come faster than any sender could send them.
+    pub(super) fn is_replay(&self) -> bool {
+        let is_replay =
+            |it: Evidence| it.picture_starts >= REPLAYED_PICTURES && self.heard < it.since + SPARSE;
+        !self.newest.is_opaque() && self.evidence.is_some_and(is_replay)
+    }
+
+    fn oppose(&mut self) {
+        self.evidence.iter_mut().for_each(|it| (it.unopposed, it.is_proven) = (0, false));
+    }
+}
+
+pub(super) struct Probation<B> {
+    /// Oldest first.
+    pub(super) candidates: Vec<Candidate>,
+    pub(super) waiting: VecDeque<Waiting<B>>,
+}
+
+impl<B: Buffer> Probation<B> {
+    pub(super) fn new(settings: &Settings, leg: usize) -> Self {
+        let waiting = VecDeque::with_capacity(if leg < settings.legs {
+            settings.queue_capacity(usize::MAX)
+        } else {
+            0
+        });
+        Self { candidates: Vec::with_capacity(MAX_CANDIDATES), waiting }
+    }
+
+    /// Of the candidates that pass `test`, the one that the packet continues best, and its distance from that.
+    fn nearest(
+        &self,
+        label: &Label,
+        timeline: &Timeline,
+        test: impl Fn(&Candidate) -> bool,
+    ) -> Option<(usize, u64)> {
+        let near = self.candidates.iter().enumerate().filter(|(_, it)| it.is_near(label) && test(it));
+        near.map(|(at, it)| (at, timeline.distance(&it.newest, label))).rev().min_by_key(|found| found.1)
+    }
+
+    /// The candidate that has a better claim to a packet than its leg, whose furthest packet is `own`.
+    #[inline]
+    pub(super) fn claimant(
+        &self,
+        label: &Label,
+        own: &Label,
+        (is_needed, is_consistent): (bool, bool),
+        timeline: &Timeline,
+    ) -> Option<usize> {
+        self.candidates.first()?;
+        let leads_to =
+            |it: &Candidate| (is_consistent || !it.is_repeat) && it.leads_to(label, is_needed, timeline);
+        let (at, distance) = self.nearest(label, timeline, leads_to)?;
+        let own_distance = if is_needed && own == label { 0 } else { timeline.distance(own, label) };
+        // At the end of a loop that lacked its last packets, the next one is as near as the leg.
+        let Candidate { is_repeat, evidence, .. } = self.candidates[at];
+        let wins_tie =
+            !is_needed || is_repeat && evidence.is_some_and(|it| u64::from(it.unopposed) > it.packets / 2);
+        (distance < own_distance + u64::from(wins_tie)).then_some(at)
+    }
+
+    /// The candidate for a packet that none has claimed, which may be a new one.
+    pub(super) fn find(
+        &mut self,
+        label: &Label,
+        is_repeat: bool,
+        is_foreign: bool,
+        now: Nanos,
+        timeline: &Timeline,
+    ) -> usize {
+        let memory = timeline.window + MAX_SKEW + timeline.interval();
+        self.candidates.retain(|it| it.evidence.is_some() || now <= it.heard + memory);
+        if let Some((at, _)) = self.nearest(label, timeline, |it| it.is_repeat == is_repeat) {
+            return at;
+        }
+        // A second sender stays one when its own numbers jump.
+        let is_its_sender = |it: &&Candidate| is_foreign && it.is_outlived && it.newest.has_sender_of(label);
+        let known = self.candidates.iter().find(is_its_sender).map(|it| it.born);
+        if self.candidates.len() == MAX_CANDIDATES {
+            let weakest = (0..MAX_CANDIDATES).rev().min_by_key(|&at| self.candidates[at].successions.min(2));
+            self.candidates.remove(weakest.unwrap_or(0));
+        }
+        let (born, is_outlived) = (known.unwrap_or(now), known.is_some());
+        let new = Candidate { newest: *label, born, is_repeat, is_outlived, ..Candidate::default() };
+        self.candidates.push(new);
+        self.candidates.len() - 1
+    }
+
+    /// A candidate has had a packet. Its sender cannot also be the sender of a later one.
+    pub(super) fn extend(&mut self, at: usize, label: Label, now: Nanos) {
+        let [it, later @ ..] = &mut self.candidates[at..] else { return };
+        let steps = label.steps_after(&it.newest);
+        (it.newest, it.heard, it.successions) =
+            (label, now, it.successions.saturating_add((steps == 1).into()));
+        if !it.is_repeat && it.successions >= MIN_SEQUENTIAL {
+            later.iter_mut().filter(|it| it.newest.has_sender_of(&label)).for_each(Candidate::oppose);
+        }
+    }
+
+    /// The leg has brought a packet of the stream.
+    #[inline]
+    pub(super) fn oppose(&mut self) {
+        self.candidates.iter_mut().for_each(Candidate::oppose);
+    }
+
+    /// Forgets the evidence of the packets that came by `time`.
+    pub(super) fn forget(&mut self, time: Nanos, is_outlived: bool) {
+        for it in &mut self.candidates {
+            let is_spent = it.evidence.take_if(|evidence| evidence.since <= time).is_some();
+            it.is_outlived |= is_spent && is_outlived && !it.is_repeat && it.successions >= 2;
+        }
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Waiting<B>> {
+        let first = self.waiting.pop_front();
+        if self.waiting.is_empty() {
+            self.waiting.clear(); // Starts again at the front, which is in the cache.
+        }
+        first
+    }
+}
