@@ -1,4 +1,4 @@
-//! Checksums, loops and stops through the binary. The engine's own tests go deeper.
+//! Checksums, schedules, loops and stops through the binary. The engine's own tests go deeper.
 
 mod common;
 mod gateway;
@@ -91,4 +91,76 @@ fn a_paced_loop_stops_at_the_end_of_a_picture() {
     let sent = gateway::sent_to(&pcap::read(&scratch.path("out.pcap")), FLOW_OUT);
     assert!(sent.last().unwrap().packet().marker);
     assert_eq!(report["streams"][0]["pictures_damaged"], 0);
+}
+
+const MS: u64 = 1_000_000;
+
+/// Converts a capture to `flags`, and returns the output and the stream's report.
+fn converted(scratch: &Scratch, mut input: Vec<Record>, flags: &str) -> (Vec<Record>, serde_json::Value) {
+    input.sort_by_key(|record| record.time);
+    pcap::write(&scratch.path("in.pcap"), &input);
+    let flags = format!("{flags} --report {}", scratch.path("report.json").display());
+    let output = pcap::read(&scratch.convert(&scratch.path("in.pcap"), "out.pcap", &flags));
+    (output, common::read_json(&scratch.path("report.json"))["streams"][0].clone())
+}
+
+#[test]
+fn the_schedule_holds_through_repairs_and_settles_after_a_longer_route() {
+    let scratch = Scratch::new();
+    let clean = packed(&scratch, &testcard("180p.jxs"), "--mode codestream --rate 50 --repeat 20");
+    let change = clean[0].time + 1000 * MS;
+    let carried = |flow, skew: u64| {
+        let transit = |record: &Record| skew + if record.time < change { 30 * MS } else { 80 * MS };
+        let late = |record: Record| Record { time: record.time + transit(&record), ..record };
+        readdressed(&clean, flow).into_iter().map(late).collect::<Vec<_>>()
+    };
+    let mut input = carried(FLOW_IN, 0);
+    input.retain(|record| record.packet().p != 5);
+    input.extend(carried(SECOND_LEG, 9 * MS));
+    let flags = format!("--to slice --pacing narrow --merge {FLOW_IN},{SECOND_LEG}");
+    let (output, report) = converted(&scratch, input, &flags);
+    assert!(pcap::data(&output) == pcap::data(&clean), "{report:#}");
+    let pictures = output.split_inclusive(|record| record.packet().marker);
+    let starts: Vec<_> = pictures.map(|picture| picture[0].time).collect();
+    let is_steady = |at: usize| (starts[at] - starts[at - 1]).abs_diff(20 * MS) < MS / 10;
+    assert!((3..50).chain(100..starts.len()).all(is_steady) && !is_steady(50));
+}
+
+#[test]
+fn codestream_output_goes_on_after_the_last_packet_of_a_slice_is_lost() {
+    let scratch = Scratch::new();
+    let mut input = packed(&scratch, &testcard("1080p.jxs"), "--mode slice --rate 50 --repeat 3");
+    let (whole, _) = converted(&scratch, input.clone(), "--to codestream");
+    let ends_slice = |it: pcap::Packet| (it.frame, it.sep, it.last) == (1, 3, true);
+    input.retain(|record| !ends_slice(record.packet()));
+    let (output, report) = converted(&scratch, input, "--to codestream");
+    assert!(output.len() + 2 >= whole.len() && report["packets_lost"] == 1, "{report:#}");
+    assert!(output.iter().all(|record| whole.iter().any(|it| it.rtp() == record.rtp())));
+}
+
+#[test]
+fn a_sparse_flow_with_a_new_ssrc_on_every_packet_passes() {
+    let scratch = Scratch::new();
+    let template = &card(&scratch)[0];
+    let subtitle = |n: u8| template.with_rtp(&[0x80, 0xE4, n, n, 0, n, 0, 0, 0, 0, 0, n, n, n, n, n]);
+    let input: Vec<_> = (1..=8).map(subtitle).collect();
+    let (output, _) = gateway::replay(&scratch, &gateway::simple_config("mode = 'passthrough'"), &input, 8);
+    assert!(gateway::sent_to(&output, FLOW_OUT).iter().map(Record::rtp).eq(input.iter().map(Record::rtp)));
+}
+
+#[test]
+fn packets_that_a_dead_port_refuses_never_show_in_packets_out() {
+    let scratch = Scratch::new();
+    pcap::write(&scratch.path("in.pcap"), &card(&scratch));
+    let ports = port("in", "net_pcap0,rx_pcap=in.pcap,infinite_rx=1")
+        + &port("out", "net_memif0,role=server,socket-abstract=no,socket=dead.sock");
+    let stream = stream("cam", &[("in", FLOW_IN)], &[("out", FLOW_OUT)], "mode = 'slice'");
+    let config = format!("{NO_HUGEPAGES}{}{ports}{stream}", gateway::LISTEN);
+    let (mut gateway, http) = Gateway::serving(&scratch, &config);
+    gateway.wait_until("a second of video is refused", |_| {
+        let stream = http.stream("cam");
+        assert_eq!(stream["packets_out"], 0);
+        stream["pictures_ok"].as_u64() > Some(50) && stream["dropped_not_sent"].as_u64() > Some(0)
+    });
+    assert_eq!(gateway.stop("TERM")["streams"][0]["packets_out"], 0);
 }

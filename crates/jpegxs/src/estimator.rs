@@ -2,7 +2,7 @@
 
 use crate::FrameRate;
 
-const RTP_CLOCK: f64 = 90_000.0;
+const RTP_CLOCK: f64 = crate::rate::RTP_CLOCK as f64;
 const REMEMBERED: usize = 256;
 /// So many steps in a row show a new rate, if the timestamps are exact or if they wobble.
 const EXACT_STEPS: usize = 3;

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-const RTP_CLOCK: u64 = 90_000;
+pub(crate) const RTP_CLOCK: u64 = 90_000;
 const BROADCAST_RATES: [u32; 11] = [24, 25, 30, 48, 50, 60, 100, 120, 150, 200, 240];
 
 /// Frames a second, in lowest terms, from 0.1 to 1000.

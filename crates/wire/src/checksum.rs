@@ -25,41 +25,47 @@ pub(crate) fn add(one: u16, other: u16) -> u16 {
     sum + u16::from(carry)
 }
 
-/// Copies `from` to the start of `to`, and returns the ones' complement sum of its 16-bit words. Each byte is
-/// read once, in a loop that compilers turn into vector code.
-#[inline(always)]
-pub fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
-    // The sum does not depend on byte order, and a datagram is too short to overflow a lane.
-    let mut lanes = [0u32; 16];
-    let (blocks, tail) = from.as_chunks::<64>();
-    let (to_blocks, to_tail) = to[..from.len()].as_chunks_mut::<64>();
-    for (to, block) in to_blocks.iter_mut().zip(blocks) {
-        *to = *block;
-        for (lane, word) in lanes.iter_mut().zip(block.as_chunks::<4>().0) {
+/// Sums blocks of 16-bit words, in a way that compilers turn into vector code.
+#[derive(Default)]
+struct Lanes([u32; 16]);
+
+impl Lanes {
+    #[inline(always)]
+    fn add(&mut self, block: &[u8; 64]) {
+        // The sum does not depend on byte order, and a datagram is too short to overflow a lane.
+        for (lane, word) in self.0.iter_mut().zip(block.as_chunks::<4>().0) {
             let word = u32::from_le_bytes(*word);
             *lane += (word & 0xFFFF) + (word >> 16);
         }
     }
-    to_tail.copy_from_slice(tail);
-    let blocks = fold(lanes.into_iter().map(u64::from).sum()).swap_bytes();
-    fold(u64::from(blocks) + sum(tail))
+
+    #[inline(always)]
+    fn finish(mut self, tail: &[u8]) -> u16 {
+        let mut last = [0; 64];
+        last[..tail.len()].copy_from_slice(tail);
+        self.add(&last);
+        fold(self.0.into_iter().map(u64::from).sum()).swap_bytes()
+    }
 }
 
-/// The ones' complement sum of the 16-bit words of a datagram, in a loop that compilers turn into vector code.
+/// Copies `from` to the start of `to`, and returns the ones' complement sum of its 16-bit words. Each byte is
+/// read once.
+#[inline(always)]
+pub fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
+    let (mut lanes, (blocks, tail)) = (Lanes::default(), from.as_chunks::<64>());
+    let (to_blocks, to_tail) = to[..from.len()].as_chunks_mut::<64>();
+    for (to, block) in to_blocks.iter_mut().zip(blocks) {
+        *to = *block;
+        lanes.add(block);
+    }
+    to_tail.copy_from_slice(tail);
+    lanes.finish(tail)
+}
+
+/// The ones' complement sum of the 16-bit words of a datagram.
 #[inline(always)]
 pub fn sum_of_words(bytes: &[u8]) -> u16 {
-    // The sum does not depend on byte order, and a datagram is too short to overflow a lane.
-    let mut lanes = [0u32; 16];
-    let (blocks, tail) = bytes.as_chunks::<64>();
-    let mut last = [0; 64];
-    last[..tail.len()].copy_from_slice(tail);
-    let mut add = |block: &[u8; 64]| {
-        for (lane, word) in lanes.iter_mut().zip(block.as_chunks::<4>().0) {
-            let word = u32::from_le_bytes(*word);
-            *lane += (word & 0xFFFF) + (word >> 16);
-        }
-    };
-    blocks.iter().for_each(&mut add);
-    add(&last);
-    fold(lanes.into_iter().map(u64::from).sum()).swap_bytes()
+    let (mut lanes, (blocks, tail)) = (Lanes::default(), bytes.as_chunks::<64>());
+    blocks.iter().for_each(|block| lanes.add(block));
+    lanes.finish(tail)
 }
