@@ -1,7 +1,6 @@
 //! Decides when the first packet in the ring leaves it, and whether as part of the stream.
 
 use super::ring::Held;
-use super::tracker::Tracker;
 use super::{Order, Position};
 use crate::format::Agreement;
 use crate::sink::MergeSink;
@@ -56,7 +55,7 @@ impl<B: Buffer> Order<B> {
             Agreement::Confirms => return false,
             _ if leg.highest.index >= position.index => false,
             Agreement::Contradicts => !(first.in_turn && position.label.starts_picture),
-            _ => leg.heard > first.packet.arrived + self.window,
+            _ => leg.advanced > first.packet.arrived + self.window,
         };
         // Or its neighbours agree better with each other than with it.
         let Some(Held { position: successor, .. }) = self.ring.held.get(1).filter(|_| !is_disowned) else {
@@ -76,13 +75,16 @@ impl<B: Buffer> Order<B> {
         let (Held { packet, position, .. }, next) = (self.ring.held.front()?, self.ring.next);
         let is_doubtful = (position.index > next || !position.label.is_opaque())
             && self.timeline.agreement(&self.timeline.head, position) < Agreement::Confirms;
-        let is_pending = |leg: &&Tracker| {
+        let by_leg = self.legs.iter().map(|leg| {
             let is_at_hole = leg.highest.index + 1 == next && leg.last < next;
-            is_at_hole && (position.index > next || leg.heard > packet.arrived)
-                || is_doubtful && leg.last == position.index
-        };
-        let timeout = self.timeline.silence_timeout().min(CONFIRMATION_TIMEOUT);
-        let by_leg = self.legs.iter().filter(is_pending).map(|leg| leg.heard + timeout);
+            if is_at_hole && (position.index > next || leg.heard > packet.arrived) {
+                leg.heard + self.timeline.silence_timeout()
+            } else if is_doubtful && leg.last == position.index {
+                leg.heard + CONFIRMATION_TIMEOUT
+            } else {
+                0
+            }
+        });
         Some(by_leg.fold(packet.arrived + self.window, Nanos::max))
     }
 

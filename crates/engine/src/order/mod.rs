@@ -93,6 +93,8 @@ pub(crate) struct Order<B> {
     timeline: Timeline,
     probation: [Probation<B>; 2],
     last_jump: Option<Jump>,
+    /// The input is a file, which has no pauses.
+    is_replay: bool,
 }
 
 impl<B: Buffer> Order<B> {
@@ -110,16 +112,15 @@ impl<B: Buffer> Order<B> {
             timeline: Timeline::new(window),
             probation: [0, 1].map(|leg| Probation::new(settings, leg)),
             last_jump: None,
+            is_replay: false,
         }
     }
 
     #[inline(always)]
     pub(crate) fn receive(&mut self, packet: Packet<B>, out: &mut impl MergeSink<B>) {
-        self.settle();
+        self.advance_clock(packet.arrived);
         let (leg, label) = (usize::from(packet.leg), Label::of(&packet));
-        self.clock = self.clock.max(packet.arrived);
         self.legs[leg].packets_in += 1;
-        self.legs[leg].losses.expire(self.clock);
         if self.timeline.floor == 0 {
             let first = self.timeline.begin_run(label, false, packet.arrived);
             self.legs[leg].lock(first, &self.timeline, packet.arrived);
@@ -131,6 +132,14 @@ impl<B: Buffer> Order<B> {
         if self.held() > 0 {
             self.review(None, out);
         }
+    }
+
+    /// Every call begins here, so that a loss that a status has shown cannot be taken back.
+    #[inline(always)]
+    fn advance_clock(&mut self, now: Nanos) {
+        self.settle();
+        self.clock = self.clock.max(now);
+        self.legs.iter_mut().for_each(|tracker| tracker.losses.expire(self.clock));
     }
 
     /// A leg that has long been silent has lost all up to the index that `reached` gives.
@@ -153,13 +162,12 @@ impl<B: Buffer> Order<B> {
     }
 
     pub(crate) fn expire(&mut self, now: Nanos, out: &mut impl MergeSink<B>) {
-        self.settle();
+        self.advance_clock(now);
         self.review(Some(now), out);
-        self.clock = self.clock.max(now);
     }
 
     pub(crate) fn end_input(&mut self, out: &mut impl MergeSink<B>) {
-        self.settle();
+        self.advance_clock(0);
         self.review(Some(Nanos::MAX), out);
         for leg in 0..2 {
             self.count_silence(leg, |timeline, _| timeline.head.index + 1);
@@ -169,7 +177,7 @@ impl<B: Buffer> Order<B> {
 
     /// Stops waiting for whatever keeps the most packets. Returns whether it held any.
     pub(crate) fn release_buffers(&mut self, out: &mut impl MergeSink<B>) -> bool {
-        self.settle();
+        self.advance_clock(0);
         let (held, waiting) = (self.held(), |leg: usize| self.probation[leg].waiting.len());
         if waiting(0) + waiting(1) > self.ring.held.len() {
             self.decide_now(usize::from(waiting(1) > waiting(0)), out);
@@ -204,6 +212,10 @@ impl<B: Buffer> Order<B> {
             tracker.packets_in = old.legs[leg].packets_in + old.predicted(leg);
             tracker.losses.inherit_from(&old.legs[leg].losses);
         }
+    }
+
+    pub(crate) fn expect_replay(&mut self) {
+        self.is_replay = true;
     }
 
     pub(crate) fn is_paired(&self) -> bool {

@@ -142,7 +142,8 @@ impl<B: Buffer> Order<B> {
         let (fingerprint, old) = (*self.ring.fingerprint_at(index - 1), tracker.highest.label);
         let label =
             Label { header, payload, sequence, fingerprint, starts_picture: false, marker: false, ..old };
-        (tracker.highest, tracker.last) = (Position { index: index - 1, label }, index - 1);
+        (tracker.highest, tracker.last, tracker.advanced) =
+            (Position { index: index - 1, label }, index - 1, heard);
         (tracker.heard, tracker.packets_in) = (tracker.heard.max(heard), tracker.packets_in + predicted);
         (self.clock, self.progress) = (self.clock.max(heard), self.progress.max(self.prediction.progress));
         if tracker.last > self.timeline.head.index {

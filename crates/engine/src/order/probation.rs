@@ -14,8 +14,6 @@ use crate::{Buffer, MILLISECOND, NEAR_TICKS, Nanos, Settings};
 const MAX_CANDIDATES: usize = 8;
 /// So many packets in a row are no chance.
 pub(super) const MIN_SEQUENTIAL: u32 = 8;
-/// A replayed file takes no time, so this many pictures count for as much as any wait.
-const REPLAYED_PICTURES: u32 = 16;
 /// A passthrough stream with pauses this long is sparse, and one packet of it is as good as a picture.
 const SPARSE: Nanos = 10 * MILLISECOND;
 
@@ -45,10 +43,10 @@ pub(super) struct Candidate {
 pub(super) struct Evidence {
     pub(super) first: Label,
     pub(super) since: Nanos,
-    /// The first packet whose fingerprint can prove it to be of the stream.
+    /// A packet that the stream has yet to pass, and whose fingerprint can then prove it to be of the stream.
     pub(super) probe: Label,
     packets: u64,
-    picture_starts: u32,
+    pub(super) picture_starts: u32,
     /// How many packets came after the leg's last packet of the stream, and since when they have come in sequence.
     pub(super) unopposed: u32,
     unbroken_since: Nanos,
@@ -64,12 +62,22 @@ impl Candidate {
 
     /// Whether it is under way and leads to the packet.
     fn leads_to(&self, label: &Label, is_needed: bool, timeline: &Timeline) -> bool {
+        let Evidence { first, unopposed, unbroken_since, .. } = self.evidence.unwrap_or_default();
+        let follows = match label.has_counters() {
+            true => self.evidence.is_some() && timeline.confirm_each_other(&self.newest, label),
+            false => {
+                unopposed > 0
+                    && label.has_picture_of(&self.newest)
+                    && (1..=4).contains(&label.steps_after(&self.newest))
+            }
+        };
         // Only a loop repeats a packet that the stream still needs.
         let is_loop =
-            |it: Evidence| timeline.begins_run(&it.first) && self.heard > it.unbroken_since + MILLISECOND;
-        let is_under_way = |it: Evidence| !is_needed || it.unopposed > 0 && (!self.is_repeat || is_loop(it));
-        !self.is_repeat && self.successions >= MIN_SEQUENTIAL
-            || self.evidence.is_some_and(is_under_way) && timeline.follows(&self.newest, label)
+            || unopposed > 0 && timeline.begins_run(&first) && self.heard > unbroken_since + MILLISECOND;
+        match self.is_repeat {
+            true => follows && (!is_needed || is_loop()),
+            false => follows || self.successions.max(unopposed) >= MIN_SEQUENTIAL,
+        }
     }
 
     /// Takes a packet that is kept. `run_packets` is the length of the run on air.
@@ -77,7 +85,7 @@ impl Candidate {
         let steps = if self.evidence.is_some() { label.steps_after(&self.newest) } else { 1 };
         let it =
             self.evidence.get_or_insert(Evidence { first: label, since: arrived, ..Evidence::default() });
-        if it.packets == 0 || !it.probe.is_telling() {
+        if it.packets == 0 || !it.probe.is_telling() || timeline.head.label.ticks_after(&it.probe) > 0 {
             it.probe = label;
         }
         if it.unopposed == 0 || steps.unsigned_abs() > SHORT_STEP {
@@ -96,13 +104,6 @@ impl Candidate {
         let goes_back = arrived >= it.unbroken_since + timeline.silence_timeout() * 4 / 3
             || it.packets >= run_packets * 3 / 4;
         it.is_proven |= it.picture_starts > 0 && it.unopposed >= needed && (goes_back || !self.is_repeat);
-    }
-
-    /// Whether its packets have come faster than any sender could send them.
-    pub(super) fn is_replay(&self) -> bool {
-        let is_replay =
-            |it: Evidence| it.picture_starts >= REPLAYED_PICTURES && self.heard < it.since + SPARSE;
-        !self.newest.is_opaque() && self.evidence.is_some_and(is_replay)
     }
 
     fn oppose(&mut self) {

@@ -50,9 +50,10 @@ impl<B: Buffer> Order<B> {
         }
         let Some(held) = self.ring.get(position.index) else { return Likeness::Wanted };
         // Of two packets with one index, the one that fits its neighbours is kept.
-        let fit = |position| {
+        let fit = |position: &Position| {
             let [before, after] = self.agreements(position).map(|it| it.unwrap_or(Agreement::Unknown));
-            (before.min(after) > Agreement::Contradicts, before.max(after) == Agreement::Confirms)
+            let best = if position.label.has_counters() { Agreement::Unknown } else { Agreement::Doubts };
+            (before.min(after).min(best), before.max(after) == Agreement::Confirms)
         };
         let is_better = || (fit(position), true) > (fit(&held.position), held.in_turn);
         match Likeness::of(held.position.label.fingerprint, &position.label) {
@@ -105,17 +106,18 @@ impl<B: Buffer> Order<B> {
         let is_idle = own.index == 0;
         let is_foreign =
             label.ssrc != timeline.head.label.ssrc || !is_idle && label.source != own.label.source;
+        let find =
+            || self.probation[leg].find(&label, likeness.is_repeat(), is_foreign || is_idle, now, timeline);
+        let at = claimant.unwrap_or_else(find);
+        let is_second_sender = is_foreign || self.probation[leg].candidates[at].is_outlived && !is_idle;
         let reason: DropReason = match likeness {
-            _ if is_foreign && !likeness.is_repeat() => |counters| &mut counters.dropped_other_sender,
+            _ if is_second_sender && !likeness.is_repeat() => |counters| &mut counters.dropped_other_sender,
             // A slow leg brings what went before the stream began.
             Likeness::Unknown if is_idle && self.outdated()(label.timestamp) => {
                 |it| &mut it.dropped_duplicate
             }
             _ => likeness.drop_reason(),
         };
-        let find =
-            || self.probation[leg].find(&label, likeness.is_repeat(), is_foreign || is_idle, now, timeline);
-        let at = claimant.unwrap_or_else(find);
         if self.is_shut_out(leg, at, likeness, now) {
             out.discard(packet, reason);
         } else {

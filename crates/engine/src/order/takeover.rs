@@ -19,6 +19,8 @@ use crate::{Buffer, MILLISECOND, Nanos, nanos_to_ticks, ticks_between};
 const SECOND_SENDER_TIMEOUT: Nanos = 950 * MILLISECOND;
 /// A candidate is such a sender once it has run beside the stream for this long, beyond the reorder window.
 const OVERLAP: Nanos = 100 * MILLISECOND;
+/// A replayed file takes no time, so this many pictures count for as much as any wait.
+const REPLAYED_PICTURES: u32 = 16;
 
 /// The SSRC, sequence number and timestamp that a run ended with, and those that the next began with.
 pub(super) type Jump = [(u32, u16, u32); 2];
@@ -166,14 +168,18 @@ impl<B: Buffer> Order<B> {
     }
 
     fn takeover_time(&self, leg: usize, candidate: &Candidate) -> Option<Nanos> {
-        let Evidence { first, since, is_proven, .. } = candidate.evidence?;
+        let Evidence { first, since, picture_starts, is_proven, .. } = candidate.evidence?;
         let may_go_back = self.may_go_back(leg, candidate);
         // A looped playout makes the same jump again and again, and need not prove it each time.
         let is_known_loop = self.last_jump == Some(self.jump_to(&first)) && self.ring.held.is_empty();
-        if may_go_back && (is_known_loop || !self.paired && is_proven && candidate.is_replay()) {
+        let has_plenty = self.is_replay && !self.paired && is_proven && picture_starts >= REPLAYED_PICTURES;
+        if may_go_back && (is_known_loop || has_plenty) {
             return Some(0);
         }
-        let silent = self.last_activity(leg) + self.timeline.silence_timeout();
+        // A flow that has not shown its pace yet may well be sparse.
+        let is_unsure = !may_go_back && self.timeline.interval() == 0;
+        let silent = self.last_activity(leg)
+            + if is_unsure { SECOND_SENDER_TIMEOUT } else { self.timeline.silence_timeout() };
         (is_proven && (may_go_back || !candidate.is_repeat)).then_some(silent.max(since + self.window))
     }
 
@@ -189,8 +195,10 @@ impl<B: Buffer> Order<B> {
         move |timestamp| i64::from(furthest.wrapping_sub(timestamp)) <= reach
     }
 
+    /// The furthest packet that is believed, which may still wait behind a hole.
     pub(super) fn furthest(&self) -> &Position {
-        self.ring.held.back().map_or(&self.timeline.head, |held| &held.position)
+        let further = |one, other| std::cmp::max_by_key(one, other, |it: &&Position| it.index);
+        self.legs.iter().map(|leg| &leg.highest).fold(&self.timeline.head, further)
     }
 
     fn take_over(&mut self, leg: usize, candidate: Candidate, out: &mut impl MergeSink<B>) {

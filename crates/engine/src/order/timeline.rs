@@ -111,14 +111,14 @@ impl Timeline {
                 self.pause = arrived.saturating_sub(self.head_arrived).max(self.pause - self.pause / 8);
             }
             self.contradictions = self.contradictions.saturating_sub(2);
-            if ticks.abs() <= NEAR_TICKS {
-                if if label.is_opaque() {
-                    arrived < mark.arrived + MARK_TIME
-                } else {
-                    label.may_step_back() && ticks <= 0
-                } {
-                    return;
-                }
+            let is_its = if label.is_opaque() {
+                arrived < mark.arrived + MARK_TIME
+            } else {
+                label.may_step_back() && ticks <= 0
+            };
+            if is_its && ticks.abs() <= NEAR_TICKS {
+                return;
+            } else if (1..=NEAR_TICKS).contains(&ticks) {
                 let halve = u8::from(self.rate.1 > nanos_to_ticks(2 * SECOND as i64));
                 self.rate = ((self.rate.0 >> halve) + packets as i64, (self.rate.1 >> halve) + ticks);
                 self.picture_packets = packets.max(self.picture_packets * 7 / 8);
@@ -185,11 +185,11 @@ impl Timeline {
         if self.contradictions > 24 { agreement.max(Agreement::Unknown) } else { agreement }
     }
 
-    /// Whether the counters or timestamps of a packet show that it comes just after `from`.
-    pub(super) fn follows(&self, from: &Label, label: &Label) -> bool {
-        let steps @ 1..=4 = label.steps_after(from) else { return false };
-        label.agreement(from, steps as u64, self.steps) == Agreement::Confirms
-            || !label.has_counters() && label.has_picture_of(from)
+    /// Whether the counters or timestamps of two packets show that they are numbered alike.
+    pub(super) fn confirm_each_other(&self, one: &Label, other: &Label) -> bool {
+        let steps = other.steps_after(one);
+        let (earlier, later) = if steps > 0 { (one, other) } else { (other, one) };
+        steps != 0 && later.agreement(earlier, steps.unsigned_abs(), self.steps) == Agreement::Confirms
     }
 
     /// How many packets a packet lies from right after `from`, by its sequence number and its timestamp.
@@ -197,7 +197,8 @@ impl Timeline {
         let (steps, ticks, step) = (label.steps_after(from), label.ticks_after(from), self.usual_step());
         let pictures = (ticks - ticks.clamp(0, step)).unsigned_abs().div_ceil(step as u64);
 
-        let by_picture = u64::from(!label.has_picture_of(from)) + pictures * self.picture_packets().max(1);
+        let by_picture =
+            8 * u64::from(!label.has_picture_of(from)) + pictures * self.picture_packets().max(1);
         steps.abs_diff(1) + by_picture
     }
 
@@ -206,8 +207,13 @@ impl Timeline {
     pub(super) fn extrapolate(&self, from: &Position, label: &Label, now: Nanos) -> Option<Position> {
         let (steps, ticks) = (label.steps_after(&from.label), label.ticks_after(&from.label));
         let at = |index| (label.ssrc == from.label.ssrc).then_some(Position { index, label: *label });
+
+        let goes_on = label.has_picture_of(&from.label) || label.may_step_back() && ticks.abs() <= NEAR_TICKS;
         // Timestamps may jump between pictures while the sequence numbers run on, as they do after a gateway.
-        if steps == 1 && (ticks.abs() <= NEAR_TICKS || label.starts_picture && from.label.may_end_picture()) {
+        if steps == 1
+            && (goes_on
+                || label.starts_picture && (from.label.may_end_picture() || ticks.abs() <= NEAR_TICKS))
+        {
             return at(from.index + 1);
         }
         let elapsed = now.saturating_sub(self.head_due).min(6 * 3600 * SECOND);
@@ -219,16 +225,19 @@ impl Timeline {
         let expected = ticks.saturating_mul(measured).checked_div(span).unwrap_or(0);
         let distance = expected + i64::from(steps.wrapping_sub(expected) as i16);
         let far = distance.unsigned_abs();
-        let fits = if ticks == 0 {
-            far <= (2 * packets).max(LONG_STEP)
-        } else if (ticks > 0) != (distance > 0) {
-            ticks.abs() <= FRAME_TICKS
-                && far <= SHORT_STEP.max(2 * packets * u64::from(label.may_step_back()))
-        } else {
-            // Loss and mingled pictures blur the marks, so that it takes several frames to be sure of the rate.
-            distance.abs_diff(expected) <= 2 * packets + expected.unsigned_abs() / 2 + SHORT_STEP
-                || span < NEAR_TICKS && far <= LONG_STEP + 3 * packets * (1 + ticks.unsigned_abs() / 1500)
-        };
+        let is_other_picture = distance > 0 && !label.has_picture_of(&from.label) && !label.may_step_back();
+        let fits =
+            if is_other_picture && label.agreement(&from.label, far, self.steps) == Agreement::Contradicts {
+                false
+            } else if ticks == 0 {
+                far <= (2 * packets).max(LONG_STEP)
+            } else if (ticks > 0) != (distance > 0) {
+                label.may_step_back() && ticks.abs() <= FRAME_TICKS && far <= SHORT_STEP.max(2 * packets)
+            } else {
+                // Loss and mingled pictures blur the marks, so that it takes several frames to be sure of the rate.
+                distance.abs_diff(expected) <= 2 * packets + expected.unsigned_abs() / 2 + SHORT_STEP
+                    || span < NEAR_TICKS && far <= LONG_STEP + 3 * packets * (1 + ticks.unsigned_abs() / 1500)
+            };
         // A stale packet of an earlier run may fit by chance.
         let is_stale = || {
             let is_old = |old: Position| old.index < self.floor;
@@ -277,6 +286,11 @@ impl Timeline {
     /// Whether a packet has one of the first few sequence numbers of this run.
     pub(super) fn begins_run(&self, label: &Label) -> bool {
         (label.sequence.wrapping_sub(self.first as u16) as i16).unsigned_abs() < 8
+    }
+
+    /// Whether an index lies well before the point to which the sender has gone back.
+    pub(super) fn is_before_loop(&self, index: u64) -> bool {
+        self.is_loop && (self.floor..self.first - self.disorder()).contains(&index)
     }
 
     /// The first index of the last picture that began to arrive before `time`, or 0.

@@ -20,6 +20,8 @@ pub(super) enum State {
 pub(super) struct Tracker {
     /// The furthest packet that is believed. Its index is 0 while the leg is idle.
     pub(super) highest: Position,
+    /// When that packet came.
+    pub(super) advanced: Nanos,
     /// A packet beyond a gap, and when it came. It is believed once a second packet has come beyond that gap.
     pub(super) unconfirmed: Option<(Position, Nanos)>,
     /// The index of the packet that came last, and when.
@@ -52,7 +54,8 @@ impl Tracker {
             return None;
         }
         let after_jump = || timeline.extrapolate(&self.unconfirmed?.0, label, now);
-        timeline.extrapolate(&self.highest, label, now).or_else(after_jump)
+        let position = timeline.extrapolate(&self.highest, label, now).or_else(after_jump);
+        position.filter(|it| it.index >= *index || !timeline.is_before_loop(it.index))
     }
 
     /// Whether the leg has yet to bring this index, as far as it remembers.
@@ -113,7 +116,7 @@ impl Tracker {
         self.losses.fill(position.index);
         if position.index > self.highest.index {
             self.jitter.observe(position.label.timestamp, arrived, !position.label.is_opaque());
-            self.highest = position;
+            (self.highest, self.advanced) = (position, arrived);
         }
     }
 

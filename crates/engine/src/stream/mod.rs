@@ -84,6 +84,7 @@ impl<B: Buffer> Stream<B> {
     /// Says that the input is a file, which is read ahead of its time. Paced, it then plays at its frame rate,
     /// where a live input that is so early would be caught up with.
     pub fn expect_replay(&mut self) {
+        self.stages.order.expect_replay();
         self.stages.pacer.expect_replay();
     }
 

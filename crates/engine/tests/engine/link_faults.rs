@@ -183,6 +183,48 @@ fn a_restart_that_uses_the_last_few_sequence_numbers_again_is_repaired() {
 }
 
 #[test]
+fn a_small_step_back_among_reordered_packets_is_one_restart() {
+    let shots = small(16);
+    for (seed, (back, size)) in (0..60).zip([(3, 1400), (3, 100), (40, 200), (300, 60)].into_iter().cycle()) {
+        let mut packets = send(&shots, Mode::Codestream, size);
+        let seam = packets.partition_point(|packet| packet.shot < 8);
+        packets[seam..].iter_mut().for_each(|it| it.rtp.sequence = it.rtp.sequence.wrapping_sub(back));
+        let mut legs = [packets.clone(), on_second_leg(&packets, 4 * MS)];
+        for (leg, packets) in legs.iter_mut().enumerate() {
+            packets.retain(|it| it.shot == 0 || usize::from(it.rtp.sequence % 7) != 3 * leg);
+            jitter(
+                packets,
+                if size == 100 { 200 * US } else { 2 * MS },
+                &mut Random(seed + 100 * leg as u64),
+            );
+        }
+        assert_eq!(assert_perfect(&pair(10 * MS), &shots, &legs.concat()).counters.restarts, 1, "{seed}");
+    }
+}
+
+#[test]
+fn a_long_burst_of_old_pictures_is_not_sent_again() {
+    let (shots, settings) = (small(40), settings(Mode::Slice, 1432));
+    let packets = send(&shots, Mode::Codestream, 1400);
+    let old =
+        packets.iter().filter(|it| it.shot < 22).map(|it| Packet { time: shots[25].start + 1, ..it.clone() });
+    assert_perfect(&settings, &shots, &packets.iter().cloned().chain(old).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_short_loop_keeps_its_order_across_an_outage() {
+    for (length, lost) in [(2, 12..13), (3, 12..14), (3, 13..14), (5, 15..18)] {
+        let runs: Vec<_> =
+            std::iter::successors(Some(small(length)), |run| Some(again(run, 0, 0))).take(10).collect();
+        let mut packets: Vec<_> = runs.iter().flat_map(|run| send(run, Mode::Codestream, 1400)).collect();
+        let shots = runs.concat();
+        packets.retain(|it| !(shots[lost.start].start..shots[lost.end].start).contains(&it.time));
+        let (sent, _) = convert(&settings(Mode::Codestream, 1400), &packets);
+        assert!(sent.iter().map(|it| &it.data).eq(packets.iter().map(|it| &it.data)), "{length} {lost:?}");
+    }
+}
+
+#[test]
 fn a_picture_s_first_packet_with_a_sequence_number_a_little_ahead_is_no_restart() {
     let shots = small(10);
     for ahead in [1, 2, 7, 15, 16, 40] {

@@ -126,6 +126,15 @@ fn a_sparse_flow_survives_a_reboot_and_a_new_ssrc_on_every_packet() {
 }
 
 #[test]
+fn of_two_sparse_senders_as_a_pair_one_is_passed() {
+    let flow = |ssrc| sparse((0..).map(move |n: u16| (n, 18_000 * u32::from(n), ssrc)), |_| 200 * MS);
+    let both = [&flow(7)[..8], &on_second_leg(&flow(8), 100 * MS)].concat();
+    let (sent, _) = convert(&Settings::new(Mode::Passthrough, 2), &both);
+    let headers: Vec<_> = sent.iter().map(|packet| (packet.rtp.sequence, packet.rtp.ssrc)).collect();
+    assert_eq!(headers, (0..12).map(|n| (n, if n < 8 { 7 } else { 8 })).collect::<Vec<_>>());
+}
+
+#[test]
 fn a_new_ssrc_costs_no_audio_and_a_second_sender_takes_none() {
     let mut packets = audio(2000);
     packets[1000..].iter_mut().for_each(|packet| packet.rtp.ssrc = 5);
