@@ -17,6 +17,8 @@ mod probation;
 mod ring;
 mod sort;
 mod takeover;
+#[cfg(test)]
+mod tests;
 mod timeline;
 mod tracker;
 

@@ -8,7 +8,7 @@
 use super::probation::{Candidate, Evidence, MIN_SEQUENTIAL, Waiting};
 use super::sort::Placed;
 use super::timeline::MAX_SKEW;
-use super::tracker::State;
+use super::tracker::{State, Tracker};
 use super::{Likeness, Order, Position};
 use crate::format::{Agreement, Label};
 use crate::packet::Packet;
@@ -195,10 +195,10 @@ impl<B: Buffer> Order<B> {
         move |timestamp| i64::from(furthest.wrapping_sub(timestamp)) <= reach
     }
 
-    /// The furthest packet that is believed, which may still wait behind a hole.
+    /// The furthest packet of any leg, which may still wait behind a hole.
     pub(super) fn furthest(&self) -> &Position {
         let further = |one, other| std::cmp::max_by_key(one, other, |it: &&Position| it.index);
-        self.legs.iter().map(|leg| &leg.highest).fold(&self.timeline.head, further)
+        self.legs.iter().map(Tracker::furthest).fold(&self.timeline.head, further)
     }
 
     fn take_over(&mut self, leg: usize, candidate: Candidate, out: &mut impl MergeSink<B>) {

@@ -16,6 +16,10 @@ pub(super) const FRAME_TICKS: i64 = 3754;
 pub(super) const SHORT_STEP: u64 = 64;
 /// The same, while the packet rate is not known.
 pub(super) const LONG_STEP: u64 = 4096;
+/// The largest picture, in the smallest packets.
+const MAX_PICTURE_PACKETS: u64 = 1 << 20;
+/// In a distance, being of another picture counts for this many packets.
+const OTHER_PICTURE: u64 = 8;
 /// About five seconds of video.
 const MAX_MARKS: usize = 256;
 /// Where every packet has a timestamp of its own, a mark covers this much time.
@@ -100,7 +104,10 @@ impl Timeline {
 
     fn record_timestamp(&mut self, Position { index, label }: Position, arrived: Nanos) {
         if let Some(mark) = self.marks.back_mut().filter(|mark| mark.last >= self.floor) {
-            let (packets, ticks) = (index - mark.first, ticks_between(mark.timestamp, label.timestamp));
+            let (packets, ticks) = (
+                (index - mark.first).min(MAX_PICTURE_PACKETS),
+                ticks_between(mark.timestamp, label.timestamp),
+            );
             let (rise, reach) = if label.is_opaque() {
                 (label.ticks_after(&self.head.label), 1)
             } else {
@@ -146,7 +153,9 @@ impl Timeline {
     }
 
     fn picture_packets(&self) -> u64 {
-        self.picture_packets.max(self.marks.back().map_or(0, |mark| mark.last - mark.first))
+        self.picture_packets
+            .max(self.marks.back().map_or(0, |mark| mark.last - mark.first))
+            .min(MAX_PICTURE_PACKETS)
     }
 
     /// How far apart two packets can be that come one after the other. No loop is as short as that.
@@ -196,9 +205,8 @@ impl Timeline {
     pub(super) fn distance(&self, from: &Label, label: &Label) -> u64 {
         let (steps, ticks, step) = (label.steps_after(from), label.ticks_after(from), self.usual_step());
         let pictures = (ticks - ticks.clamp(0, step)).unsigned_abs().div_ceil(step as u64);
-
         let by_picture =
-            8 * u64::from(!label.has_picture_of(from)) + pictures * self.picture_packets().max(1);
+            OTHER_PICTURE * u64::from(!label.has_picture_of(from)) + pictures * self.picture_packets().max(1);
         steps.abs_diff(1) + by_picture
     }
 
@@ -207,7 +215,6 @@ impl Timeline {
     pub(super) fn extrapolate(&self, from: &Position, label: &Label, now: Nanos) -> Option<Position> {
         let (steps, ticks) = (label.steps_after(&from.label), label.ticks_after(&from.label));
         let at = |index| (label.ssrc == from.label.ssrc).then_some(Position { index, label: *label });
-
         let goes_on = label.has_picture_of(&from.label) || label.may_step_back() && ticks.abs() <= NEAR_TICKS;
         // Timestamps may jump between pictures while the sequence numbers run on, as they do after a gateway.
         if steps == 1

@@ -58,6 +58,11 @@ impl Tracker {
         position.filter(|it| it.index >= *index || !timeline.is_before_loop(it.index))
     }
 
+    /// Its latest packet counts, until the next one can speak for it or against it.
+    pub(super) fn furthest(&self) -> &Position {
+        self.unconfirmed.as_ref().map(|it| &it.0).filter(|it| it.index == self.last).unwrap_or(&self.highest)
+    }
+
     /// Whether the leg has yet to bring this index, as far as it remembers.
     pub(super) fn awaits(&self, index: u64) -> bool {
         index > self.highest.index

@@ -8,6 +8,8 @@ mod anchor;
 mod drift;
 mod plan;
 mod ring;
+#[cfg(test)]
+mod tests;
 
 use anchor::{Anchor, Delay};
 use plan::{Plan, Plans};

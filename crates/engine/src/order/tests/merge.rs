@@ -1,0 +1,206 @@
+use super::super::Predicted;
+use super::*;
+
+#[test]
+fn packets_in_order_do_not_wait() {
+    for stream in [video, audio] {
+        let link = Link::after(1, (0..400).map(stream));
+        // Only the second packet of a picture confirms its timestamp, until the step is known.
+        let waited: Vec<_> = (0..400).filter(|&it| link.time_of(it) > stream(it.into()).time).collect();
+        assert_eq!(waited, if stream(0).header.is_some() { &[100, 200][..] } else { &[] });
+        assert_eq!((link.order.has_hole(), link.order.deadline(), link.order.ssrc()), (false, None, Some(7)));
+    }
+    assert_eq!(Link::new(1).order.ssrc(), None);
+}
+
+#[test]
+fn a_stream_that_may_have_earlier_packets_begins_after_the_window() {
+    assert_eq!(Link::settled(1, (5..90).map(video)).time_of(5), video(5).time + WINDOW);
+    let link = Link::settled(1, (0..190).map(shuffled));
+    assert_eq!([0, 70, 100].map(|it| link.time_of(it)), [START + WINDOW, video(70).time, video(101).time]);
+}
+
+#[test]
+fn a_hole_is_waited_for_during_the_window() {
+    let with_delay = |delay| Link::after(1, (0..500).map(|it| video(it).late(u64::from(it == 350) * delay)));
+    let link = with_delay(WINDOW + 199 * US);
+    assert_eq!((link.delivered(), link.out.counters.packets_reordered), (vec![(0, 499)], 1));
+    let link = with_delay(WINDOW + 201 * US);
+    assert_eq!((link.delivered(), link.time_of(351)), (vec![(0, 349), (351, 499)], video(351).time + WINDOW));
+    let Counters { packets_lost, packets_reordered, .. } = link.out.counters;
+    assert_eq!(
+        (link.dropped(), &link.out.gaps, packets_lost, packets_reordered),
+        ([0, 1, 0, 0], &vec![1], 1, 0)
+    );
+    assert!(Link::after(1, [0, 2].map(video)).order.has_hole());
+}
+
+#[test]
+fn a_leg_that_has_stopped_at_the_hole_is_waited_for_until_it_is_silent() {
+    let both =
+        |end| without(0..700, 350..351).map(video).chain((0..end).map(|it| video(it).on_second_leg(5 * MS)));
+    assert_eq!(Link::settled(2, both(350)).time_of(351), video(349).time + 35 * MS);
+    assert_eq!(Link::settled(2, both(349)).time_of(351), video(351).time + WINDOW);
+}
+
+#[test]
+fn a_last_packet_that_nothing_confirms_waits_for_another() {
+    let wait = |stream: fn(u64) -> Sent, last: Sent| {
+        let link = Link::settled(1, (0..350).map(stream).chain([last]));
+        link.out.packets.get(350).map(|it| it.1 - last.time)
+    };
+    assert_eq!(
+        [video(355), video(455), video(350).jumped(5, 0)].map(|it| wait(video, it)),
+        [WINDOW, 100 * MS, 100 * MS].map(Some)
+    );
+    assert_eq!([video(355).jumped(-3, 0), video(355).jumped(-5, 0)].map(|it| wait(video, it)), [None; 2]);
+    let lasts = [audio(355), audio(355).jumped(0, 1), audio(350).jumped(0, 5), audio(350).jumped(0, -99)];
+    assert_eq!(lasts.map(|it| wait(audio, it)), [WINDOW, 100 * MS, WINDOW, WINDOW].map(Some));
+}
+
+#[test]
+fn a_packet_with_a_wrong_header_costs_only_itself() {
+    for stream in [video, shuffled, audio] {
+        for jump in [(1, 0), (3, 0), (40, 0), (1000, 0), (-2, 0), (0, 64), (0, -64), (0, 1 << 20)] {
+            let wrong = |it| if it == 350 { stream(it).jumped(jump.0, jump.1) } else { stream(it) };
+            let link = Link::settled(1, (0..600).map(wrong));
+            assert_eq!(
+                (link.delivered(), link.dropped()),
+                (vec![(0, 349), (351, 599)], [0, 0, 1, 0]),
+                "{jump:?}"
+            );
+            let link =
+                Link::settled(2, (0..600).flat_map(|it| [wrong(it), stream(it).on_second_leg(3 * MS)]));
+            assert_eq!((link.delivered(), link.dropped()), (vec![(0, 599)], [599, 0, 1, 0]), "{jump:?}");
+        }
+    }
+}
+
+#[test]
+fn of_two_packets_with_one_number_the_one_that_came_in_its_turn_is_kept() {
+    // They wait behind a hole, and T=0 has no counters to choose by.
+    let first = without(0..330, 310..311).map(shuffled);
+    let other = Sent { content: 2, ..shuffled(320).at(video(329).time + 1) };
+    let mut link = Link::after(2, first.chain([other]));
+    link.feed([shuffled(320).at(video(329).time + 2)]);
+    assert_eq!(link.order.held(), 21 - 1);
+    link.wait_until(Nanos::MAX);
+    assert_eq!(link.dropped(), [1, 0, 1, 0]);
+}
+
+#[test]
+fn a_sender_that_always_miscounts_is_not_held_up() {
+    let miscounted = |it| Sent {
+        header: video(it).header.map(|it| PayloadHeader { packet: it.packet * 2, ..it }),
+        ..video(it)
+    };
+    let link = Link::after(1, (0..50).map(miscounted));
+    assert_eq!(
+        (link.delivered(), link.time_of(3), link.time_of(20)),
+        (vec![(0, 49)], video(4).time, video(20).time)
+    );
+    // Nor does loss make a sender seem to miscount.
+    let lossy = (0..390).filter(|it| it < &300 || it % 5 != 0 || it > &360).map(video);
+    let link = Link::settled(1, lossy.map(|it| it.jumped(0, i64::from(it.rtp.sequence == 380))));
+    assert_eq!(link.dropped(), [0, 0, 1, 0]);
+}
+
+#[test]
+fn many_sequence_numbers_between_two_successive_pictures_are_a_jump() {
+    let counts = |lost: Range<u64>, steps, ticks| {
+        let jumped = |it| if it < 400 { video(it) } else { video(it).jumped(steps, ticks) };
+        let counters = Link::settled(1, without(0..600, lost).map(jumped)).out.counters;
+        (counters.restarts, counters.packets_lost)
+    };
+    assert_eq!(
+        [counts(0..0, 256, 0), counts(0..0, 257, 0), counts(0..0, 257, 1800)],
+        [(0, 256), (1, 0), (0, 257)]
+    );
+    assert_eq!([counts(399..400, 257, 0), counts(400..401, 257, 0)], [(0, 258); 2]);
+}
+
+#[test]
+fn a_pair_reports_each_leg_and_the_skew() {
+    let second = without(0..500, 200..203).map(|it| video(it).on_second_leg(4 * MS));
+    let link =
+        Link::settled(2, without(0..500, 100..102).map(|it| video(it).late(it / 100 % 2 * MS)).chain(second));
+    let [first, second] = [0, 1].map(|leg| link.order.leg_status(leg));
+    assert_eq!(
+        [first, second].map(|it| (it.packets_in, it.packets_lost, it.highest_sequence)),
+        [(498, 2, 499), (497, 3, 499)]
+    );
+    assert_eq!([first.source, second.source], [1, 2].map(|host| Some(Ipv4Addr::new(192, 0, 2, host))));
+    assert!(first.jitter_ticks > second.jitter_ticks && first.media_jitter_ticks == first.jitter_ticks);
+    assert_eq!(
+        (link.order.skew(), link.order.is_paired(), link.dropped()),
+        (Some(4_000_000), true, [495, 0, 0, 0])
+    );
+    assert_eq!([99, 100, 102].map(|it| link.out.lags[it]), [0, 4_000_000, 0]);
+
+    let mut heir = Link::new(1);
+    heir.order.inherit_from(&link.order);
+    let status = heir.order.leg_status(1);
+    assert_eq!(
+        (status.packets_in, status.packets_lost, status.source, heir.order.is_paired()),
+        (497, 3, None, false)
+    );
+}
+
+#[test]
+fn a_silent_leg_loses_what_the_other_brings() {
+    let both = |end| (0..end).map(video).chain((0..100).map(|it| video(it).on_second_leg(0)));
+    let lost = |link: &Link| link.order.leg_status(1).packets_lost;
+    // It may be half a second and the window behind, and its losses count after another window.
+    assert_eq!([2851, 2852, 4090].map(|end| lost(&Link::after(2, both(end)))), [0, 100, 1300]);
+    for (end, expected) in [(2650, 0), (2651, 2551)] {
+        let mut link = Link::after(2, both(end));
+        link.order.end_input(&mut link.out);
+        assert_eq!(lost(&link), expected);
+    }
+}
+
+#[test]
+fn a_predicted_packet_is_counted_as_any_other() {
+    let mut link = Link::after(2, (0..350).flat_map(|it| [video(it), video(it).on_second_leg(1)]));
+    let take = |link: &mut Link, sent: Sent| {
+        let (bytes, source) = (sent.bytes(), Ipv4Addr::new(192, 0, 2, sent.source));
+        link.order.take_predicted(
+            sent.leg.into(),
+            bytes.first_chunk().unwrap(),
+            bytes.len(),
+            source,
+            sent.time,
+        )
+    };
+    link.order.predict(|timestamp, _| timestamp == 5400);
+    let header = |header| Sent { header: Some(header), ..video(350) };
+    let usual = video(350).header.unwrap();
+    let headers = [PayloadHeader { frame: 9, ..usual }, PayloadHeader { packet: 51, ..usual }].map(header);
+    let others =
+        [video(351), video(350).jumped(0, 1), video(350).with_ssrc(8), Sent { source: 9, ..video(350) }];
+    assert!(others.into_iter().chain(headers).all(|it| take(&mut link, it).is_none()));
+    assert!((350..360).all(|it| take(&mut link, video(it)) == Some(Predicted::Next)));
+    assert!(take(&mut link, Sent { content: 2, ..video(350).on_second_leg(0) }).is_none());
+    assert!((350..355).all(|it| take(&mut link, video(it).on_second_leg(3 * MS)) == Some(Predicted::Copy)));
+    link.order.predict_no_walk();
+    assert!(take(&mut link, video(360)).is_none());
+
+    let mut heir = Link::new(2);
+    heir.order.inherit_from(&link.order);
+    for is_settled in [false, true] {
+        let status =
+            [0, 1].map(|leg| link.order.leg_status(leg)).map(|it| (it.packets_in, it.highest_sequence));
+        assert_eq!(
+            (status, heir.order.leg_status(0).packets_in),
+            ([(360, 359), (355, 354)], 360),
+            "{is_settled}"
+        );
+        link.order.settle();
+    }
+    link.feed([video(360)]);
+    assert_eq!((link.time_of(360), link.order.skew()), (video(360).time, Some(3_000_000)));
+    // Nothing is predicted while a packet waits.
+    link.feed([video(9).with_ssrc(8).at(video(360).time)]);
+    link.order.predict(|_, _| true);
+    assert!(take(&mut link, video(361)).is_none());
+}
