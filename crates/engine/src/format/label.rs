@@ -143,6 +143,12 @@ impl Label {
         shared(self) == shared(other)
     }
 
+    /// The same, where a passthrough flow has no pictures to tell apart.
+    #[inline]
+    pub(crate) fn may_share_picture(&self, other: &Self) -> bool {
+        self.has_picture_of(other) || self.is_opaque()
+    }
+
     /// How far its sequence number lies after that of `earlier`, across a wrap.
     #[inline]
     pub(crate) fn steps_after(&self, earlier: &Self) -> i64 {

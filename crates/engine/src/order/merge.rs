@@ -1,6 +1,7 @@
 //! Decides when the first packet in the ring leaves it, and whether as part of the stream.
 
 use super::ring::Held;
+use super::timeline::SHORT_STEP;
 use super::{Order, Position};
 use crate::format::Agreement;
 use crate::sink::MergeSink;
@@ -29,7 +30,7 @@ impl<B: Buffer> Order<B> {
             // Nothing before the start of a picture is worth waiting for.
             return label.starts_picture && !first.packet.is_shuffled();
         }
-        let goes_on = || first.in_turn && (label.has_picture_of(&head.label) || label.is_opaque());
+        let goes_on = || first.in_turn && label.may_share_picture(&head.label);
         match self.timeline.agreement(head, &first.position) {
             _ if *index != self.ring.next => false,
             Agreement::Confirms => true,
@@ -55,6 +56,7 @@ impl<B: Buffer> Order<B> {
             Agreement::Confirms => return false,
             _ if leg.highest.index >= position.index => false,
             Agreement::Contradicts => !(first.in_turn && position.label.starts_picture),
+            _ if position.index > self.ring.next + SHORT_STEP => leg.advanced > first.packet.arrived,
             _ => leg.advanced > first.packet.arrived + self.window,
         };
         // Or its neighbours agree better with each other than with it.

@@ -83,12 +83,15 @@ impl Candidate {
     /// Takes a packet that is kept. `run_packets` is the length of the run on air.
     pub(super) fn weigh(&mut self, label: Label, arrived: Nanos, run_packets: u64, timeline: &Timeline) {
         let steps = if self.evidence.is_some() { label.steps_after(&self.newest) } else { 1 };
+        let has_jumped = steps.unsigned_abs() > SHORT_STEP;
+        // A stray that the stream has gone past is not the start of what comes now.
+        self.evidence.take_if(|it| it.unopposed == 0 && has_jumped);
         let it =
             self.evidence.get_or_insert(Evidence { first: label, since: arrived, ..Evidence::default() });
         if it.packets == 0 || !it.probe.is_telling() || timeline.head.label.ticks_after(&it.probe) > 0 {
             it.probe = label;
         }
-        if it.unopposed == 0 || steps.unsigned_abs() > SHORT_STEP {
+        if it.unopposed == 0 || has_jumped {
             it.unbroken_since = arrived;
         }
         it.packets += 1;

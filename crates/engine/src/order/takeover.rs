@@ -96,12 +96,12 @@ impl<B: Buffer> Order<B> {
         let is_proof = |(it, likeness): &Placed| match likeness {
             _ if is_trusted && it.label == first => likeness.is_consistent(),
             Likeness::Copy => it.label.is_telling(),
-            Likeness::Wanted if it.label == probe && !candidate.is_outlived => {
+            Likeness::Wanted if it.label == first && !candidate.is_outlived => {
                 self.agreements(it) == [Some(Agreement::Confirms); 2]
             }
             _ => false,
         };
-        let labels = [&first, &probe, &candidate.newest].into_iter().skip((!is_trusted).into());
+        let labels = [&first, &probe, &candidate.newest].into_iter();
         let (proof, _) = labels.filter_map(|it| self.locate(it, own.index, recent, since)).find(is_proof)?;
         let has_place = |it: &Position| it.index > own.index && self.likeness(it) != Likeness::Unknown;
         let first = timeline.extrapolate(&proof, &first, since).filter(has_place);
@@ -168,12 +168,13 @@ impl<B: Buffer> Order<B> {
     }
 
     fn takeover_time(&self, leg: usize, candidate: &Candidate) -> Option<Nanos> {
-        let Evidence { first, since, picture_starts, is_proven, .. } = candidate.evidence?;
+        let Evidence { first, since, picture_starts, unopposed, is_proven, .. } = candidate.evidence?;
         let may_go_back = self.may_go_back(leg, candidate);
         // A looped playout makes the same jump again and again, and need not prove it each time.
         let is_known_loop = self.last_jump == Some(self.jump_to(&first)) && self.ring.held.is_empty();
-        let has_plenty = self.is_replay && !self.paired && is_proven && picture_starts >= REPLAYED_PICTURES;
-        if may_go_back && (is_known_loop || has_plenty) {
+        let has_plenty = picture_starts >= REPLAYED_PICTURES && unopposed >= MIN_SEQUENTIAL
+            || is_proven && candidate.is_repeat && self.timeline.begins_run(&first);
+        if may_go_back && (is_known_loop || self.is_replay && !self.paired && has_plenty) {
             return Some(0);
         }
         // A flow that has not shown its pace yet may well be sparse.

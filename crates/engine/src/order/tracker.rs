@@ -86,11 +86,19 @@ impl Tracker {
         // A packet that its leg does not catch up with has a wrong sequence number.
         self.unconfirmed.take_if(|old| old.0.index > position.index && now > old.1 + timeline.window);
         let confirms = |old: &Position| {
-            old.index == self.last || timeline.distance(&old.label, &position.label) <= timeline.disorder()
+            let [nearer, further] =
+                if old.index < position.index { [old, &position] } else { [&position, old] };
+            let is_near = old.index == self.last
+                || timeline.distance(&old.label, &position.label) <= timeline.disorder();
+            // A sender may miscount, so two packets of one picture in a row are believed whatever they say.
+            let goes_on = old.index + 1 == position.index && position.label.may_share_picture(&old.label);
+            is_near
+                && old.index != position.index
+                && (goes_on || timeline.agreement(nearer, further) > Agreement::Contradicts)
         };
         match self.unconfirmed {
             _ if self.has_reached(&position, timeline) => self.believe(new, timeline),
-            Some(old) if old.0.index != position.index && confirms(&old.0) => {
+            Some(old) if confirms(&old.0) => {
                 let (nearer, further) = if old.0.index < position.index { (old, new) } else { (new, old) };
                 self.believe(nearer, timeline);
                 self.unconfirmed = Some(further);
@@ -108,9 +116,12 @@ impl Tracker {
     /// Whether the packet leaves no gap, and nothing speaks against its header.
     #[inline]
     fn has_reached(&self, position: &Position, timeline: &Timeline) -> bool {
+        let is_start = position.label.starts_picture && !position.label.may_step_back();
+        let least = if is_start { Agreement::Confirms } else { Agreement::Unknown };
+        let ticks = position.label.ticks_after(&self.highest.label);
         let is_next = || {
-            (-FRAME_TICKS..=NEAR_TICKS).contains(&position.label.ticks_after(&self.highest.label))
-                && timeline.agreement(&self.highest, position) >= Agreement::Unknown
+            (-FRAME_TICKS..=NEAR_TICKS).contains(&ticks)
+                && timeline.agreement(&self.highest, position) >= least
         };
         position.index <= self.highest.index || position.index == self.highest.index + 1 && is_next()
     }

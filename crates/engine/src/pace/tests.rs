@@ -103,6 +103,7 @@ fn pictures_keep_the_beat_unless_their_timestamps_are_exact() {
     // A wobble is no restart, which would follow a picture that comes too late for the beat.
     let late = |ticks| after_steady(stamped(ticks, picture(50, 40 * MS)), 50) - 34 * MS;
     assert_eq!([450, -450, 451, -451].map(late), [0, 0, 10 * MS, 10 * MS]);
+    assert_eq!(after_steady(PictureTime { missing: 1, ..stamped(-450, picture(51, 40 * MS)) }, 51), 34 * MS);
 }
 
 #[test]
@@ -144,6 +145,11 @@ fn while_the_period_is_not_known_timestamps_are_followed() {
     let moved = |picture| (after_steady(picture, 50) - 34 * MS) / MS;
     assert_eq!([900, 3600, 5400, -1710, -1800].map(|it| moved(guessed(it))), [10, 40, 0, -19, 0]);
 
+    let after_loss = PictureTime { period_is_guess: true, missing: 1, ..picture(4, -40 * MS) };
+    assert_eq!(
+        latency(&anchor_after(&settings(2, 50 * MS), [picture(0, 10 * MS), after_loss]), 4).0,
+        50 * MS
+    );
     assert_eq!(after_steady(PictureTime { period_is_guess: true, ..picture(60, 29 * MS) }, 60), 34 * MS);
     assert_eq!(moved(PictureTime { period: 30 * MILLISECOND, ..stamped(900, picture(50, 40 * MS)) }), 10);
 }
@@ -214,6 +220,19 @@ fn jitter_is_no_trend() {
         latency(&anchor, 226).0 - 34 * MS
     };
     assert_eq!([2 * MS, 2600 * US].map(after_jitter), [0, 2600 * US]);
+}
+
+#[test]
+fn the_schedule_follows_a_drifting_sender_but_not_a_replayed_file() {
+    for (is_replay, moved) in [(false, 8001), (true, 0)] {
+        let mut delay = Delay::new(&settings(1, 40 * MS));
+        delay.is_replay = is_replay;
+        let mut anchor = Anchor::new(&picture(0, 50 * MS), 0, delay);
+        (1..200).for_each(|it| anchor.follow(&picture(it, 50 * MS + it * 12 * US), 0));
+        let before = anchor.start();
+        anchor.follow(&picture(200, 50 * MS + 2400 * US), 0);
+        assert_eq!(anchor.start() - before - PERIOD, moved);
+    }
 }
 
 /// Follows a sender whose transit is given for each picture. Returns the drift and the offset after each.
@@ -394,6 +413,26 @@ fn a_picture_is_over_before_the_next_begins() {
 }
 
 #[test]
+fn only_a_guessed_period_is_corrected_by_the_next_picture() {
+    let spacing = |period_is_guess| {
+        let mut bench = Bench::new(&settings(1, 30 * MS));
+        bench.whole(PictureTime { period_is_guess, ..picture(0, 0) }, 100);
+        bench.whole(PictureTime { period: 10 * MILLISECOND, ..stamped(-900, picture(1, -10 * MS)) }, 100);
+        let times = bench.drain();
+        times[50] - times[49]
+    };
+    assert_eq!([true, false].map(spacing), [100, 187]);
+}
+
+#[test]
+fn a_packet_that_waits_behind_another_is_routine() {
+    let mut bench = Bench::new(&settings(1, 2 * MS));
+    bench.begin(picture(0, 0), 4, 0);
+    let mut is_routine = || bench.at(0, |pacer, step| (pacer.push(packet(), step), step.routine).1);
+    assert_eq!([is_routine(), is_routine()], [false, true]);
+}
+
+#[test]
 fn a_late_picture_catches_up_and_its_packets_are_counted() {
     for period_is_guess in [false, true] {
         let mut bench = Bench::new(&settings(1, 2 * MS));
@@ -430,7 +469,7 @@ fn a_full_buffer_sends_early() {
     bench.pacer.expect_replay();
     for number in 0..520 {
         assert_eq!(bench.pacer.is_crowded(), number > 256);
-        bench.whole(picture(number, -number * PERIOD), 1);
+        bench.whole(picture(number, -number * (PERIOD - MS)), 1);
     }
     assert_eq!((bench.pacer.held(), bench.pacer.schedule().unwrap().timestamp_delay_ns), (512, 2 * MS));
 }
@@ -438,12 +477,12 @@ fn a_full_buffer_sends_early() {
 #[test]
 fn a_packet_of_no_picture_leaves_at_its_time_or_at_once() {
     let mut bench = Bench::new(&Settings { cap: 2, ..Settings::new(Mode::Passthrough, 1) });
-    for due in [5 * MS, 5 * MS, -10 * US, -10 * US - 1] {
+    for due in [5 * MS, -10 * US, -MS, -10 * US - 1] {
         bench.at(0, |pacer, step| pacer.hold(packet(), (START + due) as Nanos, step));
     }
     assert_eq!((&bench.port.0[..], bench.counters.packets_early), (&[(Some(5 * MS), 0)][..], 1));
     bench.at(5 * MS, |pacer, step| (0..3).for_each(|_| pacer.depart(step.now, step)));
-    assert_eq!((bench.port.0[3].0, bench.counters.packets_late), (Some(-10 * US - 1), 1));
+    assert_eq!((bench.port.0[3].0, bench.counters.packets_late), (Some(-10 * US - 1), 2));
 
     // Unpaced video is not held at all.
     let mut bench = Bench::new(&Settings::new(Mode::Slice, 1));

@@ -81,11 +81,32 @@ fn of_two_packets_with_one_number_the_one_that_came_in_its_turn_is_kept() {
     // They wait behind a hole, and T=0 has no counters to choose by.
     let first = without(0..330, 310..311).map(shuffled);
     let other = Sent { content: 2, ..shuffled(320).at(video(329).time + 1) };
-    let mut link = Link::after(2, first.chain([other]));
-    link.feed([shuffled(320).at(video(329).time + 2)]);
-    assert_eq!(link.order.held(), 21 - 1);
+    let mut link =
+        Link::after(2, first.chain([shuffled(320).on_second_leg(MS), shuffled(318).on_second_leg(0), other]));
+    assert_eq!(link.order.held(), 20);
     link.wait_until(Nanos::MAX);
-    assert_eq!(link.dropped(), [1, 0, 1, 0]);
+    assert_eq!(link.dropped(), [2, 0, 1, 0]);
+}
+
+#[test]
+fn a_packet_is_judged_by_both_its_neighbours() {
+    let delivered = |wrong: u64, jump: (i64, i64), lost| {
+        let sent = |it| if it == wrong { video(it).jumped(jump.0, jump.1) } else { video(it) };
+        Link::settled(1, without(0..600, lost).map(sent)).delivered()
+    };
+    // The packet before it is right, or is too far away to say.
+    assert_eq!(delivered(352, (0, -64), 350..351), [(0, 349), (351, 351), (353, 599)]);
+    assert_eq!(delivered(450, (0, 64), 350..450), [(0, 349), (451, 599)]);
+    assert_eq!(delivered(0, (0, 0), 350..450), [(0, 349), (450, 599)]);
+}
+
+#[test]
+fn a_packet_far_ahead_of_its_leg_is_not_sent_at_the_end() {
+    let last = |ahead| {
+        let sent = |it| shuffled(it).jumped(if it == 390 { ahead } else { 0 }, 0);
+        Link::settled(1, (0..400).map(sent)).out.packets.last().unwrap().0
+    };
+    assert_eq!([74, 75].map(last), [464, 399]);
 }
 
 #[test]
@@ -159,19 +180,53 @@ fn a_silent_leg_loses_what_the_other_brings() {
     }
 }
 
+fn take(link: &mut Link, sent: Sent) -> Option<Predicted> {
+    let (bytes, source) = (sent.bytes(), Ipv4Addr::new(192, 0, 2, sent.source));
+    link.order.take_predicted(sent.leg.into(), bytes.first_chunk().unwrap(), bytes.len(), source, sent.time)
+}
+
+#[test]
+fn only_a_steady_leg_is_predicted() {
+    let is_predicted = |second: &[u64], next, walks| {
+        let second = (0..302)
+            .chain(second.iter().copied())
+            .zip(0..)
+            .map(|(it, turn)| video(it).on_second_leg(0).at(video(400 + turn).time));
+        let mut link = Link::after(2, without(0..750, 310..311).map(video).chain(second));
+        link.order.predict(|_, _| walks);
+        take(&mut link, next).is_some()
+    };
+    let second = |number| video(number).on_second_leg(0);
+    assert_eq!([true, false].map(|walks| is_predicted(&[], video(750), walks)), [true, false]);
+    // It has yet to reach a packet that was given up, its last packet was out of order, or one is unconfirmed.
+    assert_eq!(
+        [is_predicted(&[308, 309], second(310), true), is_predicted(&[309, 310], second(311), true)],
+        [false, true]
+    );
+    assert_eq!(
+        [
+            is_predicted(&[311, 312, 305], second(313), true),
+            is_predicted(&[311, 312, 390, 313], second(314), true)
+        ],
+        [false; 2]
+    );
+}
+
+#[test]
+fn predicted_packets_move_the_clock_and_end_with_a_true_label() {
+    let both = (0..301).map(video).chain(without(0..300, 290..291).map(|it| video(it).on_second_leg(1)));
+    let mut link = Link::after(2, both);
+    link.order.predict(|_, _| true);
+    assert!((301..390).all(|it| take(&mut link, video(it)).is_some()));
+    assert_eq!(link.order.leg_status(1).packets_lost, 1);
+    link.order.settle();
+    let tracker = &link.order.legs[0];
+    assert!(tracker.highest.label == video(389).label() && tracker.last == tracker.highest.index);
+}
+
 #[test]
 fn a_predicted_packet_is_counted_as_any_other() {
     let mut link = Link::after(2, (0..350).flat_map(|it| [video(it), video(it).on_second_leg(1)]));
-    let take = |link: &mut Link, sent: Sent| {
-        let (bytes, source) = (sent.bytes(), Ipv4Addr::new(192, 0, 2, sent.source));
-        link.order.take_predicted(
-            sent.leg.into(),
-            bytes.first_chunk().unwrap(),
-            bytes.len(),
-            source,
-            sent.time,
-        )
-    };
     link.order.predict(|timestamp, _| timestamp == 5400);
     let header = |header| Sent { header: Some(header), ..video(350) };
     let usual = video(350).header.unwrap();
@@ -197,7 +252,12 @@ fn a_predicted_packet_is_counted_as_any_other() {
         );
         link.order.settle();
     }
-    link.feed([video(360)]);
+    assert!(
+        link.order.timeline.head.label == video(359).label()
+            && take(&mut link, video(355).on_second_leg(0)).is_none()
+    );
+    link.feed([video(360), video(355).on_second_leg(MS)]);
+    assert_eq!(link.dropped(), [351, 0, 0, 0]);
     assert_eq!((link.time_of(360), link.order.skew()), (video(360).time, Some(3_000_000)));
     // Nothing is predicted while a packet waits.
     link.feed([video(9).with_ssrc(8).at(video(360).time)]);

@@ -209,3 +209,16 @@ fn only_a_loop_claims_an_old_packet_that_the_stream_needs() {
         );
     }
 }
+
+#[test]
+fn an_earlier_stray_is_not_the_start_of_a_run() {
+    let first = |stray, is_opposed| {
+        let mut bench = Bench::with(video, false, [video(stray)]);
+        if is_opposed {
+            bench.0.oppose();
+        }
+        bench.add(false, [video(200)]);
+        bench.0.candidates[0].evidence.unwrap().first.sequence
+    };
+    assert_eq!([first(135, true), first(136, true), first(135, false)], [200, 136, 135]);
+}

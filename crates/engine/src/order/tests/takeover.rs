@@ -60,6 +60,29 @@ fn a_second_sender_on_the_same_leg_needs_a_second_of_silence() {
 }
 
 #[test]
+fn a_second_sender_stays_one_when_its_own_numbers_jump() {
+    let second = (100..3000).map(|it| other(it).jumped(if it < 1500 { 0 } else { 10_000 }, 0));
+    assert_eq!(Link::settled(1, (0..1000).map(video).chain(second)).delivered(), [(0, 999)]);
+}
+
+#[test]
+fn an_encoder_that_was_behind_is_a_new_run_even_if_its_numbers_fit() {
+    let second = (990..1500).map(|it| Sent { content: 2, ..video(it).jumped(3, 0).on_second_leg(MS) });
+    let link = Link::settled(2, (0..1000).map(video).chain(second));
+    assert_eq!((link.out.restarts.len(), link.out.counters.packets_lost), (1, 0));
+}
+
+#[test]
+fn another_leg_waits_longer_for_a_flow_that_has_not_shown_its_pace() {
+    let wait = |count: u64, leg| {
+        let next = |it| Sent { leg, ..audio(it).with_ssrc(8).jumped(0, 1 << 30) };
+        Link::settled(2, (0..count).map(audio).chain([5, 6].map(next))).out.restarts[0]
+            - audio(count - 1).time
+    };
+    assert_eq!([wait(1, 1), wait(1, 0), wait(2, 1)], [950 * MS, 20 * MS, 20 * MS]);
+}
+
+#[test]
 fn a_second_encoder_goes_on_from_the_present() {
     let second = |lag| (0..3000).map(move |it| video(it).jumped(20_000, 0).with_ssrc(8).on_second_leg(lag));
     for (lag, first) in [(MS, 1144), (100 * MS, 1000)] {
@@ -96,6 +119,8 @@ fn a_new_leg_joins_when_it_shows_the_stream_s_own_packets() {
     assert_eq!([source(copies(&[300])), source(copies(&[301])), source(copies(&[350]))], [false, true, true]);
     assert!(source(vec![video(390).on_second_leg(0).at(video(370).time)]));
     assert!(!source(vec![video(351).jumped(-1, 0).on_second_leg(0)]));
+    assert!(!source(vec![Sent { content: 2, ..video(349).on_second_leg(0) }, video(350).on_second_leg(0)]));
+    assert!(!source([420, 421].map(|it| video(it).on_second_leg(0).at(video(399).time)).into()));
     assert!(!source(
         (300..399).map(|it| Sent { content: 2, ..video(it).jumped(3, 0).on_second_leg(MS) }).collect()
     ));
@@ -107,6 +132,18 @@ fn a_new_leg_joins_when_it_shows_the_stream_s_own_packets() {
 }
 
 #[test]
+fn a_leg_joins_with_its_first_packet_however_late_or_early_it_has_been() {
+    let status =
+        |end, second: Vec<Sent>| Link::after(2, (0..end).map(video).chain(second)).order.leg_status(1);
+    let second = |skew| without(300..400, 301..302).map(|it| video(it).on_second_leg(skew)).collect();
+    assert_eq!(status(500, second(MS)).packets_lost, 1);
+    assert!(status(12_000, second(2 * SECOND)).source.is_some());
+    // It was further ahead than the window at first.
+    let early = |it: u64| video(it).on_second_leg(0).at(video(it - if it < 1000 { 250 } else { 25 }).time);
+    assert!(status(1200, (300..1100).map(early).collect()).source.is_some());
+}
+
+#[test]
 fn a_leg_that_returns_is_believed_on_two_packets() {
     let both = |count: u64, source| {
         let back = (1050..1050 + count).map(move |it| Sent { source, ..video(it).on_second_leg(0) });
@@ -114,6 +151,12 @@ fn a_leg_that_returns_is_believed_on_two_packets() {
     };
     let held = |count, source| Link::after(2, both(count, source)).order.has_hole();
     assert_eq!([held(1, 2), held(2, 2), held(2, 9)], [false, true, false]);
+    // One is enough after an absence of no more than the window and a silence.
+    let held = |last| {
+        let second = (0..=last).chain([1050]).map(|it| video(it).on_second_leg(0));
+        Link::after(2, (0..1000).map(video).chain(second)).order.has_hole()
+    };
+    assert_eq!([798, 799].map(held), [false, true]);
 }
 
 #[test]
@@ -121,6 +164,10 @@ fn a_slow_leg_repairs_both_runs_around_a_restart() {
     let stream = |it| if it < 500 { video(it) } else { restarted(it) };
     let both =
         without(0..900, 490..610).map(stream).chain((0..900).map(|it| stream(it).on_second_leg(9 * MS)));
+    assert_eq!(Link::settled(2, both).delivered(), [(0, 499), (20_500, 20_899)]);
+    // The two need have no packet of the new run in common.
+    let both =
+        without(0..900, 500..510).map(stream).chain((0..510).map(|it| stream(it).on_second_leg(9 * MS)));
     assert_eq!(Link::settled(2, both).delivered(), [(0, 499), (20_500, 20_899)]);
     // Even one that is far beyond the window does not cost the new run its start.
     let stream = |it| if it < 3000 { video(it) } else { restarted(it) };
@@ -145,9 +192,17 @@ fn looped(number: u64) -> Sent {
 fn a_loop_is_followed_at_once_from_its_second_turn() {
     let link = Link::settled(1, (0..1200).map(looped));
     assert_eq!(link.out.restarts, [video(500).time, video(600).time, video(900).time]);
+    let elsewhere = Link::settled(1, (0..900).map(looped).chain((900..1200).map(restarted)));
+    assert_eq!(elsewhere.out.restarts[2], video(899).time + 30 * MS);
     // Unless the other leg may yet repair a hole.
     let link = Link::settled(1, without(0..1200, 890..891).map(looped));
     assert_eq!(link.out.restarts[2], video(891).time + WINDOW);
+}
+
+#[test]
+fn a_loop_keeps_its_order_across_an_outage() {
+    let link = Link::settled(1, without(0..1500, 600..800).map(looped));
+    assert_eq!(link.delivered(), [(0, 299), (0, 299), (200, 299), (0, 299), (0, 299)]);
 }
 
 #[test]
@@ -172,9 +227,20 @@ fn only_a_replayed_file_switches_without_a_pause() {
 }
 
 #[test]
+fn a_replayed_loop_is_followed_once_most_of_it_has_come_again() {
+    let restarts = |again: Range<u64>| {
+        let mut link = Link::new(1);
+        link.order.expect_replay();
+        link.feed((0..1001).chain(again).map(|it| video(it).at(START)));
+        link.out.restarts.len()
+    };
+    assert_eq!([0..749, 0..750, 100..900].map(restarts), [0, 1, 0]);
+}
+
+#[test]
 fn duplicates_of_the_old_run_do_not_get_into_the_new_one() {
     let new = |it| video(it).jumped(-30, 0);
-    let stale = (100..120).map(|it| video(it).at(video(520).time));
+    let stale = (430..450).map(|it| video(it).at(video(520).time));
     let link = Link::settled(1, (0..500).map(video).chain((500..800).map(new)).chain(stale));
     assert_eq!((link.delivered(), link.dropped()), (vec![(0, 499), (470, 769)], [20, 0, 0, 0]));
 }

@@ -26,6 +26,7 @@ fn a_gap_is_believed_on_the_word_of_two_packets() {
         [reach(&[202, 200]), reach(&[202, 200, 201]), reach(&[205, 206, 203])],
         [(200, 0), (202, 0), (206, 4)]
     );
+    assert_eq!(reach(&[290, 200, 291]), (291, 89));
     // With another packet between them, they must lie within half a picture of each other.
     assert_eq!([reach(&[210, 200, 261]), reach(&[210, 200, 262])], [(210, 9), (200, 0)]);
 }
@@ -37,6 +38,8 @@ fn a_packet_with_a_wrong_header_does_not_move_its_leg() {
     assert_eq!([WINDOW, WINDOW + 1].map(|pause| caught_up(video(201), pause)), [201, 200]);
     assert_eq!(caught_up(video(205).jumped(-4, 0), 0), 200);
     assert_eq!(reach(&[video(200).jumped(0, 1 << 20)]).0, 199);
+    assert_eq!(reach(&[video(200).jumped(0, 4096)]).0, 199);
+    assert_eq!(reach(&[video(205), video(209).jumped(-2, 0)]).0, 199);
     // A second packet shows that the timestamps have jumped.
     assert_eq!(reach(&[200, 201].map(|it| video(it).jumped(0, 1 << 20))), (201, 0));
     // A packet beyond a gap is not forgotten while the leg is silent.
@@ -94,4 +97,32 @@ fn a_leg_places_only_its_own_sender_s_packets() {
     assert_eq!([&idle, &tracker].map(|it| it.state(&timeline)), [State::Idle, State::Locked]);
     add_run(&mut timeline, false, [video(0)]);
     assert_eq!(tracker.state(&timeline), State::Draining);
+}
+
+#[test]
+fn a_leg_that_joins_has_lost_nothing_yet() {
+    for is_idle in [true, false] {
+        let (mut tracker, timeline) = after([]);
+        if is_idle {
+            tracker = Tracker::new(WINDOW);
+        }
+        tracker.lock(position(&timeline, video(500)), &timeline, START);
+        assert_eq!([498, 500].map(|it| tracker.awaits(timeline.first + it)), [!is_idle, true]);
+        tracker.follow(position(&timeline, video(501)), &timeline, START);
+        assert_eq!([500, 502].map(|it| tracker.awaits(timeline.first + it)), [!is_idle, true]);
+    }
+}
+
+#[test]
+fn a_leg_s_latest_packet_is_its_furthest_until_another_comes() {
+    let furthest = |numbers: &[u64]| after(numbers.iter().map(|&it| video(it))).0.furthest().label.sequence;
+    assert_eq!([furthest(&[]), furthest(&[290]), furthest(&[290, 200])], [199, 290, 200]);
+}
+
+#[test]
+fn video_jitter_is_measured_against_90_khz() {
+    let (mut tracker, timeline) = (Tracker::new(WINDOW), timeline_of((0..1000).map(video)));
+    tracker.lock(position(&timeline, video(99)), &timeline, START);
+    (100..102).for_each(|it| _ = tracker.follow(position(&timeline, video(it)), &timeline, START + 36 * MS));
+    assert_eq!(tracker.jitter.ticks(), 90);
 }
