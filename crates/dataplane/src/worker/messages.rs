@@ -12,7 +12,6 @@ use engine::{Nanos, Status, Stream, StreamId};
 
 use wire::{Integrity, Mac};
 
-use super::egress::Relayed;
 use super::{BACKLOG, Destination, Exit, Histograms, Packet, Source, Tap};
 use crate::PortCounters;
 use crate::flows::{FlowTable, Target};
@@ -129,6 +128,35 @@ pub(super) struct Receipt {
     pub(super) data_len: u16,
     pub(super) worker: u16,
     pub(super) output: u8,
+}
+
+impl Receipt {
+    /// A count of packets in the high half, and of their bytes in the low half, so that one atomic holds both.
+    pub(super) fn weight(&self) -> u64 {
+        1 << 32 | u64::from(self.data_len)
+    }
+}
+
+/// For each of a worker's streams, the weight of the packets that another worker is yet to send for it.
+pub(super) struct Relayed(Box<[AtomicU64]>);
+
+impl Relayed {
+    fn new() -> Self {
+        Self((0..MAX_STREAMS).map(|_| AtomicU64::new(0)).collect())
+    }
+
+    pub(super) fn begin(&self, receipt: &Receipt) {
+        self.0[receipt.stream.index()].fetch_add(receipt.weight(), Ordering::Relaxed);
+    }
+
+    /// A port has taken the packet, or its own worker has learnt that none will.
+    pub(super) fn end(&self, receipt: &Receipt) {
+        self.0[receipt.stream.index()].fetch_sub(receipt.weight(), Ordering::Relaxed);
+    }
+
+    pub(super) fn weight_of(&self, stream: StreamId) -> u64 {
+        self.0[stream.index()].load(Ordering::Relaxed)
+    }
 }
 
 pub(crate) struct Mailbox {

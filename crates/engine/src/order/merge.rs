@@ -42,6 +42,8 @@ impl<B: Buffer> Order<B> {
     /// What the nearest packets on either side say to one that is not before the ring's next, if there are any.
     pub(super) fn agreements(&self, position: &Position) -> [Option<Agreement>; 2] {
         let [before, after] = self.ring.neighbours(position.index);
+        // One that is far ahead may well have a wrong header itself.
+        let after = after.filter(|it| it.index <= position.index + SHORT_STEP);
         let before = before.or(self.ring.is_open().then_some(&self.timeline.head));
         let agreement = |earlier, later| self.timeline.agreement(earlier, later);
         [before.map(|it| agreement(it, position)), after.map(|it| agreement(position, it))]
@@ -78,7 +80,7 @@ impl<B: Buffer> Order<B> {
         let is_doubtful = (position.index > next || !position.label.is_opaque())
             && self.timeline.agreement(&self.timeline.head, position) < Agreement::Confirms;
         let by_leg = self.legs.iter().map(|leg| {
-            let is_at_hole = leg.highest.index + 1 == next && leg.last < next;
+            let is_at_hole = leg.last + 1 == next || leg.last < next && leg.highest.index + 1 == next;
             if is_at_hole && (position.index > next || leg.heard > packet.arrived) {
                 leg.heard + self.timeline.silence_timeout()
             } else if is_doubtful && leg.last == position.index {

@@ -76,7 +76,10 @@ impl Candidate {
             || unopposed > 0 && timeline.begins_run(&first) && self.heard > unbroken_since + MILLISECOND;
         match self.is_repeat {
             true => follows && (!is_needed || is_loop()),
-            false => follows || self.successions.max(unopposed) >= MIN_SEQUENTIAL,
+            false => {
+                follows && label.may_share_picture(&self.newest)
+                    || self.successions.max(unopposed) >= MIN_SEQUENTIAL
+            }
         }
     }
 

@@ -123,6 +123,8 @@ impl<B: Buffer> Order<B> {
         } else {
             let probation = &mut self.probation[leg];
             let candidate = &mut probation.candidates[at];
+            // A slow leg may begin with packets from before the stream did.
+            candidate.is_repeat |= is_idle && likeness == Likeness::Repeat;
             candidate.weigh(label, now, own.index.saturating_sub(timeline.first), timeline);
             probation.waiting.push_back(Waiting { packet, is_repeat: candidate.is_repeat, reason });
         }

@@ -262,7 +262,8 @@ impl Timeline {
     /// The first position above `after` at which the stream has had, or lost, the packet's numbers.
     pub(super) fn recognise(&self, label: &Label, after: u64) -> Option<Position> {
         let slack = if label.may_step_back() { NEAR_TICKS } else { 0 };
-        self.marks.range(self.marks.partition_point(|mark| mark.last <= after)..).find_map(|mark| {
+        let from = self.marks.partition_point(|mark| mark.last + u64::from(mark.lost.0) <= after);
+        self.marks.range(from..).find_map(|mark| {
             let index = mark.first + u64::from(label.sequence.wrapping_sub(mark.first as u16));
             let (lost, rise) = if index > mark.last { mark.lost } else { (0, 0) };
             let is_its = || {

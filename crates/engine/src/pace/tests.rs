@@ -191,16 +191,20 @@ fn jump_of(late: impl Fn(i64) -> i64, is_replay: bool) -> Option<(i64, i64)> {
 fn the_offset_is_set_afresh_after_half_a_second_beyond_the_delay() {
     let steady = |late| jump_of(|_| late, false);
     assert_eq!([4 * MS + 300 * US, -4 * MS - 300 * US].map(|it| steady(it).map(|it| it.0)), [Some(75); 2]);
-    assert_eq!([steady(4 * MS), steady(-4 * MS), jump_of(|_| -9 * MS, true)], [None; 3]);
+    assert_eq!([jump_of(|_| 2 * MS, true), steady(-4 * MS), jump_of(|_| -9 * MS, true)], [None; 3]);
     assert_eq!(jump_of(|_| 9 * MS, true), Some((75, 9 * MS)));
     // It moves by the least lateness, once three pictures have missed the delay and none has been on time.
     let with_peaks = |late, peaks: &'static [i64]| {
         jump_of(move |it| if peaks.contains(&it) { 5 * MS } else { late }, true)
     };
     assert_eq!(
-        [with_peaks(3 * MS, &[52, 60]), with_peaks(3 * MS, &[52, 60, 90])],
-        [None, Some((90, 3 * MS))]
+        [with_peaks(2 * MS, &[52, 60]), with_peaks(2 * MS, &[52, 60, 90])],
+        [None, Some((90, 2 * MS))]
     );
+    // Or once half of the room for jitter is used up for good.
+    assert_eq!(with_peaks(2 * MS + 1, &[]), Some((75, 2 * MS + 1)));
+    // A quarter of it is no trend.
+    assert_eq!([MS, MS + 1].map(|late| with_peaks(late, &[73, 74, 75]).is_some()), [false, true]);
     assert_eq!(jump_of(|it| if it == 70 { 0 } else { 9 * MS }, true), Some((96, 9 * MS)));
 }
 

@@ -226,7 +226,7 @@ impl<B: Buffer> Unshuffle<B> {
             return step.discard(packet, |counters| &mut counters.packets_empty);
         }
         if position < wanted {
-            return match out.has_ended(packet.picture()) {
+            return match out.has_ended(packet.picture()) && !packet.starts_picture() {
                 true => out.packet(packet, step), // padding
                 false => step.discard(packet, |counters| &mut counters.dropped_late),
             };

@@ -203,6 +203,21 @@ fn a_small_step_back_among_reordered_packets_is_one_restart() {
 }
 
 #[test]
+fn the_rest_of_a_t0_picture_that_was_given_up_is_not_sent_later() {
+    let shots = small(8);
+    let mut packets = send(&shots, Mode::Slice, 500);
+    let (first, last) =
+        (packets.partition_point(|it| it.shot < 5), packets.partition_point(|it| it.shot < 6));
+    // Its header comes last, and only on a leg that is seconds late.
+    packets[first..last].rotate_left(1);
+    packets[last - 1].time = packets[last - 2].time;
+    packets.iter_mut().for_each(|it| it.header.sequential = false);
+    number(&mut packets, 0);
+    let both = [&packets[..last - 1], &on_second_leg(&packets, 2 * SECOND)].concat();
+    assert_eq!(lost_pictures(&pair(10 * MS), &shots, &both).0, [5]);
+}
+
+#[test]
 fn a_long_burst_of_old_pictures_is_not_sent_again() {
     let (shots, settings) = (small(40), settings(Mode::Slice, 1432));
     let packets = send(&shots, Mode::Codestream, 1400);

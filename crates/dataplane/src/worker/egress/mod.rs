@@ -16,8 +16,7 @@ use wire::Mac;
 
 pub(crate) use self::destination::Destination;
 use self::ledger::Ledger;
-pub(super) use self::sent::Relayed;
-use self::sent::{SentCount, weight};
+use self::sent::SentCount;
 use super::messages::Receipt;
 use super::{BACKLOG, BURST, Exchange, Meter, Outlet, Packet, Tap};
 use crate::PortCounters;
@@ -143,7 +142,8 @@ impl Egress {
         let worker = self.ledger.worker;
         let receipts =
             self.outlets.iter().flat_map(Outlet::receipts).chain(self.ready.iter().map(|it| &it.receipt));
-        let waiting: u64 = receipts.filter(|it| (it.worker, it.stream) == (worker, stream)).map(weight).sum();
+        let waiting: u64 =
+            receipts.filter(|it| (it.worker, it.stream) == (worker, stream)).map(Receipt::weight).sum();
         let relayed = self.exchange.mailboxes[usize::from(worker)].relayed.weight_of(stream);
         self.sent[stream.index()].publish(counters, waiting + relayed);
     }

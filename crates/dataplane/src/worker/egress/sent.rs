@@ -3,39 +3,7 @@
 //! The engine counts a packet when it hands it over, and takes that back if no port takes it. A report therefore
 //! leaves out the packets that still wait for a port.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
-use config::MAX_STREAMS;
-use engine::{Counters, StreamId};
-
-use crate::worker::messages::Receipt;
-
-/// A count of packets in the high half, and of their bytes in the low half, so that one atomic holds both.
-pub(super) fn weight(receipt: &Receipt) -> u64 {
-    1 << 32 | u64::from(receipt.data_len)
-}
-
-/// For each of a worker's streams, the [`weight`] of the packets that another worker is yet to send for it.
-pub(in crate::worker) struct Relayed(Box<[AtomicU64]>);
-
-impl Relayed {
-    pub(in crate::worker) fn new() -> Self {
-        Self((0..MAX_STREAMS).map(|_| AtomicU64::new(0)).collect())
-    }
-
-    pub(in crate::worker) fn begin(&self, receipt: &Receipt) {
-        self.0[receipt.stream.index()].fetch_add(weight(receipt), Relaxed);
-    }
-
-    /// A port has taken the packet, or its own worker has learnt that none will.
-    pub(in crate::worker) fn end(&self, receipt: &Receipt) {
-        self.0[receipt.stream.index()].fetch_sub(weight(receipt), Relaxed);
-    }
-
-    pub(super) fn weight_of(&self, stream: StreamId) -> u64 {
-        self.0[stream.index()].load(Relaxed)
-    }
-}
+use engine::Counters;
 
 /// What was last reported of a stream.
 #[derive(Clone, Copy, Default)]
@@ -45,7 +13,7 @@ pub(super) struct SentCount {
 }
 
 impl SentCount {
-    /// `waiting` is the [`weight`] of the copies that a port may yet refuse. A packet can have several.
+    /// `waiting` is the summed `Receipt::weight` of the copies that a port may yet refuse. A packet can have several.
     pub(super) fn publish(&mut self, counters: &mut Counters, waiting: u64) {
         self.packets = self.packets.max(counters.packets_out.saturating_sub(waiting >> 32));
         self.bytes = self.bytes.max(counters.bytes_out.saturating_sub(waiting & u64::from(u32::MAX)));

@@ -101,6 +101,22 @@ fn a_packet_is_judged_by_both_its_neighbours() {
 }
 
 #[test]
+fn a_wrong_sequence_number_costs_only_itself_when_packets_are_further_apart_than_the_window() {
+    for ahead in [4, 2000] {
+        let slow = |it: u64| {
+            video(it).jumped(if it == 350 { ahead } else { 0 }, 0).late(it.saturating_sub(349) * 11 * MS)
+        };
+        assert_eq!(Link::settled(1, (0..370).map(slow)).delivered(), [(0, 349), (351, 369)]);
+    }
+}
+
+#[test]
+fn a_picture_s_last_packet_with_a_wrong_timestamp_is_no_restart() {
+    let link = Link::settled(1, (0..600).map(|it| video(it).jumped(0, 2 * i64::from(it >= 399))));
+    assert_eq!((link.delivered(), link.out.restarts), (vec![(0, 398), (400, 599)], vec![]));
+}
+
+#[test]
 fn a_packet_far_ahead_of_its_leg_is_not_sent_at_the_end() {
     let last = |ahead| {
         let sent = |it| shuffled(it).jumped(if it == 390 { ahead } else { 0 }, 0);

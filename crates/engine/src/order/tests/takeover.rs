@@ -144,6 +144,13 @@ fn a_leg_joins_with_its_first_packet_however_late_or_early_it_has_been() {
 }
 
 #[test]
+fn a_very_slow_leg_that_begins_before_the_stream_does_not_replay_it() {
+    let first = (1..300).map(audio).chain((300..400).map(|it| audio(it).jumped(20_000, 1 << 30)));
+    let link = Link::settled(2, first.chain((0..12).map(|it| audio(it).on_second_leg(2 * SECOND))));
+    assert_eq!(link.delivered(), [(1, 299), (20_300, 20_399)]);
+}
+
+#[test]
 fn a_leg_that_returns_is_believed_on_two_packets() {
     let both = |count: u64, source| {
         let back = (1050..1050 + count).map(move |it| Sent { source, ..video(it).on_second_leg(0) });

@@ -128,6 +128,7 @@ fn packets_are_recognised_by_their_numbers_even_if_they_were_lost() {
         others.into_iter().chain([video(5).with_ssrc(8), video(719).jumped(0, 1), video(720).jumped(0, -1)]);
     others.for_each(|sent| assert_eq!(found(sent, 0), None));
     assert_eq!([4, 5].map(|after| found(video(5), first + after)), [first + 5, timeline.first + 5].map(Some));
+    assert_eq!(found(video(719), first + 718), Some(first + 719));
     assert_limits(|ticks| found(shuffled(5).jumped(0, ticks), 0).is_some(), [-18_000, 18_000]);
 }
 

@@ -142,8 +142,9 @@ fn check_video(scene: &Scene, sent: &[Sent], status: &Status, deliverable: &[Vec
         // Half a second to see a change, and the rest to catch up after it within the model.
         let settled = shots.partition_point(|shot| shot.start < shots[0].start + CALM_FROM + 2500 * MS);
         let starts: Vec<_> = delivered[settled..].iter().map(|picture| picture.packets[0].1).collect();
-        let unsteady =
-            starts.windows(2).find(|pair| (pair[1] - pair[0]).abs_diff(shots[0].period) > 100 * US);
+        // A packet is late only if it misses its time by more than the spacing of the packets.
+        let slack = (shots[0].period / delivered[settled].packets.len() as u64).max(100 * US);
+        let unsteady = starts.windows(2).find(|pair| (pair[1] - pair[0]).abs_diff(shots[0].period) > slack);
         assert_eq!(unsteady, None, "the schedule has not settled");
     }
 }
