@@ -21,6 +21,7 @@ pub(crate) struct Label {
     pub(crate) payload_type: u8,
     pub(crate) starts_picture: bool,
     pub(crate) marker: bool,
+    pub(crate) is_empty: bool,
 }
 
 /// How much a payload says about its place in the stream.
@@ -70,6 +71,7 @@ impl Default for Label {
             payload_type: 0,
             starts_picture: false,
             marker: false,
+            is_empty: false,
         }
     }
 }
@@ -100,6 +102,7 @@ impl Label {
             payload_type: packet.rtp.payload_type,
             starts_picture: packet.starts_picture(),
             marker: packet.rtp.marker,
+            is_empty: packet.len() == 0,
         }
     }
 
@@ -111,7 +114,7 @@ impl Label {
     /// Whether a packet with its fingerprint is a copy. Two encoders may well start pictures and slices
     /// with the same bytes.
     pub(crate) fn is_telling(&self) -> bool {
-        self.header.packet > 0 || self.marker || self.is_opaque()
+        self.is_opaque() || !self.is_empty && (self.header.packet > 0 || self.marker)
     }
 
     /// Whether its counters or its timestamp can confirm its sequence number.

@@ -140,8 +140,8 @@ impl<B: Buffer> Order<B> {
         let payload = if header.is_shuffled() { Payload::Shuffled } else { Payload::Counted };
         let sequence = (index - 1) as u16;
         let (fingerprint, old) = (*self.ring.fingerprint_at(index - 1), tracker.highest.label);
-        let label =
-            Label { header, payload, sequence, fingerprint, starts_picture: false, marker: false, ..old };
+        let [starts_picture, marker, is_empty] = [false; 3];
+        let label = Label { header, payload, sequence, fingerprint, starts_picture, marker, is_empty, ..old };
         (tracker.highest, tracker.last, tracker.advanced) =
             (Position { index: index - 1, label }, index - 1, heard);
         (tracker.heard, tracker.packets_in) = (tracker.heard.max(heard), tracker.packets_in + predicted);

@@ -52,7 +52,8 @@ impl<B: Buffer> Order<B> {
         // Of two packets with one index, the one that fits its neighbours is kept.
         let fit = |position: &Position| {
             let [before, after] = self.agreements(position).map(|it| it.unwrap_or(Agreement::Unknown));
-            let best = if position.label.has_counters() { Agreement::Unknown } else { Agreement::Doubts };
+            // Nothing is lost with an empty one.
+            let best = if position.label.is_empty { Agreement::Contradicts } else { Agreement::Unknown };
             (before.min(after).min(best), before.max(after) == Agreement::Confirms)
         };
         let is_better = || (fit(position), true) > (fit(&held.position), held.in_turn);
@@ -100,7 +101,8 @@ impl<B: Buffer> Order<B> {
         let likeness = placed.or_else(|| self.locate(&label, 0, 0, now)).map_or(Likeness::Unknown, |it| it.1);
         let is_recent = placed.is_some_and(|it| own.index <= it.0.index + timeline.disorder());
         let may_begin_loop = !is_recent || label.starts_picture && !label.is_opaque();
-        if claimant.is_none() && likeness.is_repeat() && !may_begin_loop {
+        let says_nothing = label.is_empty && !label.is_opaque() && likeness == Likeness::Contradiction;
+        if claimant.is_none() && (likeness.is_repeat() && !may_begin_loop || says_nothing) {
             return out.discard(packet, likeness.drop_reason());
         }
         let is_idle = own.index == 0;
@@ -118,7 +120,7 @@ impl<B: Buffer> Order<B> {
             }
             _ => likeness.drop_reason(),
         };
-        if self.is_shut_out(leg, at, likeness, now) {
+        if self.is_shut_out(leg, at, likeness) {
             out.discard(packet, reason);
         } else {
             let probation = &mut self.probation[leg];

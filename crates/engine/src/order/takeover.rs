@@ -120,14 +120,14 @@ impl<B: Buffer> Order<B> {
     }
 
     /// A second sender's packets are not kept until the stream has fallen silent, unless they may be a leg's copies.
-    pub(super) fn is_shut_out(&self, leg: usize, at: usize, likeness: Likeness, now: Nanos) -> bool {
+    pub(super) fn is_shut_out(&self, leg: usize, at: usize, likeness: Likeness) -> bool {
         let Candidate { born, is_outlived, .. } = self.probation[leg].candidates[at];
         let timeout = match self.legs[leg].heard > born + self.window + OVERLAP {
             true => SECOND_SENDER_TIMEOUT,
             false if likeness.is_consistent() => return false,
             false => self.timeline.silence_timeout(),
         };
-        is_outlived && now < self.last_activity(leg) + timeout
+        is_outlived && self.clock < self.last_activity(leg) + timeout
     }
 
     /// Whether the stream has gone on for longer than the window after the oldest waiting packet of a leg came.
@@ -230,6 +230,9 @@ impl<B: Buffer> Order<B> {
         let is_present =
             |it: &Packet<B>| may_go_back || ticks_between(first.timestamp, it.rtp.timestamp) >= 0;
         self.sort_afresh(leg, |it| is_new(it) && is_present(&it.packet), out);
+        if !may_go_back {
+            self.end_wait(out); // Opens the ring, so that no earlier packet can get in.
+        }
         self.sort_afresh(1 - leg, is_new, out);
     }
 

@@ -91,10 +91,12 @@ impl Tracker {
             let is_near = old.index == self.last
                 || timeline.distance(&old.label, &position.label) <= timeline.disorder();
             // A sender may miscount, so two packets of one picture in a row are believed whatever they say.
-            let goes_on = old.index + 1 == position.index && position.label.may_share_picture(&old.label);
+            let goes_on = old.index + 1 == position.index
+                && position.label.may_share_picture(&old.label)
+                && position.label.ticks_after(&old.label).abs() <= NEAR_TICKS;
             is_near
                 && old.index != position.index
-                && (goes_on || timeline.agreement(nearer, further) > Agreement::Contradicts)
+                && (goes_on || timeline.agreement(nearer, further) >= Agreement::Unknown)
         };
         match self.unconfirmed {
             _ if self.has_reached(&position, timeline) => self.believe(new, timeline),

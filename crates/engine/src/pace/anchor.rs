@@ -185,10 +185,10 @@ impl Anchor {
         })?;
         trend.least = trend.least.min(excess);
         trend.uncovered = trend.uncovered.saturating_add((excess > for_jitter).into());
-        // Later pictures are no reason to move while half of the room for jitter is left and is enough.
-        let is_tight = trend.uncovered >= 3 || trend.least > for_jitter / 2;
-        let calls_for_it = arrived - trend.since >= TREND_TIME && (trend.threshold < 0 || is_tight);
-        self.trend = (!calls_for_it).then_some(trend);
+        // Later pictures that the delay still covers are no reason to move, and neither is a rare one that it does not.
+        let age = arrived - trend.since;
+        let calls_for_it = age >= TREND_TIME && (trend.threshold < 0 || trend.uncovered >= 3);
+        self.trend = (!calls_for_it && age < 2 * TREND_TIME).then_some(trend);
         calls_for_it.then_some(trend.least)
     }
 }

@@ -201,9 +201,12 @@ fn the_offset_is_set_afresh_after_half_a_second_beyond_the_delay() {
         [with_peaks(2 * MS, &[52, 60]), with_peaks(2 * MS, &[52, 60, 90])],
         [None, Some((90, 2 * MS))]
     );
-    // Or once half of the room for jitter is used up for good.
-    assert_eq!(with_peaks(2 * MS + 1, &[]), Some((75, 2 * MS + 1)));
-    // A quarter of it is no trend.
+    // They must do so within a second.
+    assert_eq!(
+        [with_peaks(2 * MS, &[52, 60, 100]).is_some(), with_peaks(2 * MS, &[52, 60, 101]).is_some()],
+        [true, false]
+    );
+    // A quarter of the room for jitter is no trend.
     assert_eq!([MS, MS + 1].map(|late| with_peaks(late, &[73, 74, 75]).is_some()), [false, true]);
     assert_eq!(jump_of(|it| if it == 70 { 0 } else { 9 * MS }, true), Some((96, 9 * MS)));
 }

@@ -106,6 +106,14 @@ fn a_second_encoder_does_not_repeat_the_first_s_last_packet_after_a_loss() {
 }
 
 #[test]
+fn a_second_encoder_s_stale_packets_do_not_get_in_behind_it() {
+    let second = |it| video(it).jumped(20_000, 0).on_second_leg(MS);
+    let stale = [(1143, 1190), (900, 1200)].map(|(old, now)| second(old).at(second(now).time));
+    let link = Link::settled(2, (0..1000).map(video).chain((0..1400).map(second)).chain(stale));
+    assert_eq!(link.delivered(), [(0, 999), (21_143, 21_399)]);
+}
+
+#[test]
 fn a_new_leg_joins_when_it_shows_the_stream_s_own_packets() {
     let source = |second: Vec<Sent>| {
         Link::after(2, without(0..400, 350..351).map(video).chain(second))
