@@ -192,14 +192,20 @@ impl<B: Buffer> Probation<B> {
         self.candidates.len() - 1
     }
 
-    /// A candidate has had a packet. Its sender cannot also be the sender of a later one.
+    /// A candidate has had a packet. Once it is a run under way, its sender cannot also be that of a later candidate,
+    /// and old packets that come in the midst of it are duplicates.
     pub(super) fn extend(&mut self, at: usize, label: Label, now: Nanos) {
-        let [it, later @ ..] = &mut self.candidates[at..] else { return };
-        let steps = label.steps_after(&it.newest);
-        (it.newest, it.heard, it.successions) =
-            (label, now, it.successions.saturating_add((steps == 1).into()));
-        if !it.is_repeat && it.successions >= MIN_SEQUENTIAL {
-            later.iter_mut().filter(|it| it.newest.has_sender_of(&label)).for_each(Candidate::oppose);
+        let it = &mut self.candidates[at];
+        it.successions = it.successions.saturating_add((label.steps_after(&it.newest) == 1).into());
+        (it.newest, it.heard) = (label, now);
+        let Candidate { born, is_repeat: false, is_outlived, successions: MIN_SEQUENTIAL.., .. } = *it else {
+            return;
+        };
+        for (place, other) in self.candidates.iter_mut().enumerate() {
+            let is_duplicate = other.is_repeat && other.heard > born && !is_outlived;
+            if is_duplicate || place > at && other.newest.has_sender_of(&label) {
+                other.oppose();
+            }
         }
     }
 

@@ -146,10 +146,8 @@ fn while_the_period_is_not_known_timestamps_are_followed() {
     assert_eq!([900, 3600, 5400, -1710, -1800].map(|it| moved(guessed(it))), [10, 40, 0, -19, 0]);
 
     let after_loss = PictureTime { period_is_guess: true, missing: 1, ..picture(4, -40 * MS) };
-    assert_eq!(
-        latency(&anchor_after(&settings(2, 50 * MS), [picture(0, 10 * MS), after_loss]), 4).0,
-        50 * MS
-    );
+    let long = Settings { reorder_window: 30 * MILLISECOND, ..settings(2, 50 * MS) };
+    assert_eq!(latency(&anchor_after(&long, [picture(0, 10 * MS), after_loss]), 4).0, 50 * MS);
     assert_eq!(after_steady(PictureTime { period_is_guess: true, ..picture(60, 29 * MS) }, 60), 34 * MS);
     assert_eq!(moved(PictureTime { period: 30 * MILLISECOND, ..stamped(900, picture(50, 40 * MS)) }), 10);
 }
@@ -274,6 +272,7 @@ fn jitter_is_no_drift_and_a_locked_sender_rides_out_a_step() {
     let step = |by| move |it| if it < 500 { 0 } else { by };
     assert_eq!([17 * US, 17 * US + 1].map(|by| is_shown(&step(by), false)), [false, true]);
     assert!(!is_shown(&step(MS), true) && !is_shown(&step(-MS), true));
+    assert_eq!(follow(step(100 * US), 540, true).0.ppb, 0);
     // An eighth of the jitter is noise too.
     assert_eq!(
         [142 * US, 143 * US].map(|by| is_shown(&|it| jitter(it) + step(by)(it), false)),

@@ -41,6 +41,18 @@ fn a_leg_that_has_stopped_at_the_hole_is_waited_for_until_it_is_silent() {
         |end| without(0..700, 350..351).map(video).chain((0..end).map(|it| video(it).on_second_leg(5 * MS)));
     assert_eq!(Link::settled(2, both(350)).time_of(351), video(349).time + 35 * MS);
     assert_eq!(Link::settled(2, both(349)).time_of(351), video(351).time + WINDOW);
+    // Its last packets came out of order, or before the packet that waits.
+    let swapped = |it: Sent| it.late(u64::from((it.leg, it.rtp.sequence) == (1, 348)) * MS);
+    assert_eq!(Link::settled(2, both(350).map(swapped)).time_of(351), video(348).time + 36 * MS);
+    let level = |it: Sent| it.at(video(it.rtp.sequence.into()).time);
+    assert_eq!(Link::settled(2, both(350).map(level)).time_of(351), video(349).time + 30 * MS);
+    // A doubtful packet with no hole before it waits only for a leg that has been heard since.
+    let wait = |skew| {
+        let second = (0..350).map(|it| audio(it).on_second_leg(skew));
+        let link = Link::settled(2, (0..350).map(audio).chain([audio(350).jumped(0, 5)]).chain(second));
+        link.time_of(350) - audio(350).time
+    };
+    assert_eq!([0, MS, 2 * MS].map(wait), [WINDOW, WINDOW, 21 * MS]);
 }
 
 #[test]
@@ -61,7 +73,7 @@ fn a_last_packet_that_nothing_confirms_waits_for_another() {
 #[test]
 fn a_packet_with_a_wrong_header_costs_only_itself() {
     for stream in [video, shuffled, audio] {
-        for jump in [(1, 0), (3, 0), (40, 0), (1000, 0), (-2, 0), (0, 64), (0, -64), (0, 1 << 20)] {
+        for jump in [(1, 0), (3, 0), (40, 0), (1000, 0), (-2, 0), (0, 5), (0, 64), (0, -64), (0, 1 << 20)] {
             let wrong = |it| if it == 350 { stream(it).jumped(jump.0, jump.1) } else { stream(it) };
             let link = Link::settled(1, (0..600).map(wrong));
             assert_eq!(
@@ -114,6 +126,30 @@ fn a_wrong_sequence_number_costs_only_itself_when_packets_are_further_apart_than
 fn a_picture_s_last_packet_with_a_wrong_timestamp_is_no_restart() {
     let link = Link::settled(1, (0..600).map(|it| video(it).jumped(0, 2 * i64::from(it >= 399))));
     assert_eq!((link.delivered(), link.out.restarts), (vec![(0, 398), (400, 599)], vec![]));
+}
+
+#[test]
+fn a_packet_that_its_timestamp_confirms_may_come_very_early() {
+    let link = Link::settled(1, (0..350).map(audio).chain([audio(355).at(audio(330).time)]));
+    assert_eq!(link.delivered(), [(0, 349), (355, 355)]);
+}
+
+#[test]
+fn one_wrong_packet_is_no_witness_for_another() {
+    // Both are of old pictures, and the further one contradicts the right packet.
+    let wrong = [(1200, 950), (1000, 2000)].map(|(number, ahead)| shuffled(number).jumped(ahead, 0).late(1));
+    let mut link = Link::after(1, (0..2150).map(shuffled).chain(wrong));
+    link.feed((2150..2160).map(shuffled));
+    assert_eq!((link.delivered(), link.order.held()), (vec![(0, 2159)], 1));
+}
+
+#[test]
+fn an_empty_packet_with_another_s_number_is_dropped_at_once() {
+    let empty = |number| Sent { content: 0, ..video(number).at(video(330).time) };
+    assert_eq!(
+        [320, 9000].map(|it| Link::after(1, (0..330).map(video).chain([empty(it)])).order.held()),
+        [0, 1]
+    );
 }
 
 #[test]

@@ -30,6 +30,7 @@ struct Sent {
     /// Passthrough packets have none.
     header: Option<PayloadHeader>,
     starts_picture: bool,
+    /// 0 for an empty packet.
     content: u8,
     leg: u8,
     source: u8,
@@ -96,7 +97,8 @@ impl Sent {
     fn bytes(&self) -> Vec<u8> {
         let start = if self.starts_picture { [0xFF, 0x10, 0xFF, 0x50] } else { [self.content; 4] };
         let header = self.header.unwrap_or_default().to_bytes();
-        [&self.rtp.to_bytes()[..], &header, &start, &[0; 4]].concat()
+        let data = if self.content == 0 { Vec::new() } else { [start, [0; 4]].concat() };
+        [&self.rtp.to_bytes()[..], &header, &data].concat()
     }
 
     fn packet(&self) -> Packet<Vec<u8>> {

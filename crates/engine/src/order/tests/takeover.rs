@@ -261,6 +261,14 @@ fn duplicates_of_the_old_run_do_not_get_into_the_new_one() {
 }
 
 #[test]
+fn bursts_of_old_packets_during_a_restart_are_no_rewind() {
+    let burst = |old: Range<u64>, now| old.map(move |it| video(it).at(video(now).time - 1));
+    let packets = (0..500).map(video).chain((500..900).map(restarted));
+    let stale = burst(0..200, 500).chain(burst(200..400, 520));
+    assert_eq!(Link::settled(1, packets.chain(stale)).delivered(), [(0, 499), (20_500, 20_899)]);
+}
+
+#[test]
 fn a_recent_duplicate_is_dropped_at_once_unless_it_starts_a_picture() {
     let held = |stream: fn(u64) -> Sent, old| {
         Link::after(1, (0..330).map(stream).chain([stream(old).at(stream(330).time)])).order.held()

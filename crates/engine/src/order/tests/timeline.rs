@@ -42,8 +42,8 @@ fn sequence_numbers_must_keep_roughly_to_the_packet_rate() {
 
 #[test]
 fn the_packet_rate_is_that_of_the_last_few_seconds() {
-    let slower = |number: u64| video(number).jumped(0, (number / 100).saturating_sub(50) as i64 * 1800);
-    let timeline = timeline_of((0..40_000).map(slower));
+    let slower = |number: u64| video(number).jumped(0, (number / 100).saturating_sub(200) as i64 * 1800);
+    let timeline = timeline_of((0..55_000).map(slower));
     // A hundred pictures of 40 ms are 10,000 packets, and would have been twice as many at first.
     let fits = |steps| placed(&timeline, anywhere(), (steps, 360_000), 4 * SECOND).is_some();
     assert_eq!([4600, 4900, 15_200, 15_500].map(fits), [false, true, true, false]);

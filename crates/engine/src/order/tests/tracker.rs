@@ -26,7 +26,7 @@ fn a_gap_is_believed_on_the_word_of_two_packets() {
         [reach(&[202, 200]), reach(&[202, 200, 201]), reach(&[205, 206, 203])],
         [(200, 0), (202, 0), (206, 4)]
     );
-    assert_eq!(reach(&[290, 200, 291]), (291, 89));
+    assert_eq!(reach(&[290, 200, 201, 291]), (291, 88));
     // With another packet between them, they must lie within half a picture of each other.
     assert_eq!([reach(&[210, 200, 261]), reach(&[210, 200, 262])], [(210, 9), (200, 0)]);
 }
