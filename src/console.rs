@@ -11,7 +11,7 @@ use capture::Input;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
 /// Work that ends sooner than this shows no progress bar.
-const PATIENCE: Duration = Duration::from_millis(200);
+const PROGRESS_BAR_DELAY: Duration = Duration::from_millis(200);
 
 /// Opens a file whose reading shows a progress bar, if stderr is a terminal.
 pub(crate) fn open(path: &Path) -> anyhow::Result<Input> {
@@ -29,7 +29,7 @@ pub(crate) fn open(path: &Path) -> anyhow::Result<Input> {
                 }
             } else if shown.get() {
                 bar.set_position(position);
-            } else if started.elapsed() > PATIENCE {
+            } else if started.elapsed() > PROGRESS_BAR_DELAY {
                 shown.set(true);
                 bar.reset();
                 bar.set_length(length);
@@ -60,6 +60,22 @@ pub(crate) fn summarize(stdout_is_free: bool, summary: String) -> anyhow::Result
 
 pub(crate) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Rounded up, in the units of 2^20 bytes that hugepages come in.
+pub(crate) fn megabytes(bytes: u64) -> u64 {
+    bytes.div_ceil(1 << 20)
+}
+
+/// Says how many more streams fit. `workers` gives the core and the free buffers of each worker.
+pub(crate) fn room(more_streams: u64, workers: impl Iterator<Item = (u64, u64)>) -> String {
+    let free: Vec<_> =
+        workers.map(|(core, buffers)| format!("{buffers} buffers free on core {core}")).collect();
+    format!(
+        "room: {} with default settings; {}",
+        counted(more_streams as usize, "more stream"),
+        free.join(", ")
+    )
 }
 
 /// A value from a server, as text that cannot steer a terminal.

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use clap::value_parser;
-use dataplane::{BenchCase, BenchResult};
 use engine::{MAX_STREAMS, Mode, Nanos, units};
+use testsignal::{BenchCase, BenchResult};
 
 use super::card::Format;
 
@@ -51,14 +51,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     );
     if let Some(mode) = arguments.only_to {
         let (card, duration) = (arguments.format[0].card()?, Duration::from_nanos(arguments.duration));
-        let result = dataplane::bench(&BenchCase {
-            card: &card,
-            mode,
-            streams: arguments.streams[0].into(),
-            duration,
-            paced,
-            paired,
-        })?;
+        let mut case = BenchCase::new(&card, mode, arguments.streams[0].into(), duration);
+        (case.paced, case.paired) = (paced, paired);
+        let result = testsignal::bench(&case)?;
         return Ok(serde_json::to_writer(out, &result)?);
     }
     if !arguments.json {

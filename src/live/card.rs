@@ -1,6 +1,6 @@
 //! The test cards that are built in.
 
-use dataplane::Card;
+use testsignal::TestCard;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(super) enum Format {
@@ -14,14 +14,16 @@ pub(super) enum Format {
 
 impl Format {
     /// All are 4:2:2 10-bit at 3 bits a pixel, and 59.94 pictures a second.
-    pub(super) fn card(self) -> anyhow::Result<Card> {
-        match self {
+    pub(super) fn card(self) -> anyhow::Result<TestCard> {
+        Ok(match self {
             Self::Progressive => {
-                Card::new(include_bytes!("../../testcard/1080p.jxs"), "59.94".parse()?, false)
+                TestCard::new(include_bytes!("../../testcard/1080p.jxs"), "59.94".parse()?, false)
             }
-            Self::Interlaced => Card::new(include_bytes!("../../testcard/1080i.jxs"), "29.97".parse()?, true),
-            Self::Small => Card::new(include_bytes!("../../testcard/180p.jxs"), "59.94".parse()?, false),
-        }
+            Self::Interlaced => {
+                TestCard::new(include_bytes!("../../testcard/1080i.jxs"), "29.97".parse()?, true)
+            }
+            Self::Small => TestCard::new(include_bytes!("../../testcard/180p.jxs"), "59.94".parse()?, false),
+        }?)
     }
 
     pub(super) fn name(self) -> String {

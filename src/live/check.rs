@@ -1,6 +1,8 @@
 use std::path::PathBuf;
 
-use control::{Listener, Plan};
+use control::{EffectiveConfig, Listener};
+use model::{MemoryReport, WorkerReport};
+use worker::MemoryPlan;
 
 use crate::console::{self, counted};
 
@@ -11,11 +13,16 @@ pub(crate) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let plan = Plan::load(&arguments.config)?;
-    let config = plan.config();
-    Listener::check(&config.control)?;
+    let effective = EffectiveConfig::read(&arguments.config)?;
+    let config = effective.config();
+    Listener::check_tls(&config.control)?;
     let (ports, streams) = (counted(config.ports.len(), "port"), counted(config.streams.len(), "stream"));
-    let saved =
-        (plan.changes() > 0).then(|| format!(", after {} made over HTTP", counted(plan.changes(), "change")));
-    console::print(format!("ok: {ports}, {streams}{}\n", saved.unwrap_or_default()))
+    let saved = (effective.changes() > 0)
+        .then(|| format!(", after {} made over HTTP", counted(effective.changes(), "change")));
+    console::print(format!("ok: {ports}, {streams}{}\n", saved.unwrap_or_default()))?;
+    let workers = MemoryPlan::estimate(config).worker_reports(config);
+    let MemoryReport { needed_bytes, more_streams, .. } = MemoryReport::of(&workers);
+    let free = |worker: &WorkerReport| (worker.core as u64, worker.mbufs_free as u64);
+    console::print(format!("memory: {} MB needed\n", console::megabytes(needed_bytes as u64)))?;
+    console::print(console::room(more_streams as u64, workers.iter().map(free)) + "\n")
 }

@@ -4,9 +4,9 @@ use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
-use control::Plan;
-use dataplane::DemoSignal;
+use control::EffectiveConfig;
 use indicatif::{ProgressBar, ProgressStyle};
+use testsignal::DemoSignal;
 
 use super::card::Format;
 use super::service::Service;
@@ -27,7 +27,8 @@ fn serve(address: SocketAddr, duration: Option<Duration>) -> anyhow::Result<()> 
         address.ip().is_loopback(),
         "the demo has no token, so it listens only on loopback; use 127.0.0.1"
     );
-    let service = Service::prepare(Plan::of(DemoSignal::config(&format!("control.listen = '{address}'"))?))?;
+    let service =
+        Service::prepare(EffectiveConfig::of(DemoSignal::config(&format!("control.listen = '{address}'"))?))?;
     let (stop, url) = (super::interrupted()?, service.url().unwrap_or_default());
     let (mut gateway, signal) = DemoSignal::start(service.config(), &Format::Progressive.card()?)?;
     let serving = service.start(&mut gateway)?;
@@ -51,7 +52,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     eprintln!("Sending the 1080p test card through a DPDK worker: codestream → slice → codestream");
     let bar = ProgressBar::new(duration.as_millis() as u64)
         .with_style(ProgressStyle::with_template("{bar:30} {msg}")?);
-    let outcome = dataplane::demo(&Format::Progressive.card()?, duration, |elapsed, pictures| {
+    let outcome = testsignal::demo(&Format::Progressive.card()?, duration, |elapsed, pictures| {
         bar.set_position(elapsed.as_millis() as u64);
         bar.set_message(format!("{pictures} pictures verified"));
     });

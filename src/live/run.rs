@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use capture::Output;
 use config::Config;
-use control::Plan;
-use dataplane::Gateway;
+use control::EffectiveConfig;
+use supervisor::Gateway;
 
 use super::service::Service;
 use super::summary;
@@ -27,14 +27,14 @@ pub(crate) struct Arguments {
 }
 
 /// DPDK's own words seldom name the cause, which is most often in the host.
-fn with_diagnosis(error: anyhow::Error, config: &Config) -> anyhow::Error {
+fn with_diagnosis(error: worker::SetupError, config: &Config) -> anyhow::Error {
     let findings = host::examine(Path::new("/"), Some(config));
     let failures = findings.iter().filter(|finding| finding.verdict == host::Verdict::Failure);
-    anyhow::anyhow!("{error:#}{}", failures.map(|finding| format!("\n{finding}")).collect::<String>())
+    anyhow::anyhow!("{error}{}", failures.map(|finding| format!("\n{finding}")).collect::<String>())
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let service = Service::prepare(Plan::load(&arguments.config)?)?;
+    let service = Service::prepare(EffectiveConfig::read(&arguments.config)?)?;
     let interrupted = super::interrupted()?;
     // Now, so that a wrong path is not found out after months on air.
     let file =

@@ -3,27 +3,32 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use control::{Listener, Plan, Steward};
-use dataplane::{Gateway, Report};
+use control::{ConfigManager, EffectiveConfig, Listener};
+use model::{Health, Report};
 use nmos::Node;
 use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
+use supervisor::Gateway;
 
 /// Made before the gateway starts, so that a port in use is found first, and an early SIGHUP is not fatal.
 pub(super) struct Service {
-    plan: Plan,
+    effective: EffectiveConfig,
     listener: Option<Listener>,
     hangups: Signals,
 }
 
 impl Service {
-    pub(super) fn prepare(plan: Plan) -> anyhow::Result<Self> {
-        Ok(Self { listener: Listener::bind(&plan.config().control)?, hangups: Signals::new([SIGHUP])?, plan })
+    pub(super) fn prepare(effective: EffectiveConfig) -> anyhow::Result<Self> {
+        Ok(Self {
+            listener: Listener::open(&effective.config().control)?,
+            hangups: Signals::new([SIGHUP])?,
+            effective,
+        })
     }
 
     pub(super) fn config(&self) -> &config::Config {
-        self.plan.config()
+        self.effective.config()
     }
 
     pub(super) fn url(&self) -> Option<String> {
@@ -32,17 +37,18 @@ impl Service {
 
     /// Its threads inherit the cores of the control thread, which are not the workers'.
     pub(super) fn start(mut self, gateway: &mut Gateway) -> anyhow::Result<Serving> {
-        let (plan, mut node) = (&self.plan, None);
-        let steward = Steward::new(plan.clone(), gateway.remote())?;
+        let (effective, mut node) = (&self.effective, None);
+        let manager = ConfigManager::start(effective.clone(), gateway.handle())?;
         if let Some(listener) = self.listener {
             let address = listener.address();
-            let start_node =
-                |service: &_| node.insert(Node::start(service, plan.config(), plan.file(), address)).routes();
-            listener.serve(steward.clone(), start_node)?;
+            let start_node = |service: &_| {
+                node.insert(Node::start(service, effective.config(), effective.file(), address)).routes()
+            };
+            listener.spawn(manager.clone(), start_node)?;
         }
-        feed_watchdog(steward.clone());
-        // The steward logs what came of it.
-        std::thread::spawn(move || self.hangups.forever().for_each(|_| drop(steward.reload())));
+        feed_watchdog(manager.clone());
+        // The manager logs what came of it.
+        std::thread::spawn(move || self.hangups.forever().for_each(|_| drop(manager.reload())));
         tell_systemd(NotifyState::Ready);
         Ok(Serving { node })
     }
@@ -58,7 +64,7 @@ impl Serving {
         tell_systemd(NotifyState::Stopping);
         std::thread::scope(|scope| {
             scope.spawn(|| self.node.as_deref().map(Node::leave));
-            gateway.stop()
+            Ok(gateway.stop()?)
         })
     }
 }
@@ -68,13 +74,13 @@ fn tell_systemd(state: NotifyState) {
     let _ = sd_notify::notify(false, &[state]);
 }
 
-/// Only while the workers are alive, so that systemd restarts a gateway that has hung.
-fn feed_watchdog(steward: Arc<Steward>) {
+/// Feeds the watchdog only while the workers are alive, so that systemd restarts a gateway that has hung.
+fn feed_watchdog(manager: Arc<ConfigManager>) {
     let mut micros = 0;
     if sd_notify::watchdog_enabled(false, &mut micros) {
         std::thread::spawn(move || {
             loop {
-                if steward.remote().ailment().is_none() {
+                if manager.gateway().health() == Health::Ok {
                     tell_systemd(NotifyState::Watchdog);
                 }
                 std::thread::sleep(Duration::from_micros(micros / 4));

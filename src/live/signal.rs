@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use clap::value_parser;
-use dataplane::TestPort;
 use engine::{MAX_STREAMS, Mode, Nanos, Settings, units};
+use testsignal::TestPort;
 
 use super::card::Format;
 use super::interrupted;

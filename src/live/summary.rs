@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use dataplane::{Report, StreamReport};
+use model::{Report, StreamReport};
 
 pub(super) fn write(out: &mut impl Write, report: &Report) -> io::Result<()> {
     let width =

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, units};
 
-const LONGEST_WAIT: Nanos = 10_000_000_000;
+const MAX_WAIT: Nanos = 10_000_000_000;
 
 /// One of a few words, which `--help` lists.
 pub(super) fn word<T>(words: &'static [&'static str]) -> impl TypedValueParser<Value = T>
@@ -39,8 +39,8 @@ pub(super) fn payload_size(text: &str) -> Result<usize, String> {
 
 pub(super) fn wait(text: &str) -> Result<Nanos, String> {
     match units::parse_duration(text).map_err(|error| error.to_string())? {
-        wait @ ..=LONGEST_WAIT => Ok(wait),
-        _ => Err(format!("the longest is {}", units::format_duration(LONGEST_WAIT))),
+        wait @ ..=MAX_WAIT => Ok(wait),
+        _ => Err(format!("the longest is {}", units::format_duration(MAX_WAIT))),
     }
 }
 

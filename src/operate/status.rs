@@ -70,6 +70,19 @@ fn row(stream: &Value) -> [String; 10] {
     ]
 }
 
+/// An older gateway does not report its memory.
+fn memory(report: &Value) -> Option<[String; 2]> {
+    let memory = &report["memory"];
+    let (taken, needed) =
+        (console::megabytes(memory["bytes"].as_u64()?), console::megabytes(memory["needed_bytes"].as_u64()?));
+    let free = list(&report["workers"])
+        .filter_map(|worker| worker["core"].as_u64().zip(worker["mbufs_free"].as_u64()));
+    Some([
+        format!("memory: {needed} MB needed, {taken} MB taken"),
+        console::room(memory["more_streams"].as_u64()?, free),
+    ])
+}
+
 fn summary(report: &Value) -> String {
     const FIRST_NUMBER: usize = 6;
     let head = ["stream", "health", "input", "output", "mode", "format", "Mb/s", "lost", "damaged", "p99 µs"];
@@ -91,8 +104,9 @@ fn summary(report: &Value) -> String {
         scaled(&report["seconds"], 1.0),
         joined(list(&report["workers"]).map(core))
     ));
+    lines.extend(memory(report).into_iter().flatten());
     let of_no_stream = list(&report["alarms"])
-        .filter(|raised| !dataplane::Trouble::OF_STREAMS.iter().any(|it| raised["alarm"] == it.name()));
+        .filter(|raised| !model::AlarmKind::OF_STREAMS.iter().any(|it| raised["alarm"] == it.name()));
     lines.extend(
         of_no_stream.map(|raised| {
             format!("alarm: {} {}", printable(&raised["alarm"]), printable(&raised["subject"]))

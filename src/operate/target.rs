@@ -9,7 +9,7 @@ use config::Control;
 use control::{Client, Method};
 use serde_json::Value;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 pub(crate) struct Target {
@@ -43,10 +43,10 @@ impl Target {
         }
         let token_file =
             self.token_file.as_ref().or(control.token_file.as_ref()).filter(|_| !method.is_safe());
-        let token =
-            token_file.map(|file| config::read_token(file)).transpose().map_err(anyhow::Error::msg)?;
+        let token = token_file.map(|file| config::load_token(file)).transpose()?;
         let certificate = self.certificate.as_deref().or(control.tls_certificate.as_deref());
-        let answer = Client::new(&url, certificate, token, PATIENCE)?.ask_and_wait(method, path);
+        let answer =
+            Client::for_url(&url, certificate, token, REQUEST_TIMEOUT)?.request_blocking(method, path);
         let advice =
             "is the gateway running, with `listen` in [control]? If it has TLS, use https and --certificate";
         let answer = answer.map_err(|error| anyhow!("{error:#}; {advice}"))?;
@@ -54,6 +54,6 @@ impl Target {
             answer.status != 401,
             "the gateway wants its token; name the file that holds it with --token-file"
         );
-        answer.json()
+        Ok(answer.to_json()?)
     }
 }

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::check::{Fault, identity, refuse};
-use crate::values::listen_address;
+use crate::fault::{Fault, refuse};
+use crate::values::{file_identity, listen_address};
 
-const LONGEST_TOKEN: usize = 1024;
+const MAX_TOKEN_BYTES: usize = 1024;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [control] table")]
@@ -25,23 +25,33 @@ pub struct Control {
     pub tls_key: Option<PathBuf>,
 }
 
-/// No error shows any of the file.
-pub fn read_token(file: &Path) -> Result<String, String> {
+/// Why a token file cannot be used. No message shows any of the file's content.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TokenError {
+    /// This file cannot be read.
+    #[error("cannot read the token in {0}: {1}; make one with `openssl rand -hex 32 > {0}`")]
+    Unreadable(PathBuf, std::io::Error),
+    /// This file does not hold a token.
+    #[error(
+        "{0} must hold one line of 1 to {MAX_TOKEN_BYTES} ASCII characters; make one with `openssl rand -hex 32 > {0}`"
+    )]
+    Malformed(PathBuf),
+}
+
+/// Reads the bearer token in a file.
+pub fn load_token(file: &Path) -> Result<String, TokenError> {
     let mut bytes = Vec::new();
-    let read = std::fs::File::open(file)
-        .and_then(|opened| opened.take(4 * LONGEST_TOKEN as u64).read_to_end(&mut bytes));
-    let fix = format!("make one with `openssl rand -hex 32 > {}`", file.display());
-    read.map_err(|error| format!("cannot read the token in {}: {error}; {fix}", file.display()))?;
+    std::fs::File::open(file)
+        .and_then(|opened| opened.take(4 * MAX_TOKEN_BYTES as u64).read_to_end(&mut bytes))
+        .map_err(|error| TokenError::Unreadable(file.into(), error))?;
     let token = sdp::decode(&bytes).trim().to_owned();
-    if !(1..=LONGEST_TOKEN).contains(&token.len())
-        || !token.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic())
-    {
-        return Err(format!(
-            "{} must hold one line of 1 to {LONGEST_TOKEN} ASCII characters; {fix}",
-            file.display()
-        ));
+    let is_printable = token.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic());
+    if is_printable && (1..=MAX_TOKEN_BYTES).contains(&token.len()) {
+        Ok(token)
+    } else {
+        Err(TokenError::Malformed(file.into()))
     }
-    Ok(token)
 }
 
 impl Control {
@@ -59,7 +69,7 @@ impl Control {
                 "listening on {listen}, beyond loopback, needs a token; add `token_file`, or listen on 127.0.0.1"
             ),
             (Some(file), _) => {
-                read_token(file).map_err(|message| Fault { key: "control.token_file".into(), message })?;
+                load_token(file).map_err(|error| Fault::new("control.token_file", error))?;
             }
             _ => {}
         }
@@ -68,7 +78,11 @@ impl Control {
         }
         let Some(state) = &self.state_file else { return Ok(()) };
         let others = [&self.token_file, &self.tls_certificate, &self.tls_key].into_iter().flatten();
-        if others.map(PathBuf::as_path).chain([config_file]).any(|other| identity(other) == identity(state)) {
+        if others
+            .map(PathBuf::as_path)
+            .chain([config_file])
+            .any(|other| file_identity(other) == file_identity(state))
+        {
             refuse!(
                 "control.state_file",
                 "{} is in use, and would be overwritten; name another file",

@@ -2,32 +2,44 @@
 
 use std::path::Path;
 
+use engine::{InputFormat, Uncarried};
 use sdp::Description;
 
-use crate::check::Fault;
+use crate::fault::Fault;
 use crate::{Flow, Input, Stream};
 
+/// Why a stream cannot take what an SDP describes.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SdpError {
+    /// The SDP cannot be read, or describes something that cannot be converted.
+    #[error(transparent)]
+    Sdp(#[from] sdp::Error),
+    /// The stream's mode cannot carry the video.
+    #[error(transparent)]
+    Uncarried(#[from] Uncarried),
+    /// The SDP's payload format, which is the first, is not the stream's `input_format`.
+    #[error("it describes {0}, but `input_format` is {1}; remove that key")]
+    OtherFormat(InputFormat, InputFormat),
+}
+
 impl Stream {
-    /// The description that was `read`, or why this stream cannot take what it describes.
-    pub fn usable(&self, read: Result<Description, sdp::Error>) -> Result<Description, String> {
-        let description = read.map_err(|error| error.to_string())?;
+    /// Returns the description that was `read`, if this stream can take what it describes.
+    pub fn check_sdp(&self, read: Result<Description, sdp::Error>) -> Result<Description, SdpError> {
+        let description = read?;
         if self.mode == engine::Mode::Passthrough {
             return Ok(description);
         }
-        description.check_convertible().map_err(|error| error.to_string())?;
-        engine::Settings::new(self.mode, 1)
-            .check(description.is_interlaced())
-            .map_err(|error| error.to_string())?;
+        description.check_convertible()?;
+        engine::Settings::new(self.mode, 1).check(description.is_interlaced())?;
         match self.input_format.zip(description.payload_format()) {
-            Some((given, described)) if given != described => {
-                Err(format!("it describes {described}, but `input_format` is {given}; remove that key"))
-            }
+            Some((given, described)) if given != described => Err(SdpError::OtherFormat(described, given)),
             _ => Ok(description),
         }
     }
 
-    /// `index` is its place in the configuration, and `folder` is where its paths start.
-    pub(crate) fn resolve_descriptions(&mut self, index: usize, folder: &Path) -> Result<(), Fault> {
+    /// Reads the inputs' descriptions, and makes every path start at `folder`.
+    pub(crate) fn resolve_descriptions(&mut self, folder: &Path) -> Result<(), Fault> {
         let files = self
             .inputs
             .iter_mut()
@@ -36,10 +48,7 @@ impl Stream {
         files.flatten().for_each(|file| *file = folder.join(&file));
 
         for number in 0..self.inputs.len().min(2) {
-            let fault = |key: &str, message: String| Fault {
-                key: format!("stream.{index}.input.{number}.{key}"),
-                message,
-            };
+            let fault = |key: &str, message: String| Fault::new(format!("input.{number}.{key}"), message);
             let (key, origin, read) = match (&self.inputs[number].sdp, &self.inputs[number].sdp_text) {
                 (Some(_), Some(_)) => {
                     return Err(fault("sdp_text", "give `sdp` or `sdp_text`, not both".into()));
@@ -54,7 +63,8 @@ impl Stream {
                 }
                 (None, None) => continue,
             };
-            let description = self.usable(read).map_err(|error| fault(key, format!("{origin}: {error}")))?;
+            let description =
+                self.check_sdp(read).map_err(|error| fault(key, format!("{origin}: {error}")))?;
             // Two inputs that name one file take a leg each; one input takes both.
             let named = |leg: usize| (&self.inputs[leg].sdp, &self.inputs[leg].sdp_text);
             let is_second_leg = number == 1 && named(0) == named(1);
@@ -76,8 +86,8 @@ impl Stream {
             self.description.get_or_insert(description);
         }
         if let Some(text) = &self.nmos.transport_file {
-            let fault = |message| Fault { key: format!("stream.{index}.nmos.transport_file"), message };
-            self.description = Some(self.usable(Description::parse(text.as_bytes())).map_err(fault)?);
+            let fault = |error| Fault::new("nmos.transport_file", error);
+            self.description = Some(self.check_sdp(Description::parse(text.as_bytes())).map_err(fault)?);
         }
         self.inputs.iter_mut().for_each(|input| input.enabled &= self.nmos.receive);
         self.outputs.iter_mut().for_each(|output| output.enabled &= self.nmos.send);
@@ -85,7 +95,7 @@ impl Stream {
         if self.mode == engine::Mode::Passthrough && self.description.is_none() {
             let message =
                 "only its input's SDP can tell what a passthrough stream carries; give the input `sdp` too";
-            return Err(Fault { key: format!("stream.{index}.output.{first}.sdp"), message: message.into() });
+            return Err(Fault::new(format!("output.{first}.sdp"), message));
         }
         Ok(())
     }

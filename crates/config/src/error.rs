@@ -1,34 +1,50 @@
 //! Errors that show the file, the line and the fix.
 
-use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 /// Of a long line, this many characters are shown on each side of the fault.
 const CONTEXT: usize = 80;
 
-#[derive(Debug)]
-pub struct Error {
-    file: PathBuf,
-    message: String,
-    place: Option<Place>,
+/// Why a configuration file cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// This file cannot be read.
+    #[error("{0}: cannot read the configuration: {1}")]
+    Unreadable(PathBuf, std::io::Error),
+    /// This file is longer than [`MAX_FILE_SIZE`](crate::MAX_FILE_SIZE).
+    #[error("{0}: a configuration may be at most 1 MiB; is this the right file?")]
+    TooLarge(PathBuf),
+    /// This file is binary.
+    #[error("{0}: this is not a text file; a configuration is TOML")]
+    NotText(PathBuf),
+    /// The file is not TOML, or a key in it is wrong.
+    #[error("{}", with_place(file, place.as_ref(), message))]
+    Invalid {
+        /// The file.
+        file: PathBuf,
+        /// Where in the file, unless the fault is that something is absent.
+        place: Option<Place>,
+        /// The cause and the fix.
+        message: String,
+    },
 }
 
+/// A place in a file, with the text around it.
 #[derive(Debug)]
-struct Place {
-    line: usize,
-    column: usize,
+pub struct Place {
+    /// The line, counted from 1.
+    pub line: usize,
+    /// The character in the line, counted from 1.
+    pub column: usize,
     excerpt: String,
     underline: String,
 }
 
 impl Error {
-    pub(crate) fn whole_file(file: &Path, message: impl Into<String>) -> Self {
-        Self { file: file.to_owned(), message: message.into(), place: None }
-    }
-
     pub(crate) fn at(file: &Path, text: &str, span: Option<Range<usize>>, message: String) -> Self {
-        Self { place: span.and_then(|span| Place::of(text, span)), ..Self::whole_file(file, message) }
+        Self::Invalid { file: file.to_owned(), place: span.and_then(|span| Place::of(text, span)), message }
     }
 
     pub(crate) fn of_toml(file: &Path, text: &str, error: &toml::de::Error) -> Self {
@@ -55,19 +71,15 @@ impl Place {
     }
 }
 
-impl fmt::Display for Error {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let (file, message) = (self.file.display(), &self.message);
-        match &self.place {
-            None => write!(out, "{file}: {message}"),
-            Some(Place { line, column, excerpt, underline }) => {
-                write!(out, "{file}:{line}:{column}: {message}\n{line:>5} | {excerpt}\n      | {underline}")
-            }
+fn with_place(file: &Path, place: Option<&Place>, message: &str) -> String {
+    let file = file.display();
+    match place {
+        None => format!("{file}: {message}"),
+        Some(Place { line, column, excerpt, underline }) => {
+            format!("{file}:{line}:{column}: {message}\n{line:>5} | {excerpt}\n      | {underline}")
         }
     }
 }
-
-impl std::error::Error for Error {}
 
 pub(crate) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.to_lowercase().chars().take(CONTEXT).collect();

@@ -2,9 +2,11 @@
 
 mod check;
 mod control;
+mod deprecated;
 mod descriptions;
 mod device;
 mod error;
+mod fault;
 mod load;
 mod model;
 mod nmos;
@@ -12,13 +14,17 @@ mod stream;
 mod tables;
 mod values;
 
-pub use control::{Control, read_token};
+pub use control::{Control, TokenError, load_token};
+#[expect(deprecated, reason = "it is kept for other programs")]
+pub use deprecated::read_token;
+pub use descriptions::SdpError;
 pub use device::{Device, VirtualDevice};
 pub use engine::MAX_STREAMS;
-pub use error::Error;
+pub use error::{Error, Place};
 pub use model::{Clock, ClockSource, Config, Dpdk, Hugepages, LaunchTime, Port, UdpChecksum};
 pub use nmos::{Connection, Nmos};
 pub use stream::{Input, Output, Stream};
+pub use tables::StreamError;
 pub use values::{Flow, Subnet};
 
 pub const MAX_OUTPUTS: usize = 16;

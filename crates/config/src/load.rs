@@ -14,9 +14,9 @@ fn read(file: &Path) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(file)
         .and_then(|opened| opened.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|error| Error::whole_file(file, format!("cannot read the configuration: {error}")))?;
+        .map_err(|error| Error::Unreadable(file.into(), error))?;
     if bytes.len() > MAX_FILE_SIZE {
-        return Err(Error::whole_file(file, "a configuration may be at most 1 MiB; is this the right file?"));
+        return Err(Error::TooLarge(file.into()));
     }
     Ok(sdp::decode(&bytes).to_string())
 }
@@ -45,7 +45,7 @@ impl Config {
     /// `file` names the text in errors, and paths are relative to it.
     pub fn parse(text: &str, file: &Path) -> Result<Self, Error> {
         if text.contains('\0') {
-            return Err(Error::whole_file(file, "this is not a text file; a configuration is TOML"));
+            return Err(Error::NotText(file.into()));
         }
         let mut config: Self = toml::from_str(text).map_err(|error| Error::of_toml(file, text, &error))?;
         let folder = file.parent().unwrap_or(Path::new(""));
@@ -56,16 +56,14 @@ impl Config {
                 device.resolve_paths(folder);
             }
         }
-        let resolved = config
-            .streams
-            .iter_mut()
-            .enumerate()
-            .try_for_each(|(index, stream)| stream.resolve_descriptions(index, folder));
+        let resolved = config.streams.iter_mut().enumerate().try_for_each(|(index, stream)| {
+            stream.resolve_descriptions(folder).map_err(|fault| fault.in_stream(index))
+        });
         resolved
             .and_then(|()| check(&config))
             .and_then(|()| config.control.check(file))
             .and_then(|()| config.nmos.check(config.control.listen.is_some()))
-            .map_err(|fault| Error::at(file, text, locate(text, &fault.key), fault.message))?;
+            .map_err(|fault| Error::at(file, text, locate(text, &fault.path()), fault.message))?;
         Ok(config)
     }
 }

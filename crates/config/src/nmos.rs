@@ -6,9 +6,8 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use serde::de::{self, Deserializer};
 
-use crate::check::{Fault, refuse};
-use crate::stream::yes;
-use crate::values::listen_address;
+use crate::fault::{Fault, refuse};
+use crate::values::{listen_address, yes};
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an [nmos] table")]

@@ -6,11 +6,11 @@ use jpegxs::FrameRate;
 use serde::Deserialize;
 use wire::Mac;
 
-use crate::values::{Flow, bit_rate, duration, frame_rate, name, within};
+use crate::values::{Flow, bit_rate, duration, frame_rate, name, within, yes};
 use crate::{Connection, PACKET_OVERHEAD, STANDARD_MTU};
 
-const LEAST_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
-const MOST_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
+const MIN_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
+const MAX_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [[stream]] table")]
@@ -23,7 +23,7 @@ pub struct Stream {
     pub outputs: Vec<Output>,
     pub mode: Mode,
     pub input_format: Option<InputFormat>,
-    #[serde(default, deserialize_with = "within::<_, _, LEAST_PAYLOAD, MOST_PAYLOAD>")]
+    #[serde(default, deserialize_with = "within::<_, _, MIN_PAYLOAD, MAX_PAYLOAD>")]
     payload_size: Option<usize>,
     pacing: Option<Pacing>,
     #[serde(default, deserialize_with = "duration")]
@@ -92,10 +92,6 @@ pub struct Output {
     pub circuit_breaker: bool,
     /// The file to describe it in. Two outputs that name one file are a pair.
     pub sdp: Option<PathBuf>,
-}
-
-pub(crate) fn yes() -> bool {
-    true
 }
 
 impl Output {

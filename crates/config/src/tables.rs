@@ -5,8 +5,9 @@ use std::path::Path;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::check::{Fault, check};
+use crate::check::check;
 use crate::error::in_plain_words;
+use crate::fault::Fault;
 use crate::{Config, Stream};
 
 /// TOML has no null, so in JSON it stands for a key that is absent.
@@ -21,24 +22,43 @@ fn drop_nulls(value: &mut Value) {
     }
 }
 
-impl Fault {
-    /// Without a file to point into, the stream and the key are named.
-    fn in_words<'a>(self, name_of: impl Fn(usize) -> Option<&'a str>) -> String {
-        let mut steps = self.key.splitn(3, '.');
-        let name = steps
-            .next()
-            .filter(|&table| table == "stream")
-            .and_then(|_| name_of(steps.next()?.parse().ok()?));
-        match name.zip(steps.next()) {
-            Some((name, key)) => format!("stream `{name}`, {key}: {}", self.message),
-            None => self.message,
-        }
+/// Why a stream that was given as JSON cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum StreamError {
+    /// The table, or one of its inputs or outputs, is not a JSON object.
+    #[error("a stream, and each of its inputs and outputs, must be a JSON object")]
+    NotAnObject,
+    /// A key is unknown or absent, or has a value that it cannot have. The text names the key and the fix.
+    #[error("{0}")]
+    Malformed(String),
+    /// A key does not fit the stream's other keys, the ports, or another stream.
+    #[error("stream `{stream}`, {key}: {message}")]
+    #[non_exhaustive]
+    Invalid {
+        /// The stream's name.
+        stream: String,
+        /// The name of the stream that has the same address, if that is the fault.
+        other_stream: Option<String>,
+        /// The path of the key in the stream's table, such as `input.0.port`.
+        key: String,
+        /// The cause and the fix.
+        message: String,
+    },
+    /// The fault is no single stream's, as when there are too many. The text names the cause and the fix.
+    #[error("{0}")]
+    Gateway(String),
+}
+
+impl StreamError {
+    fn of(stream: &Stream, Fault { other_stream, key, message, .. }: Fault) -> Self {
+        Self::Invalid { stream: stream.name.clone(), other_stream, key, message }
     }
 }
 
 impl Stream {
-    /// From a `[[stream]]` table, whose paths start at `folder`.
-    pub fn from_table(mut table: Value, folder: &Path) -> Result<Self, String> {
+    /// Reads a `[[stream]]` table, whose paths start at `folder`.
+    pub fn from_json(mut table: Value, folder: &Path) -> Result<Self, StreamError> {
         drop_nulls(&mut table);
         let is_table =
             |flows: &Value| flows.as_array().is_none_or(|flows| flows.iter().all(Value::is_object));
@@ -47,16 +67,17 @@ impl Stream {
             && is_table(&table["output"])
             && !table["nmos"].is_array())
         {
-            return Err("a stream, and each of its inputs and outputs, must be a JSON object".into());
+            return Err(StreamError::NotAnObject);
         }
         let mut stream: Self = serde_path_to_error::deserialize(&table).map_err(|error| {
-            match (error.path().to_string(), in_plain_words(&error.inner().to_string(), "this")) {
-                (path, words) if path == "." => words,
-                (path, words) => format!("{path}: {words}"),
-            }
+            StreamError::Malformed(
+                match (error.path().to_string(), in_plain_words(&error.inner().to_string(), "this")) {
+                    (path, words) if path == "." => words,
+                    (path, words) => format!("{path}: {words}"),
+                },
+            )
         })?;
-        let name = stream.name.clone();
-        stream.resolve_descriptions(0, folder).map_err(|fault| fault.in_words(|_| Some(&name)))?;
+        stream.resolve_descriptions(folder).map_err(|fault| StreamError::of(&stream, fault))?;
         stream.table = table;
         Ok(stream)
     }
@@ -74,9 +95,12 @@ impl Config {
     }
 
     /// The same gateway with these streams, if they fit it and each other.
-    pub fn with_streams(&self, streams: Vec<Stream>) -> Result<Self, String> {
+    pub fn replace_streams(&self, streams: Vec<Stream>) -> Result<Self, StreamError> {
         let config = Self { streams, ..self.clone() };
-        check(&config).map_err(|fault| fault.in_words(|index| Some(&config.streams.get(index)?.name)))?;
+        check(&config).map_err(|fault| match fault.stream {
+            Some(index) => StreamError::of(&config.streams[index], fault),
+            None => StreamError::Gateway(fault.message),
+        })?;
         Ok(config)
     }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::path::{Path, PathBuf};
 
 use engine::{Nanos, units};
 use jpegxs::FrameRate;
@@ -114,16 +115,16 @@ pub(crate) fn name<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Erro
     Ok(name)
 }
 
-pub(crate) fn within<'de, D: Deserializer<'de>, T: TryFrom<u64>, const LEAST: u64, const MOST: u64>(
+pub(crate) fn within<'de, D: Deserializer<'de>, T: TryFrom<u64>, const MIN: u64, const MAX: u64>(
     from: D,
 ) -> Result<Option<T>, D::Error> {
     let text = text(from)?;
-    let number = text.parse().ok().filter(|number| (LEAST..=MOST).contains(number));
+    let number = text.parse().ok().filter(|number| (MIN..=MAX).contains(number));
     match number.and_then(|number| T::try_from(number).ok()) {
         Some(number) => Ok(Some(number)),
-        None => Err(de::Error::custom(format!(
-            "{text} is not allowed; use a whole number from {LEAST} to {MOST}"
-        ))),
+        None => {
+            Err(de::Error::custom(format!("{text} is not allowed; use a whole number from {MIN} to {MAX}")))
+        }
     }
 }
 
@@ -152,4 +153,15 @@ pub(crate) fn bit_rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>
 
 pub(crate) fn frame_rate<'de, D: Deserializer<'de>>(from: D) -> Result<Option<FrameRate>, D::Error> {
     text(from)?.parse().map(Some).map_err(de::Error::custom)
+}
+
+/// A path that is the same for every name of one file.
+pub(crate) fn file_identity(file: impl AsRef<Path>) -> PathBuf {
+    let file = file.as_ref();
+    std::fs::canonicalize(file).or_else(|_| std::path::absolute(file)).unwrap_or_else(|_| file.into())
+}
+
+/// The default of a key that is true unless it is written.
+pub(crate) fn yes() -> bool {
+    true
 }

@@ -1,19 +1,28 @@
-//! How a running gateway is watched and changed: the HTTP API, metrics, the dashboard and saved state.
+//! How a running gateway is watched and changed: the HTTP API, metrics, the dashboard and the state file.
 
 mod api;
+mod auth;
 mod client;
 mod dashboard;
-mod guard;
+mod deprecated;
+mod effective;
+mod error;
+mod manager;
 mod metrics;
-mod refusal;
 mod server;
+mod service;
 mod state;
-mod steward;
 mod tls;
 
+pub use auth::{Auth, Peer};
 pub use axum::http::Method;
-pub use client::{Answer, Client};
-pub use guard::{Guard, Peer};
-pub use refusal::Refusal;
-pub use server::{Listener, Service};
-pub use steward::{Plan, Steward};
+pub use client::{Answer, Client, ClientError};
+#[expect(deprecated, reason = "these are kept for other programs")]
+pub use deprecated::{Guard, Plan, Refusal, Steward};
+pub use effective::{EffectiveConfig, LoadError, OverlayError};
+pub use error::ApiError;
+pub use manager::ConfigManager;
+pub use server::{Listener, ServerError};
+pub use service::Service;
+pub use state::StateError;
+pub use tls::TlsError;

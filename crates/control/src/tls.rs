@@ -1,45 +1,62 @@
 //! TLS for the server, and for clients that know its certificate.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use tokio_rustls::rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
-use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, ServerConfig, SignatureScheme};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+/// Why TLS cannot be set up.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TlsError {
+    /// This certificate file cannot be read.
+    #[error("cannot read the certificate in {0}: {1}")]
+    CertificateUnreadable(PathBuf, pem::Error),
+    /// This file holds no certificate.
+    #[error("{0} holds no certificate; it must be PEM")]
+    NoCertificate(PathBuf),
+    /// This key file cannot be read.
+    #[error("cannot read the key in {0}, which must be PEM with no passphrase: {1}")]
+    KeyUnreadable(PathBuf, pem::Error),
+    /// The first file is not the key of the certificate in the second.
+    #[error("{0} is not the key of {1}: {2}")]
+    WrongKey(PathBuf, PathBuf, Error),
+    /// The TLS library has refused its settings.
+    #[error(transparent)]
+    Library(#[from] Error),
+}
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only a C compiler")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
-fn chain(file: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+fn chain(file: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     let chain = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let chain = chain.with_context(|| format!("cannot read the certificate in {}", file.display()))?;
-    ensure!(!chain.is_empty(), "{} holds no certificate; it must be PEM", file.display());
-    Ok(chain)
+    let chain = chain.map_err(|error| TlsError::CertificateUnreadable(file.into(), error))?;
+    if chain.is_empty() { Err(TlsError::NoCertificate(file.into())) } else { Ok(chain) }
 }
 
-pub(crate) fn acceptor(control: &config::Control) -> anyhow::Result<Option<TlsAcceptor>> {
+pub(crate) fn acceptor(control: &config::Control) -> Result<Option<TlsAcceptor>, TlsError> {
     let Some((certificate, key)) = control.tls_certificate.as_ref().zip(control.tls_key.as_ref()) else {
         return Ok(None);
     };
     let chain = chain(certificate)?;
-    let secret = PrivateKeyDer::from_pem_file(key).with_context(|| {
-        format!("cannot read the key in {}, which must be PEM with no passphrase", key.display())
-    })?;
+    let secret =
+        PrivateKeyDer::from_pem_file(key).map_err(|error| TlsError::KeyUnreadable(key.clone(), error))?;
     let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
     let config = builder.with_no_client_auth().with_single_cert(chain, secret);
-    let config =
-        config.with_context(|| format!("{} is not the key of {}", key.display(), certificate.display()))?;
+    let config = config.map_err(|error| TlsError::WrongKey(key.clone(), certificate.clone(), error))?;
     Ok(Some(Arc::new(config).into()))
 }
 
 /// Trusts the one certificate in `file`, whoever signed it and whatever names it has.
-pub(crate) fn connector(file: &Path) -> anyhow::Result<TlsConnector> {
+pub(crate) fn connector(file: &Path) -> Result<TlsConnector, TlsError> {
     let algorithms = provider().signature_verification_algorithms;
     let pinned = Arc::new(Pinned { certificate: chain(file)?.swap_remove(0), algorithms });
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;

@@ -1,27 +1,24 @@
-//! The engine joined to DPDK: ports, pinned workers, and the control thread's view of them.
+//! The items that this crate offered before it was split, for programs that use them.
+//!
+//! New code should use `xsgate-model`, `xsgate-supervisor` and `xsgate-testsignal`, whose errors are typed.
 
-mod alarms;
-mod flows;
+#![expect(deprecated, reason = "these items refer to each other")]
+
 mod gateway;
-mod monitor;
-mod plant;
-mod remote;
-mod report;
-mod roster;
-mod setup;
 mod signal;
-mod time;
-mod warnings;
-mod worker;
 
-pub use alarms::{Alarm, RaisedAlarm, Trouble};
 pub use gateway::Gateway;
-pub use remote::{Recording, Remote};
-pub use report::{
+/// The former name of [`model::AlarmKind`].
+pub use model::AlarmKind as Trouble;
+/// The former name of [`model::OutputFault`].
+pub use model::OutputFault as Alarm;
+pub use model::{
     Basis, ClockReport, InputReport, Latency, OutputDescription, OutputReport, PortCounters, PortReport,
-    Rates, Report, StreamReport, WorkerReport,
+    RaisedAlarm, Rates, Recording, Report, Side, StreamReport, WorkerReport,
 };
-pub use signal::{
-    BenchCase, BenchResult, Card, DemoOutcome, DemoSignal, Generated, TestPort, Verdict, bench, demo,
-};
-pub use worker::Side;
+pub use signal::{BenchCase, Card, DemoSignal, TestPort, bench, demo};
+pub use testsignal::{BenchResult, DemoOutcome, Generated, Verdict};
+
+/// The former name of [`model::GatewayHandle`].
+#[deprecated(note = "use `xsgate_model::GatewayHandle`")]
+pub type Remote = model::GatewayHandle;

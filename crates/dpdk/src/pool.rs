@@ -17,7 +17,7 @@ unsafe impl Sync for Pool {}
 impl Pool {
     const CACHE: usize = 256;
     /// The most buffers that one thread's cache keeps from the others.
-    pub const MOST_CACHED: usize = 2 * Self::CACHE;
+    pub const MAX_CACHED: usize = 2 * Self::CACHE;
 
     /// `count` buffers with `room` bytes each, on NUMA node `socket` if one is given.
     pub fn create(_: Eal, name: &str, count: usize, room: usize, socket: Option<u32>) -> Result<Self, Error> {

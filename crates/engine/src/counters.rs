@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+/// A counter of dropped packets is followed by its reason.
 macro_rules! counters {
-    ($(#[doc = $help:literal] $name:ident,)+) => {
+    ($(#[doc = $help:literal] $name:ident $(= $reason:literal)?,)+) => {
+        /// What a stream has counted since it was added.
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
         #[serde(default)] // An older gateway has fewer counters.
         #[non_exhaustive]
@@ -17,8 +19,27 @@ macro_rules! counters {
             pub fn each(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
                 [$((stringify!($name), $help.trim_ascii(), self.$name)),+].into_iter()
             }
+
+            /// For each counter of [`each`](Self::each), the reason if it counts dropped packets.
+            const DROP_REASONS: &[Option<&str>] = &[$(counters!(@reason $($reason)?)),+];
         }
     };
+    (@reason) => { None };
+    (@reason $reason:literal) => { Some($reason) };
+}
+
+impl Counters {
+    /// The name, meaning and value of each counter that does not count dropped packets.
+    pub fn totals(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
+        self.each()
+            .zip(Self::DROP_REASONS)
+            .filter_map(|(counter, reason)| reason.is_none().then_some(counter))
+    }
+
+    /// Each reason for dropping a packet, and its count.
+    pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+        self.each().zip(Self::DROP_REASONS).filter_map(|((.., count), reason)| Some(((*reason)?, count)))
+    }
 }
 
 counters! {
@@ -31,7 +52,7 @@ counters! {
     /// JPEG XS bytes sent, each counted once
     bytes_out,
     /// Packets dropped because a copy had come before, on either leg
-    dropped_duplicate,
+    dropped_duplicate = "duplicate",
     /// Packets that no leg delivered in time
     packets_lost,
     /// Pictures sent whole
@@ -55,29 +76,29 @@ counters! {
     /// Times that the picture size or sampling changed
     format_changes,
     /// Packets dropped because they are not RTP
-    dropped_not_rtp,
+    dropped_not_rtp = "not_rtp",
     /// Packets dropped because they are in another payload format than input_format
-    dropped_other_format,
+    dropped_other_format = "other_format",
     /// Packets dropped because they are of interlaced video, which draft-2018 cannot carry
-    dropped_interlaced,
+    dropped_interlaced = "interlaced",
     /// Packets dropped because they came after the wait for them had ended
-    dropped_late,
+    dropped_late = "late",
     /// Packets dropped because they came from a second sender
-    dropped_other_sender,
+    dropped_other_sender = "other_sender",
     /// Packets dropped because their sequence number and timestamp fit nowhere
-    dropped_stray,
+    dropped_stray = "stray",
     /// Packets dropped because the input was over max_rate
-    dropped_over_rate,
+    dropped_over_rate = "over_rate",
     /// Passthrough packets dropped because they were longer than payload_size allows
-    dropped_too_long,
+    dropped_too_long = "too_long",
     /// Packets dropped while waiting for the first whole picture
-    dropped_before_first_picture,
+    dropped_before_first_picture = "before_first_picture",
     /// Packets dropped because loss or damage had left them without a known place in their picture
-    dropped_unplaceable,
+    dropped_unplaceable = "unplaceable",
     /// Packets not made because no buffer was free
-    dropped_no_buffer,
+    dropped_no_buffer = "no_buffer",
     /// Packets that no output took
-    dropped_not_sent,
+    dropped_not_sent = "not_sent",
     /// Times that a wait was cut short because the stream held all the buffers that it may
     buffer_limit_hits,
     /// Packets sent after their time
@@ -89,7 +110,7 @@ counters! {
     /// Times that the constant packet count had to change
     packet_count_changes,
     /// Packets dropped because their IPv4 or UDP checksum was wrong
-    dropped_bad_checksum,
+    dropped_bad_checksum = "bad_checksum",
     /// Packets dropped because they came after the last picture, while the gateway was stopping
-    dropped_stopping,
+    dropped_stopping = "stopping",
 }

@@ -82,6 +82,15 @@ impl<B: Buffer> Engine<B> {
         self.reserve = reserve;
     }
 
+    /// Changes how many buffers a stream can always hold. What it holds beyond them counts as borrowed.
+    pub fn set_share(&mut self, id: StreamId, share: usize) {
+        let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
+        stream.share = share.min(stream.cap);
+        self.borrowed -= stream.borrowed;
+        stream.borrowed = stream.stages.held().saturating_sub(stream.share);
+        self.borrowed += stream.borrowed;
+    }
+
     /// Says how far TAI is ahead of the engine's clock, by which a sender locked to PTP is followed.
     pub fn set_tai_offset(&mut self, offset: i64) {
         self.tai_offset = offset;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dataplane::{OutputDescription, Report, StreamReport};
+use model::{OutputDescription, Report, StreamReport};
 use serde_json::Value;
 
 use crate::identity::{Identity, Kind};
@@ -17,7 +17,7 @@ pub(crate) struct Resource {
     /// Empty for the node and the device.
     pub(crate) stream: String,
     pub(crate) version: Duration,
-    /// When its `caps` last changed, which BCP-004-01 tells apart.
+    /// ActivationMode its `caps` last changed, which BCP-004-01 tells apart.
     caps_version: Duration,
     data: Value,
 }
@@ -33,14 +33,14 @@ impl Resource {
     }
 }
 
-/// What a stream's resources were made from. The gateway replaces these rather than alter them.
-struct Made {
+/// What a stream's resources were sources from. The gateway replaces these rather than alter them.
+struct StreamSource {
     config: Arc<config::Stream>,
     description: Option<Arc<OutputDescription>>,
     clock: Value,
 }
 
-impl Made {
+impl StreamSource {
     fn is_from(&self, stream: &StreamReport) -> bool {
         let address = |description: &Option<Arc<OutputDescription>>| description.as_ref().map(Arc::as_ptr);
         Arc::ptr_eq(&self.config, &stream.config)
@@ -52,18 +52,19 @@ impl Made {
 pub(crate) struct Catalogue {
     /// In the order of registration.
     pub(crate) resources: BTreeMap<Key, Resource>,
-    made: HashMap<String, Made>,
+    sources: HashMap<String, StreamSource>,
     latest: Duration,
 }
 
 impl Catalogue {
-    /// Only what has changed is made again, since this runs for every request.
+    /// Only what has changed is sources again, since this runs for every request.
     pub(crate) fn update(&mut self, identity: &Identity, report: &Report) {
-        let is_current = |made: &HashMap<_, Made>, stream: &StreamReport| {
-            made.get(&stream.name).is_some_and(|it| it.is_from(stream))
+        let is_current = |sources: &HashMap<_, StreamSource>, stream: &StreamReport| {
+            sources.get(&stream.name).is_some_and(|it| it.is_from(stream))
         };
-        let stale: Vec<_> = report.streams.iter().filter(|stream| !is_current(&self.made, stream)).collect();
-        if stale.is_empty() && self.made.len() == report.streams.len() && !self.resources.is_empty() {
+        let stale: Vec<_> =
+            report.streams.iter().filter(|stream| !is_current(&self.sources, stream)).collect();
+        if stale.is_empty() && self.sources.len() == report.streams.len() && !self.resources.is_empty() {
             return;
         }
         for stream in stale {
@@ -71,15 +72,18 @@ impl Catalogue {
                 self.set((kind, identity.id(kind, &stream.name)), &stream.name, data, report);
             }
             let (config, description) = (stream.config.clone(), stream.description.clone());
-            self.made
-                .insert(stream.name.clone(), Made { config, description, clock: Media::of(stream).clock() });
+            self.sources.insert(
+                stream.name.clone(),
+                StreamSource { config, description, clock: Media::of(stream).clock() },
+            );
         }
-        self.made = report.streams.iter().filter_map(|stream| self.made.remove_entry(&stream.name)).collect();
+        self.sources =
+            report.streams.iter().filter_map(|stream| self.sources.remove_entry(&stream.name)).collect();
         self.resources
-            .retain(|_, resource| resource.stream.is_empty() || self.made.contains_key(&resource.stream));
+            .retain(|_, resource| resource.stream.is_empty() || self.sources.contains_key(&resource.stream));
 
         let mut clocks: Vec<_> =
-            self.made.values().map(|made| made.clock.clone()).chain([internal_clock()]).collect();
+            self.sources.values().map(|sources| sources.clock.clone()).chain([internal_clock()]).collect();
         clocks.sort_by_cached_key(|clock| clock["name"].to_string());
         clocks.dedup();
         for (kind, data) in [

@@ -5,23 +5,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::StatusCode;
-use control::Refusal;
+use control::ApiError;
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio::sync::{Mutex, Notify};
 use tracing::warn;
 
 use crate::catalogue::Key;
-use crate::node::Node;
 use crate::parameters::Settings;
+use crate::state::NodeState;
 use crate::tai;
 
 /// The longest that the scheduler sleeps, so that it follows a clock that is set.
-const NAP: Duration = Duration::from_secs(1);
-/// At making a salvo one change. Each checks the whole configuration.
-const MOST_TRIES: usize = 32;
+const MAX_SLEEP: Duration = Duration::from_secs(1);
+/// If a bulk request fails this many times as one change, its items are applied one by one. Each attempt checks
+/// the whole configuration.
+const MAX_ATTEMPTS: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Deserialize, serde::Serialize)]
-enum When {
+enum ActivationMode {
     #[serde(rename = "activate_immediate")]
     Immediate,
     #[serde(rename = "activate_scheduled_absolute")]
@@ -32,34 +34,36 @@ enum When {
 
 #[derive(Clone)]
 struct Activation {
-    when: When,
+    when: ActivationMode,
     requested: Option<String>,
     time: Duration,
 }
 
 impl Activation {
-    /// None if the mode is null.
-    fn read(wish: &Value, now: Duration) -> Result<Option<Self>, Refusal> {
+    /// Reads the `activation` object of a PATCH. There is no activation if its mode is null.
+    fn read(requested: &Value, now: Duration) -> Result<Option<Self>, ApiError> {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
-        struct Wish {
+        struct Requested {
             #[serde(deserialize_with = "Option::deserialize")]
-            mode: Option<When>,
+            mode: Option<ActivationMode>,
             requested_time: Option<String>,
         }
-        let Wish { mode, requested_time } =
-            Wish::deserialize(wish).map_err(|error| Refusal::invalid(format!("`activation`: {error}")))?;
+        let Requested { mode, requested_time } = Requested::deserialize(requested)
+            .map_err(|error| ApiError::invalid(format!("`activation`: {error}")))?;
         let time = || {
             requested_time
                 .as_deref()
                 .and_then(tai::parse)
-                .ok_or(Refusal::invalid("`requested_time` must be seconds:nanoseconds"))
+                .ok_or(ApiError::invalid("`requested_time` must be seconds:nanoseconds"))
         };
         let (when, time) = match mode {
             None => return Ok(None),
-            Some(when @ When::Immediate) => return Ok(Some(Self { when, requested: None, time: now })),
-            Some(when @ When::Absolute) => (when, time()?.max(now)),
-            Some(when @ When::Relative) => (when, now + time()?),
+            Some(when @ ActivationMode::Immediate) => {
+                return Ok(Some(Self { when, requested: None, time: now }));
+            }
+            Some(when @ ActivationMode::Absolute) => (when, time()?.max(now)),
+            Some(when @ ActivationMode::Relative) => (when, now + time()?),
         };
         Ok(Some(Self { when, requested: requested_time, time }))
     }
@@ -76,16 +80,17 @@ fn activation_json(activation: Option<&Activation>) -> Value {
 /// What is kept of a sender or receiver beside the gateway's own state.
 #[derive(Default)]
 struct Endpoint {
-    /// With what was active then. If that changes by another way, what was staged is given up.
+    /// What is staged, and what was active at that time. If the stream is changed in another way, the staged
+    /// settings are given up.
     staged: Option<(Settings, Settings)>,
     pending: Option<Activation>,
     last: Option<Activation>,
 }
 
 #[derive(Default)]
-pub(crate) struct Connections(HashMap<Key, Endpoint>);
+struct Endpoints(HashMap<Key, Endpoint>);
 
-impl Connections {
+impl Endpoints {
     fn staged(&self, key: &Key, active: Settings) -> Settings {
         let kept = self
             .0
@@ -97,48 +102,62 @@ impl Connections {
 }
 
 /// Settings that are to become active.
-struct Step {
+struct PendingActivation {
     key: Key,
     stream: String,
     settings: Settings,
     activation: Activation,
 }
 
-type Outcome = Result<(StatusCode, Value), Refusal>;
+type Outcome = Result<(StatusCode, Value), ApiError>;
 
-impl Node {
-    pub(crate) async fn staged(&self, key: &Key) -> Result<Value, Refusal> {
-        let connections = self.connections.lock().await;
-        let pending = connections.0.get(key).and_then(|endpoint| endpoint.pending.as_ref());
-        Ok(connections.staged(key, self.settings(key)?.1).to_json(activation_json(pending)))
+/// The Connection API of one node.
+pub(crate) struct Connections {
+    pub(crate) node: Arc<NodeState>,
+    /// This lock is held for the whole of an activation, so that no request sees one half done.
+    endpoints: Mutex<Endpoints>,
+    rescheduled: Notify,
+}
+
+impl Connections {
+    pub(crate) fn new(node: Arc<NodeState>) -> Self {
+        Self { node, endpoints: Mutex::default(), rescheduled: Notify::new() }
     }
 
-    pub(crate) async fn active(&self, key: &Key) -> Result<Value, Refusal> {
-        let connections = self.connections.lock().await;
+    pub(crate) async fn staged(&self, key: &Key) -> Result<Value, ApiError> {
+        let endpoints = self.endpoints.lock().await;
+        let pending = endpoints.0.get(key).and_then(|endpoint| endpoint.pending.as_ref());
+        Ok(endpoints.staged(key, self.node.settings(key)?.1).to_json(activation_json(pending)))
+    }
+
+    pub(crate) async fn active(&self, key: &Key) -> Result<Value, ApiError> {
+        let endpoints = self.endpoints.lock().await;
         Ok(self
+            .node
             .settings(key)?
             .1
-            .to_json(activation_json(connections.0.get(key).and_then(|endpoint| endpoint.last.as_ref()))))
+            .to_json(activation_json(endpoints.0.get(key).and_then(|endpoint| endpoint.last.as_ref()))))
     }
 
-    /// Each has its own outcome. It runs to its end even if the client leaves.
-    pub(crate) async fn patch(self: Arc<Self>, patches: Vec<(Key, Value)>) -> Result<Vec<Outcome>, Refusal> {
+    /// Stages each patch, activates those that are immediate, and returns an outcome for each. This runs to its end
+    /// even if the client leaves.
+    pub(crate) async fn patch(self: Arc<Self>, patches: Vec<(Key, Value)>) -> Result<Vec<Outcome>, ApiError> {
         let work = async move {
-            let mut connections = self.connections.lock().await;
-            let (mut outcomes, mut steps) = (Vec::new(), Vec::new());
-            // One for all, so that equal relative times fall due together.
-            let now = self.now();
+            let mut endpoints = self.endpoints.lock().await;
+            let (mut outcomes, mut activations) = (Vec::new(), Vec::new());
+            // All items share one time, so that equal relative times fall due together.
+            let now = self.node.now();
             for (key, patch) in patches {
-                let staged = self.stage(&mut connections, key, &patch, now);
-                outcomes.push(staged.map(|(answer, step)| {
-                    steps.extend(step.map(|step| (outcomes.len(), step)));
+                let staged = self.stage(&mut endpoints, key, &patch, now);
+                outcomes.push(staged.map(|(answer, item)| {
+                    activations.extend(item.map(|item| (outcomes.len(), item)));
                     answer
                 }));
             }
-            let (places, steps): (Vec<_>, Vec<_>) = steps.into_iter().unzip();
-            for (place, done) in places.into_iter().zip(self.activate(&mut connections, steps).await) {
-                if let Err(refusal) = done {
-                    outcomes[place] = Err(refusal);
+            let (places, activations): (Vec<_>, Vec<_>) = activations.into_iter().unzip();
+            for (place, done) in places.into_iter().zip(self.activate(&mut endpoints, activations).await) {
+                if let Err(error) = done {
+                    outcomes[place] = Err(error);
                 }
             }
             self.rescheduled.notify_one();
@@ -146,24 +165,25 @@ impl Node {
         };
         tokio::spawn(work)
             .await
-            .map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+            .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
     }
 
-    /// Gives the answer, and what must be activated for that to be true.
+    /// Returns the answer to a PATCH, and the activation that must succeed before that answer is sent.
     fn stage(
         &self,
-        connections: &mut Connections,
+        endpoints: &mut Endpoints,
         key: Key,
         patch: &Value,
         now: Duration,
-    ) -> Result<((StatusCode, Value), Option<Step>), Refusal> {
-        let (stream, active) = self.settings(&key)?;
-        let patch = patch.as_object().ok_or(Refusal::invalid("the parameters must be a JSON object"))?;
-        let activation = patch.get("activation").map(|wish| Activation::read(wish, now)).transpose()?;
-        let mut settings = connections.staged(&key, active.clone());
-        let endpoint = connections.0.entry(key.clone()).or_default();
+    ) -> Result<((StatusCode, Value), Option<PendingActivation>), ApiError> {
+        let (stream, active) = self.node.settings(&key)?;
+        let patch = patch.as_object().ok_or(ApiError::invalid("the parameters must be a JSON object"))?;
+        let activation =
+            patch.get("activation").map(|requested| Activation::read(requested, now)).transpose()?;
+        let mut settings = endpoints.staged(&key, active.clone());
+        let endpoint = endpoints.0.entry(key.clone()).or_default();
         if endpoint.pending.is_some() && !matches!(activation, Some(None)) {
-            return Err(Refusal::new(
+            return Err(ApiError::new(
                 StatusCode::LOCKED,
                 "an activation is scheduled; first cancel it with a null `mode`",
             ));
@@ -171,10 +191,10 @@ impl Node {
         settings.patch(patch, &stream)?;
         let activation = activation.flatten();
         let answer = settings.to_json(activation_json(activation.as_ref()));
-        if let Some(activation) = activation.clone().filter(|it| it.when == When::Immediate) {
+        if let Some(activation) = activation.clone().filter(|it| it.when == ActivationMode::Immediate) {
             return Ok((
                 (StatusCode::OK, answer),
-                Some(Step { key, stream: stream.name.clone(), settings, activation }),
+                Some(PendingActivation { key, stream: stream.name.clone(), settings, activation }),
             ));
         }
         let status = if activation.is_some() { StatusCode::ACCEPTED } else { StatusCode::OK };
@@ -182,50 +202,56 @@ impl Node {
         Ok(((status, answer), None))
     }
 
-    /// All that fit together are one change, so that a salvo can swap two streams' addresses. The rest follow singly.
-    async fn activate(&self, connections: &mut Connections, steps: Vec<Step>) -> Vec<Result<(), Refusal>> {
-        let done = self.apply_together(&steps).await;
+    /// Activates all that fit together as one change, so that a bulk request can swap two streams' addresses. The rest
+    /// are then tried one by one.
+    async fn activate(
+        &self,
+        endpoints: &mut Endpoints,
+        activations: Vec<PendingActivation>,
+    ) -> Vec<Result<(), ApiError>> {
+        let done = self.apply_together(&activations).await;
         let mut outcomes = Vec::new();
-        for step in steps {
-            let outcome = if done.contains(&step.stream) { Ok(()) } else { self.apply(&[&step]).await };
+        for item in activations {
+            let outcome = if done.contains(&item.stream) { Ok(()) } else { self.apply(&[&item]).await };
             if outcome.is_ok()
-                && let Ok((_, active)) = self.settings(&step.key)
+                && let Ok((_, active)) = self.node.settings(&item.key)
             {
-                let endpoint = connections.0.entry(step.key.clone()).or_default();
-                endpoint.last = Some(step.activation);
-                // The same bulk request may have gone on to schedule another.
+                let endpoint = endpoints.0.entry(item.key.clone()).or_default();
+                endpoint.last = Some(item.activation);
+                // A later item of the same bulk request may have scheduled another activation.
                 if endpoint.pending.is_none() {
-                    endpoint.staged = Some((step.settings, active));
+                    endpoint.staged = Some((item.settings, active));
                 }
-                self.with_catalogue(|catalogue, report| catalogue.touch(&step.key, report));
+                self.node.with_catalogue(|catalogue, report| catalogue.touch(&item.key, report));
             }
             outcomes.push(outcome);
         }
         outcomes
     }
 
-    /// Leaves out the streams that a refusal names, and tries again. Returns those that it has changed.
-    async fn apply_together(&self, steps: &[Step]) -> HashSet<String> {
-        let mut steps: Vec<_> = steps.iter().collect();
-        for _ in 0..MOST_TRIES {
-            if steps.len() < 2 {
+    /// After each refusal, leaves out the streams at fault and tries again. Returns the streams that it has changed.
+    async fn apply_together(&self, activations: &[PendingActivation]) -> HashSet<String> {
+        let mut activations: Vec<_> = activations.iter().collect();
+        for _ in 0..MAX_ATTEMPTS {
+            if activations.len() < 2 {
                 break;
             }
-            let Err(refusal) = self.apply(&steps).await else {
-                return steps.iter().map(|step| step.stream.clone()).collect();
+            let Err(error) = self.apply(&activations).await else {
+                return activations.iter().map(|item| item.stream.clone()).collect();
             };
-            let (reason, count) = (refusal.to_string(), steps.len());
-            steps.retain(|step| !reason.contains(&format!("stream `{}`", step.stream)));
-            if steps.len() == count {
+            let (at_fault, count) = (error.streams(), activations.len());
+            activations.retain(|item| !at_fault.contains(&item.stream.as_str()));
+            if activations.len() == count {
                 break;
             }
         }
         HashSet::new()
     }
 
-    async fn apply(&self, steps: &[&Step]) -> Result<(), Refusal> {
-        let steps: Vec<_> = steps.iter().map(|step| (step.stream.clone(), step.settings.clone())).collect();
-        let sent_to: HashMap<_, _> = self.with_catalogue(|_, report| {
+    async fn apply(&self, activations: &[&PendingActivation]) -> Result<(), ApiError> {
+        let activations: Vec<_> =
+            activations.iter().map(|item| (item.stream.clone(), item.settings.clone())).collect();
+        let sent_to: HashMap<_, _> = self.node.with_catalogue(|_, report| {
             let streams = report.streams.iter().map(|stream| &stream.config);
             streams
                 .flat_map(|it| it.outputs.iter().map(|output| (output.address.0, it.name.clone())))
@@ -233,39 +259,45 @@ impl Node {
         });
         let edit = move |stream: &config::Stream| {
             let (mut table, mut own) =
-                (stream.table.clone(), steps.iter().filter(|step| step.0 == stream.name).peekable());
+                (stream.table.clone(), activations.iter().filter(|item| item.0 == stream.name).peekable());
             let is_touched = own.peek().is_some();
             let is_taken = |address| sent_to.get(&address).is_some_and(|name| *name != stream.name);
             own.try_for_each(|(_, settings)| settings.write(stream, &mut table, is_taken))?;
             Ok(is_touched.then_some(table))
         };
-        self.service.work(move |steward| steward.edit(edit)).await
+        self.node.service.work(move |manager| manager.edit(edit)).await
     }
 
-    /// Carries out scheduled activations. Those that are due together are one salvo.
+    /// Carries out scheduled activations. Those that are due together are made as one change.
     pub(crate) async fn keep_schedule(self: Arc<Self>) {
         loop {
-            let mut connections = self.connections.lock().await;
-            self.with_catalogue(|catalogue, _| {
-                connections.0.retain(|key, _| catalogue.resources.contains_key(key))
+            let mut endpoints = self.endpoints.lock().await;
+            self.node.with_catalogue(|catalogue, _| {
+                endpoints.0.retain(|key, _| catalogue.resources.contains_key(key))
             });
-            let (now, mut steps) = (self.now(), Vec::new());
-            for (key, endpoint) in &mut connections.0 {
+            let (now, mut activations) = (self.node.now(), Vec::new());
+            for (key, endpoint) in &mut endpoints.0 {
                 if let Some(activation) = endpoint.pending.take_if(|pending| pending.time <= now)
                     && let Some((settings, _)) = endpoint.staged.clone()
-                    && let Ok((stream, _)) = self.settings(key)
+                    && let Ok((stream, _)) = self.node.settings(key)
                 {
                     let activation = Activation { time: now, ..activation };
-                    steps.push(Step { key: key.clone(), stream: stream.name.clone(), settings, activation });
+                    activations.push(PendingActivation {
+                        key: key.clone(),
+                        stream: stream.name.clone(),
+                        settings,
+                        activation,
+                    });
                 }
             }
-            for refusal in self.activate(&mut connections, steps).await.into_iter().filter_map(Result::err) {
-                warn!("NMOS: a scheduled activation is refused: {refusal}");
+            for error in self.activate(&mut endpoints, activations).await.into_iter().filter_map(Result::err)
+            {
+                warn!("NMOS: a scheduled activation is refused: {error}");
             }
             let next =
-                connections.0.values().filter_map(|endpoint| Some(endpoint.pending.as_ref()?.time)).min();
-            drop(connections);
-            let pause = next.map_or(NAP, |next| next.saturating_sub(self.now()).min(NAP));
+                endpoints.0.values().filter_map(|endpoint| Some(endpoint.pending.as_ref()?.time)).min();
+            drop(endpoints);
+            let pause = next.map_or(MAX_SLEEP, |next| next.saturating_sub(self.node.now()).min(MAX_SLEEP));
             let _ = tokio::time::timeout(pause, self.rescheduled.notified()).await;
         }
     }

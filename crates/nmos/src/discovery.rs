@@ -8,31 +8,20 @@ use std::time::{Duration, Instant};
 use mdns_sd::{Receiver, ServiceDaemon, ServiceEvent};
 use tracing::warn;
 
-use crate::dns::Resolver;
+use crate::advert::{Advert, SERVICE};
+use crate::dns_sd::DnsSd;
 
-pub(crate) const SERVICE: &str = "_nmos-register._tcp";
-/// The DNS is asked no more often, which also keeps a silent server from delaying a failover.
+/// The least time between DNS lookups, which also keeps a silent server from delaying a failover.
 const DNS_INTERVAL: Duration = Duration::from_secs(10);
-
-/// A registry's priority, and its host and port.
-pub(crate) type Advert = (u32, String);
-
-/// None if this node cannot use it. `text` gives the values in its TXT record.
-pub(crate) fn advert(address: String, text: impl Fn(&str) -> Option<String>) -> Option<Advert> {
-    let speaks_our_version = text("api_ver")?.split(',').any(|version| version.trim() == "v1.3");
-    let is_open = text("api_proto")? == "http" && text("api_auth").is_none_or(|needed| needed == "false");
-    (speaks_our_version && is_open)
-        .then(|| (text("pri").and_then(|priority| priority.parse().ok()).unwrap_or(100), address))
-}
 
 pub(crate) struct Discovery {
     configured: Vec<String>,
-    resolver: Option<Resolver>,
+    resolver: Option<DnsSd>,
     in_dns: (Vec<Advert>, Option<Instant>),
     browser: Option<(ServiceDaemon, Receiver<ServiceEvent>)>,
     /// By instance name.
     on_link: BTreeMap<String, Advert>,
-    /// Spreads the nodes of a plant over registries of equal priority.
+    /// Spreads the nodes of a facility over registries of equal priority.
     shuffle: RandomState,
 }
 
@@ -42,11 +31,11 @@ impl Discovery {
             let daemon = ServiceDaemon::new()?;
             daemon.browse(&format!("{SERVICE}.local.")).map(|events| (daemon, events))
         };
-        // A domain that is given says where the plant's registries are.
+        // A domain that is given says where the facility's registries are.
         let browser = (config.discover && config.domain.is_none()).then(browse);
         Self {
             configured: config.registry.clone(),
-            resolver: config.discover.then(|| Resolver::new(config)).flatten(),
+            resolver: config.discover.then(|| DnsSd::new(config)).flatten(),
             in_dns: (Vec::new(), None),
             browser: browser.and_then(|browser| {
                 browser.inspect_err(|error| warn!("NMOS: cannot use mDNS: {error}")).ok()
@@ -56,7 +45,7 @@ impl Discovery {
         }
     }
 
-    /// The best first.
+    /// The addresses of the registries, the best first.
     pub(crate) async fn registries(&mut self) -> Vec<String> {
         if let Some(resolver) = self
             .resolver
@@ -75,7 +64,7 @@ impl Discovery {
                         .min()
                         .map(|ip| SocketAddr::from((ip, found.get_port())));
                     let text = |key: &str| found.get_property_val_str(key).map(str::to_owned);
-                    match address.and_then(|address| advert(address.to_string(), text)) {
+                    match address.and_then(|address| Advert::new(address.to_string(), text)) {
                         Some(advert) => self.on_link.insert(found.get_fullname().into(), advert),
                         None => self.on_link.remove(found.get_fullname()),
                     }
@@ -89,7 +78,7 @@ impl Discovery {
         } else {
             self.in_dns.0.clone()
         };
-        found.sort_by_key(|(priority, address)| (*priority, self.shuffle.hash_one(address)));
-        self.configured.iter().cloned().chain(found.into_iter().map(|(_, address)| address)).collect()
+        found.sort_by_key(|advert| (advert.priority, self.shuffle.hash_one(&advert.address)));
+        self.configured.iter().cloned().chain(found.into_iter().map(|advert| advert.address)).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! What a stream carries, in NMOS's words. All of it is read from the output's SDP, so that the two agree.
 
-use dataplane::StreamReport;
 use engine::{InputFormat, Mode};
+use model::StreamReport;
 use sdp::Description;
 use serde_json::{Value, json};
 

@@ -2,8 +2,8 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use control::Refusal;
-use dataplane::{Report, StreamReport};
+use control::ApiError;
+use model::{Report, StreamReport};
 use sdp::Description;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
@@ -131,8 +131,8 @@ impl Settings {
         &mut self,
         patch: &Map<String, Value>,
         stream: &config::Stream,
-    ) -> Result<(), Refusal> {
-        let wrong = |key: &str, wanted: &str| Refusal::invalid(format!("`{key}` must be {wanted}"));
+    ) -> Result<(), ApiError> {
+        let wrong = |key: &str, wanted: &str| ApiError::invalid(format!("`{key}` must be {wanted}"));
         for (key, value) in patch {
             match (key.as_str(), value) {
                 ("activation" | "transport_params", _) => {}
@@ -149,7 +149,7 @@ impl Settings {
                     }
                     self.peer = id.map(Into::into);
                 }
-                _ => return Err(Refusal::invalid(format!("a {} has no `{key}`", self.kind.name()))),
+                _ => return Err(ApiError::invalid(format!("a {} has no `{key}`", self.kind.name()))),
             }
         }
         // After the file, which they override.
@@ -198,7 +198,7 @@ impl Settings {
         is_sound.then_some(()).ok_or(wanted)
     }
 
-    fn take_file(&mut self, file: &Value, stream: &config::Stream) -> Result<(), Refusal> {
+    fn take_file(&mut self, file: &Value, stream: &config::Stream) -> Result<(), ApiError> {
         let text = match (file.get("data"), file.get("type"), file.as_object().map(Map::len)) {
             (Some(Value::Null), Some(Value::Null | Value::String(_)), Some(2)) => {
                 self.transport_file = None;
@@ -206,13 +206,13 @@ impl Settings {
             }
             (Some(Value::String(text)), Some(kind), Some(2)) if kind == "application/sdp" => text,
             _ => {
-                return Err(Refusal::invalid(
+                return Err(ApiError::invalid(
                     "`transport_file` must have `data`, and the `type` application/sdp",
                 ));
             }
         };
-        let unusable = |reason| Refusal::invalid(format!("the transport file: {reason}"));
-        let description = stream.usable(Description::parse(text.as_bytes())).map_err(unusable)?;
+        let unusable = |reason| ApiError::invalid(format!("the transport file: {reason}"));
+        let description = stream.check_sdp(Description::parse(text.as_bytes())).map_err(unusable)?;
         for (number, leg) in self.legs.iter_mut().enumerate() {
             leg["rtp_enabled"] = (number < description.legs.len()).into();
             if let Some(sdp::Leg { destination, source, .. }) = description.legs.get(number) {
@@ -232,11 +232,11 @@ impl Settings {
         stream: &config::Stream,
         table: &mut Value,
         is_taken: impl Fn(SocketAddrV4) -> bool,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ApiError> {
         let [peer, own, side, switch] = self.kind.keys();
         let flows = if self.kind == Kind::Sender { stream.outputs.len() } else { stream.inputs.len() };
         if flows.min(LEGS) != self.legs.len() {
-            return Err(Refusal::invalid(
+            return Err(ApiError::invalid(
                 "the stream's legs have changed since this was staged; stage it again",
             ));
         }

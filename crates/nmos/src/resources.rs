@@ -1,6 +1,6 @@
 //! The resources of IS-04, without their versions.
 
-use dataplane::{Report, StreamReport};
+use model::{Report, StreamReport};
 use serde_json::{Value, json};
 
 use crate::identity::{Identity, Kind};
@@ -18,7 +18,7 @@ fn core(identity: &Identity, kind: Kind, stream: &str, label: &str, more: Value)
 }
 
 pub(crate) fn node(identity: &Identity, report: &Report, clocks: Vec<Value>) -> Value {
-    let interface = |port: &dataplane::PortReport| json!({ "name": port.name, "chassis_id": null, "port_id": port.mac.to_string().replace(':', "-") });
+    let interface = |port: &model::PortReport| json!({ "name": port.name, "chassis_id": null, "port_id": port.mac.to_string().replace(':', "-") });
     let endpoint = json!({ "host": identity.host, "port": identity.port, "protocol": identity.scheme });
     let node = json!({
         "href": identity.url(""),

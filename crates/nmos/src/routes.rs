@@ -8,26 +8,26 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use axum::{Extension, Json, Router};
-use control::{Peer, Refusal};
+use control::{ApiError, Peer};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::catalogue::Key;
+use crate::connection::Connections;
 use crate::identity::Kind;
-use crate::node::Node;
 use crate::resources::TRANSPORT;
+use crate::state::{NodeState, unknown};
 
-const MOST_IN_BULK: usize = config::MAX_STREAMS;
+const MAX_BULK_ITEMS: usize = config::MAX_STREAMS;
 
-type Answer = Result<Response, Refusal>;
+type Answer = Result<Response, ApiError>;
 
-pub(crate) fn routes(node: Arc<Node>) -> Router {
+pub(crate) fn routes(connections: Arc<Connections>) -> Router {
     let paths = ["/x-nmos", "/x-nmos/", "/x-nmos/{*rest}"];
-    paths.into_iter().fold(Router::new(), |routes, path| routes.route(path, any(serve))).with_state(node)
-}
-
-pub(crate) fn unknown(key: &Key) -> Refusal {
-    Refusal::not_found(format!("there is no {} {}", key.0.name(), key.1))
+    paths
+        .into_iter()
+        .fold(Router::new(), |routes, path| routes.route(path, any(serve)))
+        .with_state(connections)
 }
 
 fn json(value: Value) -> Answer {
@@ -35,27 +35,28 @@ fn json(value: Value) -> Answer {
 }
 
 async fn serve(
-    State(node): State<Arc<Node>>,
+    State(connections): State<Arc<Connections>>,
     Extension(Peer(peer)): Extension<Peer>,
     method: Method,
     uri: Uri,
     headers: HeaderMap,
     body: Bytes,
 ) -> Response {
+    let node = connections.node.clone();
     let is_trusted = node.config.allows(peer);
     // A page of any origin may read. It may ask to change only where its address or a token could be enough.
-    let methods = match is_trusted || node.service.guard.has_token() {
+    let methods = match is_trusted || node.service.auth.has_token() {
         true => "GET, HEAD, OPTIONS, PATCH, POST, PUT",
         false => "GET, HEAD, OPTIONS",
     };
     let path: Vec<_> = uri.path().split('/').filter(|step| !step.is_empty()).skip(1).collect();
     let answer = match method {
         Method::OPTIONS => json(json!({})),
-        Method::GET | Method::HEAD => read(&node, &path).await,
-        _ => match if is_trusted { Ok(()) } else { node.service.guard.admits(&headers) } {
-            Ok(()) => write(node, &method, &path, &body).await,
-            Err(refusal) => {
-                Err(Refusal::new(refusal.status(), format!("{refusal}, or add {peer} to `allow` in [nmos]")))
+        Method::GET | Method::HEAD => read(&connections, &path).await,
+        _ => match if is_trusted { Ok(()) } else { node.service.auth.authorize(&headers) } {
+            Ok(()) => write(connections, &method, &path, &body).await,
+            Err(error) => {
+                Err(ApiError::new(error.status(), format!("{error}, or add {peer} to `allow` in [nmos]")))
             }
         },
     };
@@ -67,15 +68,16 @@ async fn serve(
     (sharing, answer).into_response()
 }
 
-fn nothing_here() -> Refusal {
-    Refusal::not_found("there is nothing here")
+fn nothing_here() -> ApiError {
+    ApiError::not_found("there is nothing here")
 }
 
-fn connectable(list: &str) -> Result<Kind, Refusal> {
+fn connectable(list: &str) -> Result<Kind, ApiError> {
     Kind::of_list(list).filter(|&kind| kind >= Kind::Sender).ok_or_else(nothing_here)
 }
 
-async fn read(node: &Node, path: &[&str]) -> Answer {
+async fn read(connections: &Connections, path: &[&str]) -> Answer {
+    let node = &connections.node;
     match *path {
         [] => json(json!(["node/", "connection/"])),
         ["node"] => json(json!(["v1.3/"])),
@@ -84,7 +86,7 @@ async fn read(node: &Node, path: &[&str]) -> Answer {
         ["connection", "v1.1"] => json(json!(["bulk/", "single/"])),
         ["connection", "v1.1", "bulk" | "single"] => json(json!(["senders/", "receivers/"])),
         ["connection", "v1.1", "bulk", list] => {
-            connectable(list).and(Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "this takes only POST")))
+            connectable(list).and(Err(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this takes only POST")))
         }
         ["connection", "v1.1", "single", list] => {
             let kind = connectable(list)?;
@@ -93,13 +95,13 @@ async fn read(node: &Node, path: &[&str]) -> Answer {
             }))
         }
         ["connection", "v1.1", "single", list, id, ref rest @ ..] => {
-            read_endpoint(node, &(connectable(list)?, id.into()), rest).await
+            read_endpoint(connections, &(connectable(list)?, id.into()), rest).await
         }
         _ => Err(nothing_here()),
     }
 }
 
-fn read_node(node: &Node, path: &[&str]) -> Answer {
+fn read_node(node: &NodeState, path: &[&str]) -> Answer {
     let kind = |list| Kind::of_list(list).ok_or_else(nothing_here);
     let key =
         match *path {
@@ -120,7 +122,8 @@ fn read_node(node: &Node, path: &[&str]) -> Answer {
     )
 }
 
-async fn read_endpoint(node: &Node, key: &Key, path: &[&str]) -> Answer {
+async fn read_endpoint(connections: &Connections, key: &Key, path: &[&str]) -> Answer {
+    let node = &connections.node;
     let (_, active) = node.settings(key)?;
     match (path, key.0) {
         ([], Kind::Sender) => {
@@ -128,13 +131,13 @@ async fn read_endpoint(node: &Node, key: &Key, path: &[&str]) -> Answer {
         }
         ([], _) => json(json!(["constraints/", "staged/", "active/", "transporttype/"])),
         (["constraints"], _) => json(active.constraints()),
-        (["staged"], _) => json(node.staged(key).await?),
-        (["active"], _) => json(node.active(key).await?),
+        (["staged"], _) => json(connections.staged(key).await?),
+        (["active"], _) => json(connections.active(key).await?),
         (["transporttype"], _) => json(TRANSPORT.into()),
         (["transportfile"], Kind::Sender) => {
             let text = node
                 .with_stream(key, |stream, _| Some(stream.description.as_ref()?.description.to_string()))?;
-            let text = text.ok_or(Refusal::not_found(
+            let text = text.ok_or(ApiError::not_found(
                 "what a passthrough stream carries is known only from its input's SDP",
             ))?;
             Ok(([(header::CONTENT_TYPE, "application/sdp")], text).into_response())
@@ -143,14 +146,14 @@ async fn read_endpoint(node: &Node, key: &Key, path: &[&str]) -> Answer {
     }
 }
 
-async fn write(node: Arc<Node>, method: &Method, path: &[&str], body: &[u8]) -> Answer {
+async fn write(connections: Arc<Connections>, method: &Method, path: &[&str], body: &[u8]) -> Answer {
     let unreadable = |error: serde_json::Error| {
-        Refusal::invalid(format!("the body is not what this route takes: {error}"))
+        ApiError::invalid(format!("the body is not what this route takes: {error}"))
     };
     match (method.as_str(), path) {
         ("PATCH", &["connection", "v1.1", "single", list, id, "staged"]) => {
             let patch = ((connectable(list)?, id.into()), serde_json::from_slice(body).map_err(unreadable)?);
-            let (status, answer) = node.patch(vec![patch]).await?.remove(0)?;
+            let (status, answer) = connections.patch(vec![patch]).await?.remove(0)?;
             Ok((status, Json(answer)).into_response())
         }
         ("POST", &["connection", "v1.1", "bulk", list]) => {
@@ -161,29 +164,30 @@ async fn write(node: Arc<Node>, method: &Method, path: &[&str], body: &[u8]) -> 
             }
             let (kind, items) =
                 (connectable(list)?, serde_json::from_slice::<Vec<Item>>(body).map_err(unreadable)?);
-            if items.len() > MOST_IN_BULK {
-                return Err(Refusal::invalid(format!(
-                    "a bulk request may hold at most {MOST_IN_BULK} changes"
+            if items.len() > MAX_BULK_ITEMS {
+                return Err(ApiError::invalid(format!(
+                    "a bulk request may hold at most {MAX_BULK_ITEMS} changes"
                 )));
             }
-            let outcomes = node
+            let outcomes = connections
                 .patch(items.iter().map(|item| ((kind, item.id.clone()), item.params.clone())).collect())
                 .await?;
-            let answer = |(Item { id, .. }, outcome): (&Item, Result<(StatusCode, _), Refusal>)| match outcome
-            {
-                Ok((status, _)) => json!({ "id": id, "code": status.as_u16() }),
-                Err(refusal) => {
-                    json!({ "id": id, "code": refusal.status().as_u16(), "error": refusal.to_string(), "debug": null })
+            let answer = |(Item { id, .. }, outcome): (&Item, Result<(StatusCode, _), ApiError>)| {
+                match outcome {
+                    Ok((status, _)) => json!({ "id": id, "code": status.as_u16() }),
+                    Err(error) => {
+                        json!({ "id": id, "code": error.status().as_u16(), "error": error.to_string(), "debug": null })
+                    }
                 }
             };
             json(items.iter().zip(outcomes).map(answer).collect())
         }
-        ("PUT", ["node", "v1.3", "receivers", _, "target"]) => Err(Refusal::new(
+        ("PUT", ["node", "v1.3", "receivers", _, "target"]) => Err(ApiError::new(
             StatusCode::NOT_IMPLEMENTED,
             "IS-04 v1.3 deprecates this; use the Connection API",
         )),
-        _ => read(&node, path)
+        _ => read(&connections, path)
             .await
-            .and(Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("this does not take {method}")))),
+            .and(Err(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, format!("this does not take {method}")))),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use dataplane::ClockReport;
+use model::ClockReport;
 
 /// Since 2017, and announced to stay so.
 const TAI_LESS_UTC: Duration = Duration::from_secs(37);

@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use super::{Fault, refuse};
+use crate::fault::{Fault, refuse};
+use crate::values::file_identity;
 use crate::{Config, Device, Port};
 
 /// DPDK empties a file that it records to, so that must not be one that is used for anything else.
 pub(super) fn capture_files(ports: &[Port]) -> Result<(), Fault> {
     let files = |key: &'static str| {
         ports.iter().enumerate().flat_map(move |(index, port)| match &port.device {
-            Device::Virtual(device) => device.values(key).map(|file| (index, identity(file))).collect(),
+            Device::Virtual(device) => device.values(key).map(|file| (index, file_identity(file))).collect(),
             _ => Vec::new(),
         })
     };
@@ -35,7 +36,7 @@ pub(super) fn description_files(config: &Config) -> Result<(), Fault> {
         .iter()
         .flat_map(|stream| &stream.inputs)
         .flat_map(|input| &input.sdp)
-        .map(identity)
+        .map(file_identity)
         .collect();
     let mut written = HashMap::new();
     for (index, stream) in config.streams.iter().enumerate() {
@@ -45,28 +46,19 @@ pub(super) fn description_files(config: &Config) -> Result<(), Fault> {
             .enumerate()
             .filter_map(|(number, output)| Some((number, output.sdp.as_ref()?)))
         {
-            let (owner, legs) = written.entry(identity(file)).or_insert((index, 0));
+            let (owner, legs) = written.entry(file_identity(file)).or_insert((index, 0));
             *legs += 1;
-            if *owner != index || *legs > 2 || read.contains(&identity(file)) {
-                refuse!(
-                    "stream.{index}.output.{number}.sdp",
+            let fault = |message| Err(Fault::new(format!("output.{number}.sdp"), message).in_stream(index));
+            if *owner != index || *legs > 2 || read.contains(&file_identity(file)) {
+                return fault(format!(
                     "{} is in use; only the two outputs of a pair can share a file",
                     file.display()
-                );
+                ));
             }
             if file.parent().is_some_and(|folder| !folder.as_os_str().is_empty() && !folder.is_dir()) {
-                refuse!(
-                    "stream.{index}.output.{number}.sdp",
-                    "the folder of {} does not exist; create it",
-                    file.display()
-                );
+                return fault(format!("the folder of {} does not exist; create it", file.display()));
             }
         }
     }
     Ok(())
-}
-
-pub(crate) fn identity(file: impl AsRef<Path>) -> PathBuf {
-    let file = file.as_ref();
-    std::fs::canonicalize(file).or_else(|_| std::path::absolute(file)).unwrap_or_else(|_| file.into())
 }

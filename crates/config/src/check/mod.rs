@@ -5,25 +5,11 @@ mod streams;
 
 use std::path::Path;
 
-pub(crate) use self::files::identity;
 use crate::error::nearest;
+use crate::fault::{Fault, refuse};
 use crate::{ClockSource, Config, Device, MAX_PORTS, Port};
 
 const CORES: &str = "/sys/devices/system/cpu";
-
-pub(crate) struct Fault {
-    /// Such as `stream.2.input.0.port`.
-    pub(crate) key: String,
-    pub(crate) message: String,
-}
-
-macro_rules! refuse {
-    ($key:literal, $($message:tt)+) => {
-        return Err(Fault { key: format!($key), message: format!($($message)+) })
-    };
-}
-
-pub(crate) use refuse;
 
 pub(crate) fn check(config: &Config) -> Result<(), Fault> {
     if let Some(cores) = &config.dpdk.workers {

@@ -5,7 +5,8 @@ use std::net::Ipv4Addr;
 
 use engine::Uncarried;
 
-use super::{Fault, port_of, refuse};
+use super::port_of;
+use crate::fault::{Fault, refuse};
 use crate::{Config, Flow, MAX_OUTPUTS, MAX_STREAMS, PACKET_OVERHEAD, Stream};
 
 pub(super) fn check(config: &Config) -> Result<(), Fault> {
@@ -16,37 +17,42 @@ pub(super) fn check(config: &Config) -> Result<(), Fault> {
         );
     }
     let mut flows = Flows::default();
-    for (index, stream) in config.streams.iter().enumerate() {
-        if config.streams[..index].iter().any(|earlier| earlier.name == stream.name) {
-            refuse!("stream.{index}.name", "two streams are named `{}`; rename one", stream.name);
-        }
-        flows.inputs(config, index, stream)?;
-        flows.outputs(config, index, stream)?;
-        rtcp(config, index, stream)?;
-        settings(index, stream)?;
+    for index in 0..config.streams.len() {
+        check_stream(config, index, &mut flows).map_err(|fault| fault.in_stream(index))?;
     }
     Ok(())
 }
 
-fn settings(index: usize, stream: &Stream) -> Result<(), Fault> {
+fn check_stream<'a>(config: &'a Config, index: usize, flows: &mut Flows<'a>) -> Result<(), Fault> {
+    let stream = &config.streams[index];
+    if config.streams[..index].iter().any(|earlier| earlier.name == stream.name) {
+        refuse!("name", "two streams are named `{}`; rename one", stream.name);
+    }
+    flows.inputs(config, stream)?;
+    flows.outputs(config, stream)?;
+    rtcp(config, stream)?;
+    settings(stream)
+}
+
+fn settings(stream: &Stream) -> Result<(), Fault> {
     match stream.settings().check(false) {
-        Err(fault @ Uncarried::PayloadSize) => refuse!("stream.{index}.payload_size", "{fault}"),
-        Err(fault) => refuse!("stream.{index}.constant_packets", "{fault}"),
+        Err(fault @ Uncarried::PayloadSize) => refuse!("payload_size", "{fault}"),
+        Err(fault) => refuse!("constant_packets", "{fault}"),
         Ok(()) => Ok(()),
     }
 }
 
-fn rtcp(config: &Config, index: usize, stream: &Stream) -> Result<(), Fault> {
+fn rtcp(config: &Config, stream: &Stream) -> Result<(), Fault> {
     for (number, output) in stream.outputs.iter().enumerate().filter(|(_, output)| output.circuit_breaker) {
         if !stream.rtcp {
             refuse!(
-                "stream.{index}.output.{number}.circuit_breaker",
+                "output.{number}.circuit_breaker",
                 "a circuit breaker acts on RTCP reports; add rtcp = true to the stream"
             );
         }
         if output.address.0.ip().is_multicast() {
             refuse!(
-                "stream.{index}.output.{number}.circuit_breaker",
+                "output.{number}.circuit_breaker",
                 "circuit breakers are for unicast outputs; remove this one"
             );
         }
@@ -58,10 +64,10 @@ fn rtcp(config: &Config, index: usize, stream: &Stream) -> Result<(), Fault> {
         .map(|output| (&output.port, output.address.0.port().max(output.source_port.unwrap_or(0))));
     for (name, udp_port) in inputs.chain(outputs).filter(|_| stream.rtcp) {
         if udp_port == u16::MAX {
-            refuse!("stream.{index}.rtcp", "RTCP needs the UDP port after {udp_port}; use a lower one");
+            refuse!("rtcp", "RTCP needs the UDP port after {udp_port}; use a lower one");
         }
         if config.port_index(name).is_some_and(|port| config.ports[port].address.is_none()) {
-            refuse!("stream.{index}.rtcp", "RTCP on port `{name}` needs an `address` there; add one");
+            refuse!("rtcp", "RTCP on port `{name}` needs an `address` there; add one");
         }
     }
     Ok(())
@@ -80,12 +86,12 @@ struct Receiver<'a> {
 }
 
 impl<'a> Flows<'a> {
-    fn inputs(&mut self, config: &Config, index: usize, stream: &'a Stream) -> Result<(), Fault> {
+    fn inputs(&mut self, config: &Config, stream: &'a Stream) -> Result<(), Fault> {
         if !(1..=2).contains(&stream.inputs.len()) {
-            refuse!("stream.{index}.input", "a stream needs one input, or two for an ST 2022-7 pair");
+            refuse!("input", "a stream needs one input, or two for an ST 2022-7 pair");
         }
         for (leg, input) in stream.inputs.iter().enumerate() {
-            let key = format!("stream.{index}.input.{leg}");
+            let key = format!("input.{leg}");
             let port = port_of(config, &key, &input.port)?;
             if input.source.is_some_and(|source| source.is_multicast() || source.is_unspecified()) {
                 refuse!(
@@ -99,40 +105,37 @@ impl<'a> Flows<'a> {
             let receivers = self.received.entry((port, input.address)).or_default();
             let overlaps = |other: &&Receiver| other.source.zip(input.source).is_none_or(|(a, b)| a == b);
             if let Some(other) = receivers.iter().find(overlaps) {
-                refuse!(
-                    "{key}.address",
+                let message = format!(
                     "stream `{}` receives {} on port `{}` too; give each input its own address or `source`, \
                      or give one stream several outputs",
-                    other.stream,
-                    input.address.0,
-                    input.port
+                    other.stream, input.address.0, input.port
                 );
+                return Err(Fault::new(format!("{key}.address"), message).clashing_with(other.stream));
             }
             receivers.push(Receiver { source: input.source, stream: &stream.name });
         }
         Ok(())
     }
 
-    fn outputs(&mut self, config: &Config, index: usize, stream: &'a Stream) -> Result<(), Fault> {
+    fn outputs(&mut self, config: &Config, stream: &'a Stream) -> Result<(), Fault> {
         if !(1..=MAX_OUTPUTS).contains(&stream.outputs.len()) {
-            refuse!("stream.{index}.output", "a stream needs 1 to {MAX_OUTPUTS} outputs");
+            refuse!("output", "a stream needs 1 to {MAX_OUTPUTS} outputs");
         }
         for (number, output) in stream.outputs.iter().enumerate() {
-            let key = format!("stream.{index}.output.{number}");
+            let key = format!("output.{number}");
             let port = port_of(config, &key, &output.port)?;
             if output.enabled
                 && let Some(other) = self.sent.insert((port, output.address, output.vlan), &stream.name)
             {
-                refuse!(
-                    "{key}.address",
+                let message = format!(
                     "stream `{other}` sends to {} on port `{}` too; give each output its own address",
-                    output.address.0,
-                    output.port
+                    output.address.0, output.port
                 );
+                return Err(Fault::new(format!("{key}.address"), message).clashing_with(other));
             }
             if let Some(mtu) = config.ports[port].known_mtu().filter(|&mtu| mtu < stream.needed_mtu()) {
                 refuse!(
-                    "stream.{index}.payload_size",
+                    "payload_size",
                     "packets of {} bytes exceed the MTU of port `{}`, {mtu}; set `payload_size` to {} or less, \
                      or raise the port's `mtu`",
                     stream.needed_mtu(),

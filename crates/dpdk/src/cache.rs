@@ -1,0 +1,61 @@
+use crate::mbuf::forget_front;
+use crate::{Mbuf, Pool};
+
+const BULK: usize = 32;
+
+/// One thread's spare buffers, handed out most recent first: a packet that was just read is still
+/// in the cache, so it makes the best block for the next packet to send. The pool is only
+/// visited in bulk.
+pub struct MbufCache {
+    pool: Pool,
+    spare: Vec<Mbuf>,
+    /// Buffers of other pools, and chains, waiting to be freed together.
+    foreign: Vec<Mbuf>,
+}
+
+impl MbufCache {
+    pub const MAX_HELD: usize = 3 * BULK;
+
+    pub fn new(pool: Pool) -> Self {
+        Self { pool, spare: Vec::with_capacity(2 * BULK), foreign: Vec::with_capacity(BULK) }
+    }
+
+    /// A buffer whose room holds old bytes.
+    #[inline]
+    pub fn take(&mut self) -> Option<Mbuf> {
+        self.spare.pop().or_else(|| self.refill())
+    }
+
+    #[cold]
+    fn refill(&mut self) -> Option<Mbuf> {
+        self.pool.allocate_bulk(&mut self.spare, BULK);
+        // The pool gives its most recent buffer first.
+        self.spare.reverse();
+        self.spare.pop().or_else(|| self.pool.allocate())
+    }
+
+    /// Whether a buffer is as good as one that it would hand out.
+    #[inline(always)]
+    pub fn could_give(&self, mbuf: &Mbuf) -> bool {
+        mbuf.is_reusable_as(self.pool)
+    }
+
+    #[inline(always)]
+    pub fn put(&mut self, mbuf: Mbuf) {
+        let list = if mbuf.is_reusable_as(self.pool) { &mut self.spare } else { &mut self.foreign };
+        if list.len() == list.capacity() {
+            free_oldest(list);
+        }
+        list.push(mbuf);
+    }
+}
+
+#[cold]
+fn free_oldest(list: &mut Vec<Mbuf>) {
+    let count = list.len().min(BULK);
+    // SAFETY: the first `count` mbufs are ours to free, and are forgotten straight afterwards.
+    unsafe {
+        dpdk_sys::rte_pktmbuf_free_bulk(list.as_mut_ptr().cast(), count as u32);
+        forget_front(list, count);
+    }
+}

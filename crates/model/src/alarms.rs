@@ -1,0 +1,140 @@
+//! What can be wrong with a gateway.
+
+use std::fmt;
+
+use network::rtcp::Trip;
+use serde::{Serialize, Serializer};
+
+/// The kinds of alarm.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AlarmKind {
+    /// No enabled input of a stream has brought a packet for a second.
+    NoSignal,
+    /// One leg of a pair has brought no packet for a second.
+    LegDown,
+    /// A stream has lost a packet, or sent a damaged picture, in the last ten seconds.
+    Loss,
+    /// A stream has dropped input of a format that it cannot take in the last ten seconds.
+    WrongFormat,
+    /// A stream's TDC pictures are predicted from a damaged picture.
+    TdcChainBroken,
+    /// A paced packet has left early or late in the last ten seconds.
+    LatePackets,
+    /// One of a stream's outputs has an [`OutputFault`].
+    OutputBlocked,
+    /// A port's link is down.
+    LinkDown,
+    /// The clock that the configuration asks for is not being followed.
+    ClockLost,
+    /// A worker has not polled for a second.
+    WorkerStalled,
+}
+
+impl AlarmKind {
+    /// The kinds that are raised for a stream, rather than for a port, the clock or a worker.
+    pub const OF_STREAMS: [Self; 7] = [
+        Self::NoSignal,
+        Self::LegDown,
+        Self::Loss,
+        Self::WrongFormat,
+        Self::TdcChainBroken,
+        Self::LatePackets,
+        Self::OutputBlocked,
+    ];
+
+    /// The alarm's name, the kind of thing that it is raised for, and its meaning.
+    fn words(self) -> [&'static str; 3] {
+        match self {
+            Self::NoSignal => ["no_signal", "stream", "no packet has come for a second"],
+            Self::LegDown => ["leg_down", "stream", "one leg of its pair is silent"],
+            Self::Loss => ["loss", "stream", "packets have been lost or pictures damaged"],
+            Self::WrongFormat => [
+                "wrong_format",
+                "stream",
+                "its input is not in `input_format`, or is interlaced for draft-2018",
+            ],
+            Self::TdcChainBroken => {
+                ["tdc_chain_broken", "stream", "a TDC picture is predicted from a damaged one"]
+            }
+            Self::LatePackets => ["late_packets", "stream", "paced packets have not left at their time"],
+            Self::OutputBlocked => ["output_blocked", "stream", "an output is unresolved or stopped"],
+            Self::LinkDown => ["link_down", "port", "the link is down"],
+            Self::ClockLost => ["clock_lost", "clock", "it follows no grandmaster, or has no TAI offset"],
+            Self::WorkerStalled => ["worker_stalled", "core", "its worker has not come round for a second"],
+        }
+    }
+
+    /// The name in reports and metrics, such as `no_signal`.
+    pub fn name(self) -> &'static str {
+        self.words()[0]
+    }
+}
+
+impl Serialize for AlarmKind {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.name())
+    }
+}
+
+/// An alarm that is raised now.
+#[derive(Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RaisedAlarm {
+    /// What is wrong.
+    pub alarm: AlarmKind,
+    /// The name of the stream, port or clock, or the worker's core.
+    pub subject: String,
+}
+
+impl RaisedAlarm {
+    /// Raises `alarm` for the named subject.
+    pub fn new(alarm: AlarmKind, subject: &str) -> Self {
+        Self { alarm, subject: subject.to_owned() }
+    }
+}
+
+impl fmt::Display for RaisedAlarm {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [name, kind, meaning] = self.alarm.words();
+        write!(out, "{name}, {kind} {}: {meaning}", self.subject)
+    }
+}
+
+/// Why an output does not send.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum OutputFault {
+    /// The next hop does not answer ARP.
+    NoArpReply,
+    /// The RTCP timeout circuit breaker has tripped (RFC 8083, section 4.1).
+    RtcpTimeout,
+    /// The media timeout circuit breaker has tripped (RFC 8083, section 4.2).
+    MediaTimeout,
+    /// The congestion circuit breaker has tripped (RFC 8083, section 4.3).
+    Congestion,
+}
+
+impl From<Trip> for OutputFault {
+    fn from(trip: Trip) -> Self {
+        match trip {
+            Trip::RtcpTimeout => Self::RtcpTimeout,
+            Trip::MediaTimeout => Self::MediaTimeout,
+            Trip::Congestion => Self::Congestion,
+        }
+    }
+}
+
+impl fmt::Display for OutputFault {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::NoArpReply => {
+                "its next hop does not answer ARP; check the address and `gateway`, or set `mac`"
+            }
+            Self::RtcpTimeout => "stopped by its circuit breaker: no RTCP report has come for 15 s",
+            Self::MediaTimeout => "stopped by its circuit breaker: the receiver reports that nothing arrives",
+            Self::Congestion => "stopped by its circuit breaker: the path is congested",
+        })
+    }
+}

@@ -1,0 +1,72 @@
+//! How many buffers one stream needs.
+
+use engine::{Mode, Nanos, Pacing, Settings};
+
+use crate::load::RATE_HD;
+
+/// The most bits a second that a stream with no `max_rate` is expected to reach.
+pub(super) const RATE_8K: u64 = 6_000_000_000;
+/// The bytes of 7680 × 4320 pixels at 6 bits each.
+const PICTURE_8K: usize = 7680 * 4320 * 6 / 8;
+/// A held input packet takes a whole buffer, and a sender that leaves room for tunnels puts only this much in one.
+const SMALL_PAYLOAD: usize = 1200;
+/// The buffers that one 8K picture takes.
+pub(super) const PICTURE_8K_BUFFERS: usize = PICTURE_8K / SMALL_PAYLOAD;
+/// Keeps very small payloads from asking for gigabytes.
+const MAX_PICTURE_BUFFERS: usize = 1 << 17;
+/// One second at 20 Gb/s.
+const MAX_HELD: usize = 1 << 21;
+/// One picture at 50 Hz.
+const MARGIN: Nanos = 20_000_000;
+/// The margin raises no guarantee above this.
+const MAX_WITH_MARGIN: usize = 1 << 15;
+/// Spare buffers raise each stream's share to this, so that T=0 or a fast stream rarely needs to borrow.
+const FULL_SHARE: usize = 2048;
+/// So many streams on a worker get a full share. More streams divide the same buffers.
+const FULL_SHARES: usize = 64;
+
+/// The buffers that a stream is guaranteed: rate × hold time ÷ payload size, plus a margin.
+///
+/// - The rate is `max_rate`, or 400 Mb/s without one.
+/// - The hold time is `reorder_window`, plus `delay` if the stream is paced or passthrough.
+/// - The payload size is `payload_size`, but at most 1200 bytes.
+/// - The margin is 20 ms at `max_rate`, and raises no guarantee above 32,768. Without `max_rate` there is none.
+pub fn guarantee(stream: &Settings) -> usize {
+    held(stream, RATE_HD).max(held_with_margin(stream))
+}
+
+/// The buffers that a stream holds at its `max_rate`, or at `assumed_rate` if it has none.
+pub(super) fn held(stream: &Settings, assumed_rate: u64) -> usize {
+    buffers_in(stream, stream.max_rate.unwrap_or(assumed_rate), hold_time(stream))
+}
+
+/// The buffers for the hold time and the margin, or 0 for a stream with no `max_rate`.
+pub(super) fn held_with_margin(stream: &Settings) -> usize {
+    stream
+        .max_rate
+        .map_or(0, |rate| buffers_in(stream, rate, hold_time(stream) + MARGIN).min(MAX_WITH_MARGIN))
+}
+
+/// The buffers that two 8K pictures take in this stream's packets.
+pub(super) fn two_pictures(stream: &Settings) -> usize {
+    buffers_for(stream, 2 * PICTURE_8K).min(MAX_PICTURE_BUFFERS)
+}
+
+/// The share that spare buffers bring each of a worker's streams up to.
+pub(super) fn full_share(streams: usize) -> usize {
+    FULL_SHARE * FULL_SHARES / streams.max(FULL_SHARES)
+}
+
+fn hold_time(stream: &Settings) -> Nanos {
+    let is_delayed = stream.pacing != Pacing::Off || stream.mode == Mode::Passthrough;
+    stream.reorder_window + if is_delayed { stream.delay } else { 0 }
+}
+
+fn buffers_in(stream: &Settings, rate: u64, time: Nanos) -> usize {
+    let bytes = u128::from(rate) * u128::from(time) / 8_000_000_000;
+    buffers_for(stream, bytes as usize).min(MAX_HELD)
+}
+
+fn buffers_for(stream: &Settings, bytes: usize) -> usize {
+    bytes.div_ceil(stream.payload_size.min(SMALL_PAYLOAD))
+}

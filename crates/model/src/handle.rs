@@ -1,0 +1,158 @@
+//! How other threads watch and change a running gateway, which only its control thread may touch.
+
+use std::fmt;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use config::Config;
+
+use crate::error::{ChangeError, RecordError};
+use crate::report::{Report, StreamReport};
+
+/// The control thread publishes ten times a second, so a report this old means that it has stalled.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
+const MIN_RECORDING_BYTES: f64 = 64e6;
+const MAX_RECORDING_BYTES: f64 = 512e6;
+/// The network headers of a recorded frame, and pcap's own.
+const RECORD_OVERHEAD: f64 = 80.0;
+
+/// Which of a stream's packets are recorded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Side {
+    /// The packets that the stream receives.
+    Input,
+    /// The packets that the stream sends.
+    Output,
+    /// Both of those.
+    #[default]
+    Both,
+}
+
+/// A finished recording of one stream.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Recording {
+    /// A nanosecond pcap file.
+    pub pcap: Vec<u8>,
+    /// Whether it ran out of room before its time was up.
+    pub is_cut_short: bool,
+}
+
+/// What a [`GatewayHandle`] asks of the control thread.
+#[non_exhaustive]
+pub enum Request {
+    /// Take the streams of this configuration, and send the outcome.
+    Change(Box<Config>, Sender<Result<(), ChangeError>>),
+    /// Record a stream, and send the recording.
+    Record(RecordRequest, Sender<Result<Recording, RecordError>>),
+}
+
+/// What is to be recorded.
+#[non_exhaustive]
+pub struct RecordRequest {
+    /// The stream's name.
+    pub stream: String,
+    /// Which of its packets to record.
+    pub side: Side,
+    /// How long to record for.
+    pub duration: Duration,
+    /// An empty vector to record into. Its pages have been touched, so that the worker meets no page fault.
+    pub memory: Vec<u8>,
+}
+
+/// Whether a gateway is forwarding. `Display` gives a sentence for the operator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Health {
+    /// Every thread is running.
+    Ok,
+    /// The worker on this core has not polled for a second.
+    WorkerStalled(usize),
+    /// The control thread has not published a report for three seconds.
+    ControlThreadStalled,
+}
+
+impl fmt::Display for Health {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ok => out.write_str("ok"),
+            Self::WorkerStalled(core) => write!(out, "the worker on core {core} has stalled"),
+            Self::ControlThreadStalled => out.write_str("the control thread has stalled"),
+        }
+    }
+}
+
+/// Watches and changes a running gateway from any thread.
+#[derive(Clone)]
+pub struct GatewayHandle {
+    requests: Sender<Request>,
+    latest: Arc<Mutex<(Instant, Arc<Report>)>>,
+}
+
+impl GatewayHandle {
+    /// Makes a handle, and the queue on which the control thread receives its requests.
+    pub fn new(report: &Report) -> (Self, Receiver<Request>) {
+        let (requests, queue) = mpsc::channel();
+        (Self { requests, latest: Arc::new(Mutex::new((Instant::now(), Arc::new(report.clone())))) }, queue)
+    }
+
+    /// Replaces the report that every clone of the handle sees. Only the control thread calls this.
+    pub fn publish(&self, report: &Report) {
+        let fresh = (Instant::now(), Arc::new(report.clone()));
+        // The old report is freed after the lock is released.
+        let _stale =
+            std::mem::replace(&mut *self.latest.lock().unwrap_or_else(PoisonError::into_inner), fresh);
+    }
+
+    fn latest(&self) -> (Instant, Arc<Report>) {
+        self.latest.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The latest report. This never waits for the gateway.
+    pub fn report(&self) -> Arc<Report> {
+        self.latest().1
+    }
+
+    /// Whether the gateway is forwarding. This never waits for the gateway.
+    pub fn health(&self) -> Health {
+        let (published, report) = self.latest();
+        match report.workers.iter().find(|worker| worker.stalled) {
+            Some(worker) => Health::WorkerStalled(worker.core),
+            None if published.elapsed() > REPORT_TIMEOUT => Health::ControlThreadStalled,
+            None => Health::Ok,
+        }
+    }
+
+    /// Waits for the control thread's reply. There is none if the gateway is stopping.
+    fn ask<T>(&self, request: impl FnOnce(Sender<T>) -> Request) -> Option<T> {
+        let (reply, answer) = mpsc::channel();
+        self.requests.send(request(reply)).ok()?;
+        answer.recv().ok()
+    }
+
+    /// Gives the gateway the streams of `config`, all in one change or not at all.
+    pub fn apply(&self, config: Config) -> Result<(), ChangeError> {
+        self.ask(|reply| Request::Change(Box::new(config), reply)).ok_or(ChangeError::Stopping)?
+    }
+
+    /// Records a stream's packets, and returns when the recording has ended.
+    pub fn capture(&self, stream: &str, side: Side, duration: Duration) -> Result<Recording, RecordError> {
+        let report = self.report();
+        let found = report.stream(stream).ok_or_else(|| RecordError::NoSuchStream(stream.into()))?;
+        let mut memory = vec![1; recording_bytes(found, duration)];
+        std::hint::black_box(&mut memory).clear();
+        let request = RecordRequest { stream: stream.to_owned(), side, duration, memory };
+        self.ask(|reply| Request::Record(request, reply)).ok_or(RecordError::Stopping)?
+    }
+}
+
+/// Room for every input and output at the stream's present rate, and a quarter more.
+fn recording_bytes(stream: &StreamReport, duration: Duration) -> usize {
+    let flows = (stream.inputs.len() + stream.outputs.len()) as f64;
+    let packets = stream.rates.packets_in.max(stream.rates.packets_out);
+    let bytes_a_second = flows * (stream.rates.bits_in / 8.0 + RECORD_OVERHEAD * packets);
+    (1.25 * bytes_a_second * duration.as_secs_f64()).clamp(MIN_RECORDING_BYTES, MAX_RECORDING_BYTES) as usize
+}

@@ -1,0 +1,60 @@
+//! What the node's routes, its scheduler and its registration share.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use control::{ApiError, Service};
+use model::Report;
+
+use crate::catalogue::{Catalogue, Key};
+use crate::identity::Identity;
+use crate::parameters::Settings;
+use crate::tai;
+
+pub(crate) struct NodeState {
+    pub(crate) service: Service,
+    pub(crate) config: config::Nmos,
+    pub(crate) identity: Identity,
+    catalogue: Mutex<Catalogue>,
+}
+
+pub(crate) fn unknown(key: &Key) -> ApiError {
+    ApiError::not_found(format!("there is no {} {}", key.0.name(), key.1))
+}
+
+impl NodeState {
+    pub(crate) fn new(service: Service, config: config::Nmos, identity: Identity) -> Self {
+        Self { service, config, identity, catalogue: Mutex::default() }
+    }
+
+    pub(crate) fn now(&self) -> Duration {
+        tai::now(&self.service.manager.gateway().report().clock)
+    }
+
+    /// Brings the catalogue up to date, and gives it to `read`.
+    pub(crate) fn with_catalogue<T>(&self, read: impl FnOnce(&mut Catalogue, &Report) -> T) -> T {
+        let mut catalogue = self.catalogue.lock().unwrap_or_else(PoisonError::into_inner);
+        let report = self.service.manager.gateway().report();
+        catalogue.update(&self.identity, &report);
+        read(&mut catalogue, &report)
+    }
+
+    /// What `read` makes of the stream that a resource belongs to.
+    pub(crate) fn with_stream<T>(
+        &self,
+        key: &Key,
+        read: impl FnOnce(&model::StreamReport, &Report) -> T,
+    ) -> Result<T, ApiError> {
+        let found = self.with_catalogue(|catalogue, report| {
+            Some(read(report.stream(&catalogue.resources.get(key)?.stream)?, report))
+        });
+        found.ok_or_else(|| unknown(key))
+    }
+
+    /// A sender's or receiver's stream, and what is active.
+    pub(crate) fn settings(&self, key: &Key) -> Result<(Arc<config::Stream>, Settings), ApiError> {
+        self.with_stream(key, |stream, report| {
+            (stream.config.clone(), Settings::active(key.0, stream, report))
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! The addresses that follow from a configuration: each output's headers and next hop, and each port's groups.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use config::{Config, Device, Output, Port};
+use network::{Membership, Neighbour, Vlan};
+use tracing::warn;
+use wire::{HeaderTemplate, Mac, Route};
+use worker::{Destination, PortFacts, port_named};
+
+/// AF41 (RFC 2597), which AES67 and most ST 2110 facilities give to media.
+const DEFAULT_DSCP: u8 = 34;
+const DEFAULT_TTL: u8 = 64;
+
+#[derive(Clone, Copy)]
+pub(crate) enum NextHop {
+    Known(Mac),
+    Neighbour(Neighbour),
+}
+
+pub(crate) fn hop_towards(port: &Port, destination: Ipv4Addr, vlan: Vlan) -> NextHop {
+    match port.address {
+        _ if destination.is_multicast() => NextHop::Known(Mac::of_group(destination)),
+        Some(subnet) if !subnet.is_broadcast(destination) => {
+            let address = port.gateway.filter(|_| !subnet.contains(destination)).unwrap_or(destination);
+            NextHop::Neighbour(Neighbour { vlan, address })
+        }
+        // Without an address of its own, a port cannot ask.
+        _ => NextHop::Known(Mac::BROADCAST),
+    }
+}
+
+/// An output's port and next hop.
+pub(crate) fn next_hop(config: &Config, output: &Output) -> (usize, NextHop) {
+    let (port, vlan) = (port_named(config, &output.port), output.vlan.filter(|&id| id != 0));
+    (port, output.mac.map_or(hop_towards(&config.ports[port], *output.address.0.ip(), vlan), NextHop::Known))
+}
+
+/// An output's port and headers. A destination that is still to be resolved has the broadcast address.
+pub(crate) fn output_route(config: &Config, output: &Output, ports: &[PortFacts]) -> (usize, Route) {
+    let ((port, hop), destination) = (next_hop(config, output), output.address.0);
+    let route = Route {
+        source_mac: ports[port].mac,
+        destination_mac: if let NextHop::Known(mac) = hop { mac } else { Mac::BROADCAST },
+        source: SocketAddrV4::new(ports[port].address, output.source_port.unwrap_or(destination.port())),
+        destination,
+        vlan: output.vlan,
+        dscp: output.dscp.unwrap_or(DEFAULT_DSCP),
+        ttl: output.ttl.unwrap_or(DEFAULT_TTL),
+    };
+    (port, route)
+}
+
+/// An output as its worker knows it. It sends once it has a `mac` to send to.
+pub(crate) fn destination(
+    config: &Config,
+    output: &Output,
+    facts: &[PortFacts],
+    mac: Option<Mac>,
+) -> Destination {
+    let (port, route) = output_route(config, output, facts);
+    let headers = HeaderTemplate::new(&Route { destination_mac: mac.unwrap_or(Mac::BROADCAST), ..route });
+    let mut destination = Destination::new(port, headers, facts[port].checksums, mac.is_some());
+    (destination.sums_udp, destination.enabled) = (facts[port].sums_udp, output.enabled);
+    destination
+}
+
+/// RTCP goes to the UDP port after RTP's (RFC 3550, section 11).
+pub(crate) fn control_flow(media: SocketAddrV4) -> SocketAddrV4 {
+    SocketAddrV4::new(*media.ip(), media.port().saturating_add(1))
+}
+
+/// The flows on which RTCP can come, each with its port.
+pub(crate) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize, SocketAddrV4)> {
+    let mut flows = Vec::new();
+    for stream in config.streams.iter().filter(|stream| stream.rtcp) {
+        flows.extend(stream.inputs.iter().map(|input| (port_named(config, &input.port), input.address.0)));
+        for (port, route) in stream.outputs.iter().map(|output| output_route(config, output, ports)) {
+            flows.push((port, route.source));
+            flows.extend(route.destination.ip().is_multicast().then_some((port, route.destination)));
+        }
+    }
+    flows.sort();
+    flows.dedup();
+    flows.into_iter().map(|(port, media)| (port, control_flow(media))).collect()
+}
+
+/// The multicast groups that a port must receive.
+pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
+    let name = &config.ports[port].name;
+    let member = |flow: config::Flow, vlan: Vlan, source| Membership {
+        vlan: vlan.filter(|&id| id != 0),
+        group: *flow.0.ip(),
+        source,
+    };
+    let mut all = Vec::new();
+    for stream in &config.streams {
+        let inputs = stream.inputs.iter().filter(|input| input.enabled && input.port == *name);
+        all.extend(inputs.map(|input| member(input.address, input.vlan, input.source)));
+        // Receivers send their reports to the group.
+        let outputs =
+            stream.outputs.iter().filter(|output| stream.rtcp && output.enabled && output.port == *name);
+        all.extend(outputs.map(|output| member(output.address, output.vlan, None)));
+    }
+    all.extend((config.ptp_port() == Some(port)).then_some(Membership {
+        vlan: None,
+        group: ptp::GROUP,
+        source: None,
+    }));
+    all.retain(|membership| membership.group.is_multicast());
+    all
+}
+
+/// Warns, once for each port, of what the configuration has left the gateway to guess.
+pub(crate) fn warn_of_guesses(config: &Config, ports: &[PortFacts]) {
+    for (port, facts) in config.ports.iter().zip(ports).filter(|(port, _)| port.address.is_none()) {
+        let outputs = || {
+            config.streams.iter().flat_map(|stream| &stream.outputs).filter(|output| output.port == port.name)
+        };
+        if !matches!(port.device, Device::Virtual(_)) && outputs().next().is_some() {
+            warn!("port {} has no `address`, so it sends from {}", port.name, facts.address);
+        }
+        if let Some(output) =
+            outputs().find(|output| output.mac.is_none() && !output.address.0.ip().is_multicast())
+        {
+            warn!(
+                "port {} has no `address` to ask from, so unicast outputs without a `mac`, such as {}, go to the broadcast MAC address",
+                port.name, output.address.0
+            );
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! Which streams the workers carry, and the commands that take them from one set of streams to another.
+//!
+//! A change has passed admission before it comes here, so nothing here can fail.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::Arc;
+
+use config::{Config, Stream};
+use dpdk::FlowRule;
+use engine::{Settings, Status};
+use model::{InputReport, OutputReport, Report, StreamReport};
+use worker::{Destination, OpenPort, Rule, SLOTS, StreamSlot, WorkerChannels, port_named};
+
+use crate::admission::Assignment;
+use crate::host::HostStack;
+use crate::origin::{Origin, carry_over};
+use crate::routes::{control_flows, destination, memberships};
+
+struct Entry {
+    slot: StreamSlot,
+    /// Tells the stream's updates from those of the slot's earlier streams.
+    serial: u64,
+    /// The share of buffers that the worker has been told.
+    share: usize,
+    /// The NIC's steering rules, each with its port.
+    rules: Vec<(usize, FlowRule)>,
+}
+
+/// A stream that a change adds or alters, ready to be sent to its worker.
+struct Prepared {
+    index: usize,
+    former_slot: Option<usize>,
+    /// None if the stream runs on, and only its outputs change.
+    state: Option<Box<engine::Stream<worker::Packet>>>,
+    destinations: Box<[Destination]>,
+}
+
+pub(crate) struct StreamTable {
+    pub(crate) config: Arc<Config>,
+    /// By stream.
+    entries: Vec<Entry>,
+    by_serial: HashMap<u64, usize>,
+    by_slot: Vec<Option<usize>>,
+    /// The slot that has been unused longest comes first. Workers learn of new flows last, and a packet that they find
+    /// by an old flow must not meet another stream. For the same reason, a stream with new inputs gets another slot.
+    free_slots: VecDeque<usize>,
+    next_serial: u64,
+}
+
+fn has_same_inputs(old: &Stream, new: &Stream) -> bool {
+    let flows = |stream: &Stream| -> Vec<_> {
+        stream.inputs.iter().map(|input| (input.port.clone(), input.address, input.source)).collect()
+    };
+    flows(old) == flows(new)
+}
+
+/// Whether the engine's state is still good for `new`, so that a change of outputs costs no packet.
+fn can_run_on(old: &Stream, new: &Stream) -> bool {
+    old.settings() == new.settings() && has_same_inputs(old, new)
+}
+
+impl StreamTable {
+    /// A table for a gateway with the ports of `config`, and no streams yet.
+    pub(crate) fn new(config: &Config) -> Self {
+        let mut config = config.clone();
+        config.streams.clear();
+        Self {
+            config: Arc::new(config),
+            entries: Vec::new(),
+            by_serial: HashMap::new(),
+            by_slot: vec![None; SLOTS],
+            free_slots: (0..SLOTS).collect(),
+            next_serial: 0,
+        }
+    }
+
+    pub(crate) fn index_of_serial(&self, serial: u64) -> Option<usize> {
+        self.by_serial.get(&serial).copied()
+    }
+
+    pub(crate) fn index_of_slot(&self, slot: usize) -> Option<usize> {
+        self.by_slot[slot]
+    }
+
+    /// Where each stream is carried.
+    pub(crate) fn slots(&self) -> impl Iterator<Item = StreamSlot> {
+        self.entries.iter().map(|entry| entry.slot)
+    }
+
+    /// Gives the workers the streams of `config`. `host` must have been changed to them already.
+    pub(crate) fn apply(
+        &mut self,
+        config: Config,
+        origins: &[Origin],
+        assignment: &Assignment,
+        ports: &mut [OpenPort],
+        host: &HostStack,
+        channels: &WorkerChannels,
+    ) {
+        let staying: HashSet<_> = origins.iter().filter_map(|origin| origin.index()).collect();
+        for (_, entry) in self.entries.iter().enumerate().filter(|(index, _)| !staying.contains(index)) {
+            channels.remove_stream(entry.slot);
+            self.free_slots.push_back(entry.slot.slot);
+        }
+        for output in config.streams.iter().flat_map(|stream| &stream.outputs) {
+            ports[port_named(&config, &output.port)].start_sending(channels);
+        }
+        let prepared = self.prepare(&config, origins, assignment, ports, host);
+        let rules = self.flow_rules(&config, host);
+
+        // These go without a pause, since a stream in a new slot receives nothing until the flows come.
+        for Prepared { index, former_slot, state, destinations } in prepared {
+            let Entry { slot, serial, .. } = self.entries[index];
+            channels.set_stream(slot, former_slot, serial, state, destinations);
+        }
+        for (worker, &buffers) in assignment.shared_buffers.iter().enumerate() {
+            channels.set_shared_buffers(worker, buffers);
+        }
+        channels.set_flows(&rules);
+
+        for (entry, settings) in self.entries.iter_mut().zip(&assignment.settings) {
+            if std::mem::replace(&mut entry.share, settings.share) != settings.share {
+                channels.set_share(entry.slot, settings.share);
+            }
+        }
+        for input in config.streams.iter().flat_map(|stream| &stream.inputs).filter(|input| input.enabled) {
+            ports[port_named(&config, &input.port)].start_receiving(channels);
+        }
+        self.config = Arc::new(config);
+    }
+
+    /// Makes an entry for every stream, and allocates all that the workers will need for the new and changed ones.
+    fn prepare(
+        &mut self,
+        config: &Config,
+        origins: &[Origin],
+        assignment: &Assignment,
+        ports: &[OpenPort],
+        host: &HostStack,
+    ) -> Vec<Prepared> {
+        let (mut entries, old_config, mut prepared) =
+            (std::mem::take(&mut self.entries), self.config.clone(), Vec::new());
+        carry_over(&mut entries, origins, |index, old| {
+            let (stream, worker) = (&config.streams[index], assignment.workers[index]);
+            let before = origins[index].index().map(|before| &old_config.streams[before]);
+            let former_slot = old.as_ref().map(|old| old.slot.slot);
+            let kept_slot =
+                former_slot.filter(|_| before.is_some_and(|before| has_same_inputs(before, stream)));
+            let slot = StreamSlot::new(worker, kept_slot.unwrap_or_else(|| self.take_slot(former_slot)));
+            let running = old.filter(|_| before.is_some_and(|before| can_run_on(before, stream)));
+
+            let destinations = stream.outputs.iter().enumerate().map(|(number, output)| {
+                let mut destination = destination(config, output, host.facts(), host.mac_of(index, number));
+                destination.former_index =
+                    before.and_then(|before| before.outputs.iter().position(|old| old == output));
+                destination
+            });
+            let settings = &assignment.settings[index];
+            let state = running.is_none().then(|| new_state(config, stream, settings, ports));
+            prepared.push(Prepared { index, former_slot, state, destinations: destinations.collect() });
+
+            let steer = |input: &config::Input| {
+                let port = port_named(config, &input.port);
+                Some((port, ports[port].steer(input, worker)?))
+            };
+            let (share, rules) = match running {
+                Some(running) => (running.share, running.rules),
+                None => (settings.share, stream.inputs.iter().filter_map(steer).collect()),
+            };
+            self.next_serial += 1;
+            Entry { slot, serial: self.next_serial, share, rules }
+        });
+        self.by_serial = entries.iter().map(|entry| entry.serial).zip(0..).collect();
+        self.by_slot.fill(None);
+        entries.iter().zip(0..).for_each(|(entry, index)| self.by_slot[entry.slot.slot] = Some(index));
+        self.entries = entries;
+        prepared
+    }
+
+    fn take_slot(&mut self, former: Option<usize>) -> usize {
+        self.free_slots.extend(former);
+        self.free_slots.pop_front().expect("no more streams are admitted than there are slots")
+    }
+
+    fn flow_rules(&self, config: &Config, host: &HostStack) -> Vec<Rule> {
+        let mut rules = Vec::new();
+        for (stream, slot) in config.streams.iter().zip(self.slots()) {
+            let inputs = stream.inputs.iter().zip(0..).filter(|(input, _)| input.enabled);
+            rules.extend(
+                inputs.map(|(input, leg)| Rule::for_input(port_named(config, &input.port), input, slot, leg)),
+            );
+        }
+        // RTCP comes last, so that a stream wins where an address is both.
+        rules.extend(
+            control_flows(config, host.facts()).into_iter().map(|(port, flow)| Rule::for_rtcp(port, flow)),
+        );
+        rules
+    }
+
+    /// Sets each port's multicast filter for the streams that there are now.
+    pub(crate) fn join_groups(&self, ports: &mut [OpenPort], report: &mut Report) {
+        for (index, (port, report)) in ports.iter_mut().zip(&mut report.ports).enumerate() {
+            port.receive_groups(
+                memberships(&self.config, index).iter().map(|membership| membership.group),
+                report,
+            );
+        }
+    }
+
+    /// Brings the report's streams through the change that has just been applied.
+    pub(crate) fn report(&self, origins: &[Origin], host: &HostStack, report: &mut Report) {
+        carry_over(&mut report.streams, origins, |index, old| {
+            let stream = &self.config.streams[index];
+            let output = |(number, output)| OutputReport::new(output, host.mac_of(index, number));
+            // What was known of another input is not true of this one.
+            let status = |old: &StreamReport| match can_run_on(&old.config, stream) {
+                true => old.status,
+                false => Status { format: None, schedule: None, rtp: None, input_ssrc: None, ..old.status },
+            };
+            StreamReport {
+                name: stream.name.clone(),
+                core: report.workers[self.entries[index].slot.worker].core,
+                mode: stream.mode,
+                inputs: stream.inputs.iter().map(InputReport::from).collect(),
+                outputs: stream.outputs.iter().enumerate().map(output).collect(),
+                status: old.as_ref().map(status).unwrap_or_default(),
+                rates: old.map(|old| old.rates).unwrap_or_default(),
+                latency_ns: None,
+                alarms: Vec::new(),
+                config: Arc::new(stream.clone()),
+                description: None,
+            }
+        });
+        for (index, port) in report.ports.iter_mut().enumerate() {
+            port.steered_flows =
+                self.entries.iter().flat_map(|entry| &entry.rules).filter(|rule| rule.0 == index).count();
+        }
+    }
+}
+
+fn new_state(
+    config: &Config,
+    stream: &Stream,
+    settings: &Settings,
+    ports: &[OpenPort],
+) -> Box<engine::Stream<worker::Packet>> {
+    let facts = |name: &str| ports[port_named(config, name)].facts;
+    // Summing while copying only saves time, so a stream that runs on through a change of outputs is left as it is.
+    let sums_data = stream.outputs.iter().any(|output| facts(&output.port).sums_udp);
+    let mut state = engine::Stream::new(&Settings { sums_data, ..settings.clone() });
+    if stream.inputs.iter().any(|input| facts(&input.port).replay) {
+        state.expect_replay();
+    }
+    state
+}

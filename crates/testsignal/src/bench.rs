@@ -1,0 +1,139 @@
+//! Times a real worker between ring ports, whose input and output this same thread makes and checks.
+//!
+//! Only the worker's turns are timed, so the figures are the gateway's own cost, with input in the cache as a
+//! NIC with DDIO leaves it. A NIC's driver adds its own.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use config::Config;
+use dpdk::Clock;
+use engine::Mode;
+use model::Latency;
+use serde::{Deserialize, Serialize};
+use supervisor::Gateway;
+use wire::Mac;
+use worker::{BURST, Worker};
+
+use crate::card::{TestCard, flow_of};
+use crate::checker::Checker;
+use crate::error::Error;
+use crate::generator::Generator;
+
+/// One picture in so many is compared with the card.
+const SAMPLE: u64 = 7;
+const INPUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
+const OUTPUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 2, 1, 1), 5004);
+
+/// What is to be measured.
+#[non_exhaustive]
+pub struct BenchCase<'a> {
+    /// The pictures of every stream.
+    pub card: &'a TestCard,
+    /// The mode of the output. The input has the other mode.
+    pub mode: Mode,
+    /// How many streams, interleaved packet by packet.
+    pub streams: usize,
+    /// How long to measure for.
+    pub duration: Duration,
+    /// Whether the streams are paced, on a virtual clock that keeps step with the input.
+    pub paced: bool,
+    /// Whether each stream has an ST 2022-7 pair in, and a pair out.
+    pub paired: bool,
+}
+
+/// What one worker did in the time that its turns took.
+#[derive(Serialize, Deserialize)]
+pub struct BenchResult {
+    /// The rate of JPEG XS bytes, each counted once.
+    pub gigabits_per_second: f64,
+    /// The rate of input packets, on all legs.
+    pub megapackets_per_second: f64,
+    /// The time for each input packet.
+    pub ns_per_packet: f64,
+    /// How many real-time streams of this format would leave the core with nothing to spare.
+    pub streams_per_core: u64,
+    /// The latency through the worker.
+    pub latency_ns: Latency,
+    /// Output pictures that were compared with the card.
+    pub pictures_verified: u64,
+}
+
+impl<'a> BenchCase<'a> {
+    /// A case with unpaced streams of one leg.
+    pub fn new(card: &'a TestCard, mode: Mode, streams: usize, duration: Duration) -> Self {
+        Self { card, mode, streams, duration, paced: false, paired: false }
+    }
+
+    fn legs(&self, flow: SocketAddrV4) -> impl Iterator<Item = SocketAddrV4> + use<> {
+        let second = SocketAddrV4::new(Ipv4Addr::from_bits(flow.ip().to_bits() + 1), flow.port());
+        [flow, second].into_iter().take(1 + usize::from(self.paired))
+    }
+
+    fn config(&self) -> Result<Config, config::Error> {
+        let mut text =
+            "port = [{ name = 'in', device = 'net_ring0' }, { name = 'out', device = 'net_ring1' }]\n"
+                .to_owned();
+        let pacing = if self.paced { "narrow" } else { "off" };
+        for stream in 0..self.streams {
+            text += &format!("[[stream]]\nname = '{stream}'\nmode = '{}'\npacing = '{pacing}'\n", self.mode);
+            for (key, port, flow) in [("input", "in", INPUT), ("output", "out", OUTPUT)] {
+                let table = |leg| format!("{{ port = '{port}', address = '{leg}' }}");
+                text += &format!(
+                    "{key} = [{}]\n",
+                    Vec::from_iter(self.legs(flow_of(flow, stream)).map(table)).join(", ")
+                );
+            }
+        }
+        Config::parse(&text, Path::new("bench"))
+    }
+}
+
+/// Measures one case. A process can call this only once, because DPDK starts only once.
+pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
+    let (mut gateway, mut workers) = Gateway::without_threads(&case.config()?, &[])?;
+    let init = workers.remove(0);
+    dpdk::confine_thread(&[init.core]).map_err(Error::Affinity)?;
+    let other_mode = if case.mode == Mode::Slice { Mode::Codestream } else { Mode::Slice };
+    let generator = |leg| Generator::new(case.card, other_mode, leg, case.streams, Mac::default(), init.pool);
+    let mut generators: Vec<_> = case.legs(INPUT).map(generator).collect();
+    let mut checker = Checker::new(case.card, OUTPUT, case.streams, SAMPLE);
+    let mut source = gateway.port_mut(0).idle_tx.pop().ok_or(Error::NoQueue)?;
+    let mut sink = gateway.port_mut(1).idle_rx.pop().ok_or(Error::NoQueue)?;
+    let mut clock = init.clock.clone();
+    let mut worker = Worker::new(init);
+
+    let (mut burst, mut sent) = (Vec::with_capacity(BURST), Vec::with_capacity(8 * BURST));
+    let (started, mut busy) = (Instant::now(), 0);
+    while started.elapsed() < case.duration || generators[0].pictures < 2 * case.streams as u64 {
+        let generator = generators.iter_mut().min_by_key(|leg| leg.packets).expect("there is a leg");
+        generator.fill(&mut burst, false);
+        if case.paced {
+            let seconds = generator.bytes as f64 * 8.0 / case.card.bits_per_second() / case.streams as f64;
+            worker.set_clock(Clock::stopped_at((seconds * 1e9) as u64));
+        }
+        source.transmit(&mut burst, BURST);
+        let before = clock.now();
+        worker.poll();
+        busy += clock.now() - before;
+        sink.receive(&mut sent);
+        sent.drain(..).for_each(|packet| checker.take(packet.frame()));
+    }
+    let (generator, packets) = (&generators[0], generators.iter().map(|leg| leg.packets).sum::<u64>());
+    // Each stream may hold part of a packet, or of a picture if it is paced.
+    let held = case.streams as u64 * if case.paced { 600 } else { 2 } + BURST as u64;
+    let all_came_out = checker.verdict.packets + held >= generator.bytes / 1432;
+    if !checker.verdict.is_perfect() || !all_came_out {
+        return Err(Error::WrongOutput(checker.verdict));
+    }
+    let gigabits_per_second = generator.bytes as f64 * 8.0 / busy as f64;
+    Ok(BenchResult {
+        gigabits_per_second,
+        megapackets_per_second: packets as f64 * 1e3 / busy as f64,
+        ns_per_packet: busy as f64 / packets as f64,
+        streams_per_core: (gigabits_per_second * 1e9 / case.card.bits_per_second()) as u64,
+        latency_ns: worker.latency(),
+        pictures_verified: checker.verdict.pictures_exact,
+    })
+}

@@ -1,0 +1,132 @@
+//! Compares streams that arrive in order with the test card.
+
+use std::net::SocketAddrV4;
+
+use engine::Assembler;
+use serde::Serialize;
+use wire::{Rtp, Udp};
+
+use crate::card::TestCard;
+
+/// What a checker has found in the packets that it was given.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Verdict {
+    /// Packets received.
+    pub packets: u64,
+    /// Packets missing from the sequence numbers.
+    pub packets_lost: u64,
+    /// Pictures that were compared with the card byte for byte, and found the same.
+    pub pictures_exact: u64,
+    /// Pictures that were compared, and found incomplete or changed.
+    pub pictures_wrong: u64,
+}
+
+impl Verdict {
+    /// Whether some pictures came, and nothing was lost or changed.
+    pub fn is_perfect(&self) -> bool {
+        self.pictures_exact > 0 && self.pictures_wrong == 0 && self.packets_lost == 0
+    }
+}
+
+#[derive(Default)]
+struct CheckedStream {
+    assembler: Assembler,
+    next_sequence: Option<u16>,
+    pictures_ended: u64,
+    /// Which of the card's pictures came last.
+    last: Option<usize>,
+}
+
+pub(crate) struct Checker {
+    card: TestCard,
+    first_flow: SocketAddrV4,
+    streams: Vec<CheckedStream>,
+    /// One picture in so many is compared.
+    sample: u64,
+    pub(crate) verdict: Verdict,
+}
+
+impl Checker {
+    pub(crate) fn new(card: &TestCard, first_flow: SocketAddrV4, streams: usize, sample: u64) -> Self {
+        let streams = (0..streams).map(|_| CheckedStream::default()).collect();
+        Self { card: card.clone(), first_flow, streams, sample, verdict: Verdict::default() }
+    }
+
+    /// Frames of other flows are ignored.
+    pub(crate) fn take(&mut self, frame: &[u8]) {
+        let Some(udp) = Udp::parse(frame).ok().filter(|udp| udp.destination.ip() == self.first_flow.ip())
+        else {
+            return;
+        };
+        let (packet, offset) =
+            (&frame[udp.payload], udp.destination.port().wrapping_sub(self.first_flow.port()));
+        let number = usize::from(offset / 2);
+        let Some((stream, rtp)) =
+            self.streams.get_mut(number).filter(|_| offset % 2 == 0).zip(Rtp::parse(packet).ok())
+        else {
+            return;
+        };
+        self.verdict.packets += 1;
+        let expected = stream.next_sequence.replace(rtp.header.sequence.wrapping_add(1));
+        self.verdict.packets_lost +=
+            expected.map_or(0, |expected| u64::from(rtp.header.sequence.wrapping_sub(expected)));
+        if (stream.pictures_ended + number as u64).is_multiple_of(self.sample) {
+            let whole = stream.assembler.push(packet);
+            let found = whole.and_then(|whole| {
+                self.card.pictures.iter().position(|(segment, _)| segment == whole.segment)
+            });
+            let due =
+                stream.last.filter(|_| self.sample == 1).map(|last| (last + 1) % self.card.pictures.len());
+            match found.filter(|&found| {
+                due.is_none_or(|due| self.card.pictures[due].0 == self.card.pictures[found].0)
+            }) {
+                Some(_) => self.verdict.pictures_exact += 1,
+                // The first may have been joined late.
+                None => {
+                    self.verdict.pictures_wrong += u64::from(rtp.header.marker && stream.pictures_ended > 0)
+                }
+            }
+            stream.last = if rtp.header.marker { found } else { stream.last };
+        }
+        stream.pictures_ended += u64::from(rtp.header.marker);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use engine::{Mode, Packer};
+    use wire::{Mac, Route, RtpHeader};
+
+    use super::*;
+
+    #[test]
+    fn a_changed_byte_a_lost_packet_and_a_repeated_picture_are_all_found() {
+        let card = TestCard::new(include_bytes!("../../../testcard/180p.jxs"), "50".parse().unwrap(), false)
+            .unwrap();
+        let (flow, mac) = ("239.1.1.1:5004".parse().unwrap(), Mac::default());
+        let route = Route {
+            source_mac: mac,
+            destination_mac: mac,
+            source: flow,
+            destination: flow,
+            vlan: None,
+            dscp: 0,
+            ttl: 1,
+        };
+        let verdict = |order: [usize; 3], harm: fn(&mut Vec<Vec<u8>>)| {
+            let (mut packer, mut frames) =
+                (Packer::new(Mode::Slice, 1432, card.rate, false, RtpHeader::default()), Vec::new());
+            for (segment, layout) in order.map(|picture| &card.pictures[picture]) {
+                packer.pack(segment, layout, |_, packet| frames.push(route.frame(packet)));
+            }
+            harm(&mut frames);
+            let mut checker = Checker::new(&card, flow, 1, 1);
+            frames.iter().for_each(|frame| checker.take(frame));
+            (checker.verdict.pictures_exact, checker.verdict.pictures_wrong, checker.verdict.packets_lost)
+        };
+        assert_eq!(verdict([0, 1, 2], |_| {}), (3, 0, 0));
+        assert_eq!(verdict([0, 1, 2], |frames| frames[30][200] ^= 1), (2, 1, 0));
+        assert_eq!(verdict([0, 1, 2], |frames| drop(frames.remove(30))), (2, 1, 1));
+        assert_eq!(verdict([0, 1, 1], |_| {}), (2, 1, 0));
+    }
+}

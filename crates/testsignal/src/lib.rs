@@ -1,0 +1,16 @@
+//! A test signal and its checker, and what is made of them: the demo, the benchmark and the test ports.
+
+mod bench;
+mod card;
+mod checker;
+mod demo;
+mod error;
+mod generator;
+mod port;
+
+pub use bench::{BenchCase, BenchResult, bench};
+pub use card::{CardError, TestCard};
+pub use checker::Verdict;
+pub use demo::{DemoOutcome, DemoSignal, demo};
+pub use error::Error;
+pub use port::{Generated, TestPort};

@@ -1,0 +1,125 @@
+//! A test source and a checking sink on any DPDK port. Neither speaks ARP or IGMP.
+
+use std::net::SocketAddrV4;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Acquire;
+use std::time::{Duration, Instant};
+
+use config::Config;
+use dpdk::{Pool, RxQueue, TxQueue};
+use engine::Mode;
+use model::PortReport;
+use serde::Serialize;
+use worker::{BURST, OpenPort, Setup};
+
+use crate::card::TestCard;
+use crate::checker::{Checker, Verdict};
+use crate::error::Error;
+use crate::generator::Generator;
+
+const LINK_TIMEOUT: Duration = Duration::from_secs(10);
+/// The time that the last packets are given to leave the port.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// A DPDK port that sends or checks a test card.
+pub struct TestPort {
+    rx: RxQueue,
+    tx: TxQueue,
+    pool: Pool,
+    open: OpenPort,
+    report: PortReport,
+}
+
+/// What [`TestPort::generate`] has sent.
+#[derive(Serialize)]
+#[non_exhaustive]
+pub struct Generated {
+    /// How long it sent for.
+    pub seconds: f64,
+    /// Packets sent.
+    pub packets: u64,
+    /// Pictures sent, in all the streams together.
+    pub pictures: u64,
+    /// The rate of JPEG XS bytes that the port took.
+    pub gigabits_per_second: f64,
+}
+
+impl TestPort {
+    /// Starts DPDK and the device, and moves the calling thread to `core`, which is by default the last.
+    pub fn open(device: &str, core: Option<usize>, eal_arguments: &[String]) -> Result<Self, Error> {
+        let workers = core.map(|core| format!("dpdk.workers = [{core}]\n")).unwrap_or_default();
+        let text =
+            format!("{workers}port = [{{ name = 'test', device = {device:?}, launch_time = 'software' }}]");
+        let mut setup =
+            Setup::open_idle(&Config::parse(&text, Path::new("the command line"))?, eal_arguments)?;
+        let (worker, mut open) = (setup.workers.remove(0), setup.ports.remove(0));
+        dpdk::confine_thread(&[worker.core]).map_err(Error::Affinity)?;
+        let (rx, tx) = open.idle_rx.pop().zip(open.idle_tx.pop()).ok_or(Error::NoQueue)?;
+        Ok(Self { rx, tx, pool: worker.pool, open, report: setup.port_reports.remove(0) })
+    }
+
+    /// Sends whole pictures at `bits_per_second` in all, or as fast as the port takes them if that is less.
+    /// `flows` is the first stream's destination and the number of streams.
+    pub fn generate(
+        &mut self,
+        card: &TestCard,
+        mode: Mode,
+        flows: (SocketAddrV4, usize),
+        bits_per_second: f64,
+        duration: Duration,
+        stop: &AtomicBool,
+    ) -> Result<Generated, Error> {
+        let waiting = Instant::now();
+        while !self.open.link_is_up() && !stop.load(Acquire) {
+            if waiting.elapsed() > LINK_TIMEOUT {
+                return Err(Error::LinkDown);
+            }
+            std::thread::sleep(LINGER);
+        }
+        let mut generator = Generator::new(card, mode, flows.0, flows.1, self.open.facts.mac, self.pool);
+        let (mut burst, started) =
+            (Vec::with_capacity(if bits_per_second < 1e9 { 1 } else { BURST }), Instant::now());
+        let mut last_taken = Duration::ZERO;
+        loop {
+            let elapsed = started.elapsed();
+            let finishing = elapsed >= duration || stop.load(Acquire);
+            if burst.is_empty() && generator.bytes as f64 * 8.0 <= bits_per_second * elapsed.as_secs_f64() {
+                generator.fill(&mut burst, finishing);
+            }
+            if burst.is_empty() || self.tx.transmit(&mut burst, BURST) > 0 {
+                last_taken = elapsed;
+            }
+            if elapsed - last_taken > LINK_TIMEOUT {
+                return Err(Error::PortBlocked);
+            }
+            if finishing && burst.is_empty() && generator.is_between_pictures() {
+                break;
+            }
+        }
+        let seconds = started.elapsed().as_secs_f64();
+        std::thread::sleep(LINGER);
+        let Generator { packets, pictures, bytes, .. } = generator;
+        Ok(Generated { seconds, packets, pictures, gigabits_per_second: bytes as f64 * 8e-9 / seconds })
+    }
+
+    /// Receives the streams in `flows`. It compares one picture in `sample`, and follows all the sequence numbers.
+    pub fn verify(
+        &mut self,
+        card: &TestCard,
+        flows: (SocketAddrV4, usize),
+        sample: u64,
+        duration: Duration,
+        stop: &AtomicBool,
+    ) -> Verdict {
+        self.open.receive_groups([*flows.0.ip()], &mut self.report);
+        let (mut checker, mut burst) =
+            (Checker::new(card, flows.0, flows.1, sample), Vec::with_capacity(BURST));
+        let started = Instant::now();
+        while started.elapsed() < duration && !stop.load(Acquire) {
+            self.rx.receive(&mut burst);
+            burst.drain(..).for_each(|packet| checker.take(packet.frame()));
+        }
+        checker.verdict
+    }
+}

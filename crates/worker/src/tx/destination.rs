@@ -1,0 +1,54 @@
+//! One output of a stream: its headers, and where it leads.
+
+use dpdk::Mbuf;
+use wire::{Checksums, HeaderTemplate};
+
+/// One output of a stream, as its worker knows it.
+#[repr(C, align(64))] // What a packet needs is in one cache line.
+pub struct Destination {
+    pub(crate) headers: HeaderTemplate,
+    pub(crate) port: u16,
+    checksums: Checksums,
+    pub(crate) open: bool,
+    /// Whether the UDP checksum is computed in software.
+    pub sums_udp: bool,
+    /// Whether it is meant to send. A disabled output counts no drops.
+    pub enabled: bool,
+    /// Its index among the stream's outputs before a change, from which it inherits its count of drops.
+    pub former_index: Option<usize>,
+    pub(crate) dropped: u64,
+}
+
+impl Destination {
+    /// An output on the port with the index `port`. It sends nothing until it is `open`, which needs a MAC address.
+    pub fn new(port: usize, headers: HeaderTemplate, checksums: Checksums, open: bool) -> Self {
+        Self {
+            headers,
+            checksums,
+            port: port as u16,
+            open,
+            sums_udp: false,
+            enabled: true,
+            former_index: None,
+            dropped: 0,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn address(&self, mbuf: &mut Mbuf, rtp_len: usize, data_sum: Option<u32>) {
+        mbuf.compose(
+            #[inline(always)]
+            |room| {
+                let frame = self.headers.write(room, rtp_len, self.checksums);
+                if self.sums_udp {
+                    engine::rarely();
+                    self.headers.add_udp_checksum(room, rtp_len, data_sum);
+                }
+                frame
+            },
+        );
+        if self.checksums == Checksums::Offloaded {
+            mbuf.offload_checksums(self.headers.ethernet_len() as u8);
+        }
+    }
+}

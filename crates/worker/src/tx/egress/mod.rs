@@ -1,0 +1,240 @@
+//! The engine's buffers, and its way out.
+
+mod addressing;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use config::{MAX_OUTPUTS, MAX_STREAMS};
+use dpdk::{Clock, Mbuf, MbufCache, Pool};
+use engine::{Counters, Engine, Io, Nanos, Outgoing, StreamId};
+use model::PortCounters;
+use wire::Mac;
+
+use super::destination::Destination;
+use super::drops::TxDrops;
+use super::port::TxPort;
+use super::sent::SentCount;
+use crate::meter::Meter;
+use crate::packet::{BURST, Packet};
+use crate::shared::{BACKLOG, Shared, TxMeta};
+use crate::tap::Tap;
+
+/// A packet that the engine has sent, and that has no addresses yet.
+struct Unaddressed {
+    mbuf: Mbuf,
+    arrived: Nanos,
+    meta: TxMeta,
+    data_sum: Option<u32>,
+    rtp_len: u16,
+}
+
+pub(crate) struct Egress {
+    cache: MbufCache,
+    /// These are addressed together in a short loop, by which time their buffers have been prefetched.
+    ready: ArrayVec<Unaddressed, { 2 * BURST }>,
+    /// By port.
+    pub(crate) tx_ports: Box<[TxPort]>,
+    /// The time, as the worker last read it.
+    pub(crate) now: Nanos,
+    shared: Arc<Shared>,
+    drops: TxDrops,
+    packet_id: u32,
+    /// By stream.
+    sent: Box<[SentCount]>,
+    pub(crate) meter: Meter,
+    /// The stream that is being recorded.
+    pub(crate) tap: Option<(StreamId, Box<Tap>)>,
+}
+
+impl Egress {
+    pub(crate) fn new(worker: usize, pool: Pool, tx_ports: Vec<TxPort>, shared: Arc<Shared>) -> Self {
+        Self {
+            cache: MbufCache::new(pool),
+            ready: ArrayVec::new(),
+            tx_ports: tx_ports.into(),
+            now: 0,
+            shared,
+            drops: TxDrops::new(worker, pool),
+            packet_id: 0,
+            sent: vec![Default::default(); MAX_STREAMS].into(),
+            meter: Meter::new(),
+            tap: None,
+        }
+    }
+
+    /// Returns the destinations that the stream had. Those that stay keep their counts.
+    pub(crate) fn connect(
+        &mut self,
+        stream: StreamId,
+        slot: usize,
+        mut destinations: Box<[Destination]>,
+    ) -> Box<[Destination]> {
+        self.address_ready();
+        let old = &mut self.drops.destinations[stream.index()];
+        for destination in &mut destinations {
+            destination.dropped =
+                destination.former_index.and_then(|number| old.get(number)).map_or(0, |old| old.dropped);
+        }
+        self.meter.slots[stream.index()] = slot as u16;
+        std::mem::replace(old, destinations)
+    }
+
+    pub(crate) fn set_output(&mut self, stream: StreamId, output: usize, mac: Option<Mac>) {
+        if let Some(destination) = self.drops.destinations[stream.index()].get_mut(output) {
+            destination.open = mac.inspect(|&mac| destination.headers.set_destination_mac(mac)).is_some();
+        }
+    }
+
+    /// Whether any packet has been sent since the last flush.
+    #[inline]
+    pub(crate) fn has_sent(&self) -> bool {
+        !self.ready.is_empty() || self.meter.has_notes()
+    }
+
+    #[inline(always)]
+    pub(crate) fn recorded(&self) -> Option<StreamId> {
+        self.tap.as_ref().map(|tap| tap.0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_destinations(&self, stream: StreamId) {
+        dpdk::prefetch(self.drops.destinations[stream.index()].as_ptr().cast());
+    }
+
+    /// Sends what has gathered in this turn.
+    #[inline]
+    pub(crate) fn flush(&mut self, now: Nanos, clock: &mut Clock) {
+        if !self.ready.is_empty() {
+            self.address_ready();
+        }
+        self.meter.record_departure(clock, &self.shared.inboxes[usize::from(self.drops.worker)]);
+        for (tx_port, ring) in self.tx_ports.iter_mut().zip(&self.shared.shared_tx) {
+            if tx_port.serves_others() {
+                tx_port.collect(ring);
+            }
+            if tx_port.waiting() > 0 {
+                tx_port.transmit(ring, &self.shared.inboxes, self.drops.worker, now);
+                if tx_port.waiting() > 0 && tx_port.is_dead(now) {
+                    tx_port.discard().for_each(|meta| self.drops.refuse(meta, &self.shared));
+                }
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn count_refusals(&mut self, engine: &mut Engine<Packet>) {
+        let inbox = &self.shared.inboxes[usize::from(self.drops.worker)];
+        while !inbox.refused.is_empty()
+            && let Some(meta) = inbox.refused.pop()
+        {
+            inbox.relayed.end(&meta);
+            self.drops.refuse(meta, &self.shared);
+        }
+        while let Some((stream, data_len)) = self.drops.unsent.pop() {
+            engine.not_sent(stream, data_len.into());
+        }
+    }
+
+    /// Leaves out of a stream's `packets_out` and `bytes_out` what a port may yet refuse.
+    pub(crate) fn count_only_taken(&mut self, stream: StreamId, counters: &mut Counters) {
+        let worker = self.drops.worker;
+        let metas = self.tx_ports.iter().flat_map(TxPort::metas).chain(self.ready.iter().map(|it| &it.meta));
+        let waiting: u64 =
+            metas.filter(|it| (it.worker, it.stream) == (worker, stream)).map(TxMeta::weight).sum();
+        let relayed = self.shared.inboxes[usize::from(worker)].relayed.weight_of(stream);
+        self.sent[stream.index()].publish(counters, waiting + relayed);
+    }
+
+    /// Forgets the counts of an earlier stream whose id a new stream has taken.
+    pub(crate) fn reset_counts(&mut self, stream: StreamId) {
+        self.sent[stream.index()] = Default::default();
+    }
+
+    /// Drops whatever still waits.
+    pub(crate) fn abandon(&mut self) {
+        for tx_port in &mut self.tx_ports {
+            tx_port.discard().for_each(|meta| self.drops.refuse(meta, &self.shared));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_congested(&self) -> bool {
+        self.tx_ports.iter().any(|tx_port| tx_port.waiting() > BACKLOG / 8)
+    }
+
+    /// Whether nothing waits to go to another worker.
+    pub(crate) fn has_passed_on_all(&self) -> bool {
+        self.ready.is_empty()
+            && self.tx_ports.iter().all(|tx_port| tx_port.has_queue() || tx_port.waiting() == 0)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        let mut tx_ports = self.tx_ports.iter().zip(&self.shared.shared_tx);
+        tx_ports
+            .all(|(tx_port, ring)| tx_port.waiting() == 0 && (!tx_port.serves_others() || ring.is_empty()))
+    }
+
+    pub(crate) fn ports(&self) -> usize {
+        self.tx_ports.len()
+    }
+
+    pub(crate) fn counters_of(&self, port: usize) -> PortCounters {
+        self.tx_ports[port].counters
+    }
+
+    pub(crate) fn dropped(&self, stream: StreamId) -> [u64; MAX_OUTPUTS] {
+        let destinations = &self.drops.destinations[stream.index()];
+        std::array::from_fn(|output| destinations.get(output).map_or(0, |destination| destination.dropped))
+    }
+}
+
+impl Io for Egress {
+    type Buffer = Packet;
+
+    #[inline(always)]
+    fn allocate(&mut self) -> Option<Packet> {
+        let mut mbuf = self.cache.take()?;
+        mbuf.rewind();
+        Some(Packet(mbuf))
+    }
+
+    #[inline(always)]
+    fn reuse(&mut self, packet: &mut Packet, kept: Range<usize>, offset: usize, room: usize) -> bool {
+        self.cache.could_give(&packet.0) && packet.0.reframe(kept, offset, room)
+    }
+
+    #[inline(always)]
+    fn release(&mut self, packet: Packet) {
+        self.cache.put(packet.0);
+    }
+
+    #[inline(always)]
+    fn prefetch(address: *const u8) {
+        dpdk::prefetch(address);
+    }
+
+    #[inline]
+    fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
+        dpdk::copy_and_sum(to, from)
+    }
+
+    #[inline(always)]
+    fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
+        let Outgoing { buffer: Packet(mbuf), rtp_len, data_len, data_sum, arrived, due, departure } = packet;
+        if self.ready.is_full() {
+            engine::rarely();
+            self.address_ready();
+        }
+        let departure = due.map_or(0, |due| {
+            self.meter.histograms.pacing_error.record(departure.saturating_sub(due), 1);
+            departure
+        });
+        self.packet_id = self.packet_id.wrapping_add(1);
+        let (packet_id, data_len, worker) = (self.packet_id, data_len as u16, self.drops.worker);
+        let meta = TxMeta { stream, departure, packet_id, data_len, worker, output: 0 };
+        // Unlike `push`, this is always inlined. There is room.
+        let _ = self.ready.try_push(Unaddressed { mbuf, arrived, meta, data_sum, rtp_len: rtp_len as u16 });
+    }
+}

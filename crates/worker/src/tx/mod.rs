@@ -1,0 +1,11 @@
+//! From the engine to the TX queues: addressing, copies for further outputs, and the count of what no port took.
+
+mod destination;
+mod drops;
+mod egress;
+mod port;
+mod sent;
+
+pub use destination::Destination;
+pub(crate) use egress::Egress;
+pub(crate) use port::{TxAccess, TxPort};
