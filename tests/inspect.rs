@@ -279,6 +279,38 @@ fn a_restart_a_long_outage_and_a_late_copy_are_told_apart() {
 }
 
 #[test]
+fn packets_are_put_in_order_whatever_the_capture_times_are() {
+    let mut records = packed("--mode codestream --rate 50");
+    let late = records.remove(20);
+    records.insert(100, late);
+    for spacing in [0, 1_000_000_000] {
+        records.iter_mut().zip(0..).for_each(|(record, number)| record.time = number * spacing);
+        let flow = flow(&records);
+        assert_eq!(
+            (listed(&flow["disturbances"]), &flow["pictures_ok"]),
+            ("reordered 1@101".into(), &8.into())
+        );
+    }
+}
+
+#[test]
+fn a_wrong_sequence_number_is_one_stray_and_one_loss() {
+    let records =
+        edited(&packed("--mode codestream --rate 50"), |n, p| p.sequence += 512 * u16::from(n == 40));
+    assert_eq!(listed(&flow(&records)["disturbances"]), "lost 1@41, damaged-picture 1@33, stray 1@40");
+}
+
+#[test]
+fn falling_timestamps_are_a_deviation_also_next_to_a_loss() {
+    let mut records =
+        edited(&packed("--mode codestream --rate 50"), |_, p| p.timestamp = 90_000 - p.timestamp);
+    records.remove(31);
+    let flow = flow(&records);
+    assert_eq!(listed(&flow["deviations"]), "timestamp-does-not-rise 6@17");
+    assert_eq!(listed(&flow["disturbances"]), "lost 1@32, damaged-picture 1@17");
+}
+
+#[test]
 fn what_is_legal_but_unusual_is_only_a_note() {
     let sent = packed("--mode slice --rate 25 --interlaced");
     let frames_backwards: Vec<_> =

@@ -1,3 +1,5 @@
+//! `xsgate convert`, which converts the flows of a capture.
+
 use std::io::Write;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
@@ -95,11 +97,15 @@ impl Arguments {
         let report_file =
             self.report.map(|path| Output::create(&path, &[&self.input, &self.output])).transpose()?;
         let outputs = || report_file.iter().chain([&output]);
-        interrupt::discards(outputs())?;
+        interrupt::remove_on_interrupt(outputs())?;
         let stdout_is_free = !outputs().any(Output::is_stdout);
 
-        let report =
-            capture::convert(&input, &selection, |legs| self.keys.settings(self.to, legs), &mut output)?;
+        let report = capture::convert_capture(
+            &input,
+            &selection,
+            |legs| self.keys.settings(self.to, legs),
+            &mut output,
+        )?;
         output.finish()?;
         if let Some(mut file) = report_file {
             writeln!(file, "{}", serde_json::to_string_pretty(&report)?)

@@ -9,7 +9,7 @@ use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, units};
 
 const MAX_WAIT: Nanos = 10_000_000_000;
 
-/// One of a few words, which `--help` lists.
+/// Parses one of a few words, which `--help` lists.
 pub(super) fn word<T>(words: &'static [&'static str]) -> impl TypedValueParser<Value = T>
 where
     T: FromStr<Err = String> + Clone + Debug + Send + Sync + 'static,
@@ -26,7 +26,7 @@ pub(super) fn input_format() -> impl TypedValueParser<Value = InputFormat> {
     word(InputFormat::WORDS)
 }
 
-/// Flags that are each right, but not together.
+/// Makes the usage error for flags that are each valid, but conflict.
 pub(super) fn conflict(reason: impl Display) -> anyhow::Error {
     clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{reason}\n")).into()
 }
@@ -58,7 +58,7 @@ pub(super) fn pair(text: &str) -> Result<[SocketAddrV4; 2], &'static str> {
     }
 }
 
-/// Decimal, or hexadecimal as Wireshark shows it.
+/// Parses an SSRC in decimal, or in hexadecimal as Wireshark shows it.
 pub(super) fn ssrc(text: &str) -> Result<u32, std::num::ParseIntError> {
     text.strip_prefix("0x").map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16))
 }

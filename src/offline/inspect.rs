@@ -1,3 +1,5 @@
+//! `xsgate inspect`, which reports what a file holds.
+
 use std::io::Write;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
@@ -23,7 +25,7 @@ pub(crate) struct Arguments {
     flow: Vec<SocketAddrV4>,
 }
 
-/// As a capture's inspection is.
+/// Gives the JSON of an SDP file a `kind`, as the JSON of a capture has.
 #[derive(serde::Serialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 enum Tagged<'a> {
@@ -39,7 +41,7 @@ impl Arguments {
                 false => console::print(description.summary()),
             };
         }
-        let inspection = capture::inspect::inspect(&console::open(&self.file)?, &self.flow)?;
+        let inspection = capture::inspect::inspect_file(&console::open(&self.file)?, &self.flow)?;
         if let Some(path) = &self.plot {
             let plot = inspection.plot().context(
                 "there is nothing to plot: it takes a capture with three pictures or more at one rate",

@@ -6,7 +6,7 @@ use capture::Output;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub(super) fn discards<'a>(outputs: impl IntoIterator<Item = &'a Output>) -> std::io::Result<()> {
+pub(super) fn remove_on_interrupt<'a>(outputs: impl IntoIterator<Item = &'a Output>) -> std::io::Result<()> {
     let paths: Vec<_> = outputs.into_iter().filter_map(Output::temporary_path).map(Path::to_owned).collect();
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     std::thread::spawn(move || {

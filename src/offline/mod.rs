@@ -34,7 +34,7 @@ impl Command {
             Self::Inspect(arguments) => arguments.run(),
             Self::Sdp(command) => command.run(),
         };
-        // Misuse that the parser could not see has the same status as misuse that it could.
+        // A usage error that is found after parsing exits with the same status as one that the parser finds.
         outcome
             .map_err(|error| error.downcast::<clap::Error>().map_or_else(|other| other, |usage| usage.exit()))
     }

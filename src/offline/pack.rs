@@ -1,3 +1,5 @@
+//! `xsgate pack`, which makes a capture of codestreams.
+
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
@@ -10,7 +12,7 @@ use wire::{Mac, Route, RtpHeader};
 use super::{flags, interrupt};
 use crate::console;
 
-/// From the ranges set aside for documentation (RFC 7042).
+/// These addresses are from the range that is set aside for documentation (RFC 7042).
 const SOURCE_MAC: Mac = Mac([0x00, 0x00, 0x5E, 0x00, 0x53, 0x01]);
 const UNICAST_MAC: Mac = Mac([0x00, 0x00, 0x5E, 0x00, 0x53, 0x02]);
 
@@ -92,9 +94,9 @@ impl Arguments {
         settings.check(self.interlaced).map_err(flags::conflict)?;
         let input = console::open(&self.input)?;
         let mut output = Output::create(&self.output, &[&self.input])?;
-        interrupt::discards([&output])?;
+        interrupt::remove_on_interrupt([&output])?;
         let stdout_is_free = !output.is_stdout();
-        let Packed { pictures, packets } = capture::pack(&input, &packing, &mut output)?;
+        let Packed { pictures, packets } = capture::pack_codestreams(&input, &packing, &mut output)?;
         output.finish()?;
         console::summarize(
             stdout_is_free,

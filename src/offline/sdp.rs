@@ -1,8 +1,10 @@
+//! `xsgate sdp`, which writes, converts and answers session descriptions.
+
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use capture::Selection;
 use engine::{Mode, Pacing, Settings};
 use sdp::{Cadence, Description};
@@ -57,8 +59,7 @@ impl Command {
                     pairs: merge.into_iter().collect(),
                     format: None,
                 };
-                let described = capture::describe(&console::open(&capture)?, &selection)?;
-                console::print(described.map_err(|reason| anyhow!("{}: {reason}", capture.display()))?)
+                console::print(capture::describe_flow(&console::open(&capture)?, &selection)?)
             }
             Self::Convert { file, to, pacing, constant_packets } => {
                 let description = load(&file)?;

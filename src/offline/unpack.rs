@@ -1,3 +1,5 @@
+//! `xsgate unpack`, which writes a capture's whole pictures as codestreams.
+
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
@@ -39,9 +41,9 @@ impl Arguments {
         };
         let input = console::open(&self.input)?;
         let mut output = Output::create(&self.output, &[&self.input])?;
-        interrupt::discards([&output])?;
+        interrupt::remove_on_interrupt([&output])?;
         let stdout_is_free = !output.is_stdout();
-        let pictures = capture::unpack(&input, &selection, self.reorder_window, &mut output)?;
+        let pictures = capture::unpack_capture(&input, &selection, self.reorder_window, &mut output)?;
         output.finish()?;
         console::summarize(stdout_is_free, format!("{pictures} pictures\n"))
     }

@@ -1,14 +1,15 @@
-//! A capture through the engine to another capture.
+//! Converts a capture's flows with the engine, and writes them to another capture.
 
 use engine::{Outgoing, Report, Settings};
 use wire::{Checksums, HeaderTemplate};
 
 use crate::replay::{replay, warn_of_trouble};
 use crate::survey::Survey;
-use crate::{Error, Input, Output, Selection, Writer};
+use crate::{ContentError, Error, Input, Output, Selection, Writer};
 
-/// `settings` is given a flow's number of legs.
-pub fn convert(
+/// Converts the selected flows of a capture, and writes them to `output` as pcap. `settings` is called for
+/// each flow with its number of legs.
+pub fn convert_capture(
     input: &Input,
     selection: &Selection,
     settings: impl Fn(usize) -> Settings,
@@ -16,7 +17,7 @@ pub fn convert(
 ) -> Result<Report, Error> {
     let (_, flows) = Survey::of(input, selection)?;
     for flow in &flows {
-        let refuse = |reason| input.refuse(format!("{}: {reason}", flow.route.destination));
+        let refuse = |reason| input.refuse(ContentError::Uncarried(flow.route.destination, reason));
         settings(1).check(flow.interlaced).map_err(refuse)?;
     }
     let templates: Vec<_> = flows.iter().map(|flow| HeaderTemplate::new(&flow.route)).collect();

@@ -3,36 +3,32 @@
 use engine::{Mode, Pacing, Settings};
 use sdp::{Cadence, Description, Leg, Sending};
 
-use crate::inspect::{Inspection, inspect};
+use crate::inspect::inspect_capture;
 use crate::replay::replay;
-use crate::survey::{Selection, Survey, some_of};
-use crate::{Error, Input};
+use crate::survey::{Selection, Survey};
+use crate::{ContentError, Error, Input};
 
-/// The description, or why there can be none.
-pub fn describe(input: &Input, selection: &Selection) -> Result<Result<Description, String>, Error> {
+/// Makes the session description of the one selected flow or ST 2022-7 pair, from its payload and timing.
+pub fn describe_flow(input: &Input, selection: &Selection) -> Result<Description, Error> {
     let (_, mut flows) = Survey::of(input, selection)?;
     flows.retain(|flow| selection.pairs.is_empty() || flow.second_leg.is_some());
     let [flow] = &flows[..] else {
-        let names = some_of(flows.iter().map(|flow| flow.route.destination.to_string()), ", ");
-        return Ok(Err(format!(
-            "it holds several JPEG XS flows ({names}); pick one with --flow, or a pair with --merge"
-        )));
+        let destinations = flows.iter().map(|flow| flow.route.destination).collect();
+        return Err(input.refuse(ContentError::SeveralFlowsToDescribe(destinations)));
     };
     let settings = |legs| Settings::new(Mode::Codestream, legs);
     let report = replay(input, &flows, settings, |_, _: &mut _| Ok(()))?.unwrap_or_default();
     let addresses: Vec<_> = [flow.route.destination].into_iter().chain(flow.second_leg).collect();
-    let Inspection::Capture(inspected) = inspect(input, &addresses)? else {
-        return Ok(Err("it is no capture".into()));
-    };
+    let inspected = inspect_capture(input, &addresses)?;
     let leg_to = |address| inspected.flows.iter().find(|leg| leg.destination == address);
     let format = report.streams.first().and_then(|stream| stream.status.format);
     let Some((mut format, (first, video))) =
         format.zip(leg_to(addresses[0]).and_then(|leg| Some((leg, leg.video.as_ref()?))))
     else {
-        return Ok(Err("it holds no whole picture to describe".into()));
+        return Err(input.refuse(ContentError::NothingToDescribe));
     };
 
-    // As it was captured, not as the engine cut it.
+    // The description gives the sizes that were captured, and not those of the engine's output.
     format.picture_bytes = format.picture_bytes.max(video.largest_picture as u32);
     let pictures = (first.pictures_ok + first.pictures_damaged + first.pictures_partial).max(1);
     format.picture_packets =
@@ -40,11 +36,7 @@ pub fn describe(input: &Input, selection: &Selection) -> Result<Result<Descripti
             as u32;
     let cadence = Cadence {
         mode: format.input_mode,
-        pacing: match first.pacing.as_ref().and_then(|pacing| pacing.sender_type) {
-            Some("2110TPNL") => Pacing::Narrow,
-            Some(_) => Pacing::Wide,
-            None => Pacing::Off,
-        },
+        pacing: first.pacing.as_ref().map_or(Pacing::Off, |report| report.pacing),
         constant: video.smallest_picture == video.largest_picture
             && first.pacing.as_ref().is_some_and(|pacing| pacing.constant_packets),
     };
@@ -64,5 +56,5 @@ pub fn describe(input: &Input, selection: &Selection) -> Result<Result<Descripti
         delay: None,
         upstream: None,
     };
-    Ok(Ok(Description::of_video(&format, cadence, first.payload_size, sending)))
+    Ok(Description::of_video(&format, cadence, first.payload_size, sending))
 }

@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use engine::InputFormat;
 use wire::{Route, Udp};
 
+use crate::error::FlowError;
+use crate::flow::Flow;
 use crate::probe::{Evidence, Packet};
 use crate::rate::RateMeter;
-use crate::survey::Flow;
 
 const MAX_SENDERS: usize = 8;
 
@@ -22,8 +23,8 @@ pub(crate) struct Destination {
     pub(crate) snapped: Option<Snap>,
     pub(crate) fragmented: u64,
     /// Whole datagrams whose checksums are not wrong, and those whose are.
-    pub(crate) sound: u64,
-    pub(crate) wrong: u64,
+    pub(crate) good_checksums: u64,
+    pub(crate) bad_checksums: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -33,12 +34,8 @@ pub(crate) struct Snap {
 }
 
 impl Snap {
-    pub(crate) fn explain(self) -> String {
-        format!(
-            "the capture's snap length is too short: only {} bytes of packet {} were kept. \
-             Capture again with whole packets (tcpdump -s 0)",
-            self.kept, self.packet
-        )
+    pub(crate) fn error(self) -> FlowError {
+        FlowError::Snapped { packet: self.packet, kept: self.kept }
     }
 }
 
@@ -65,36 +62,31 @@ impl Destination {
         }
     }
 
-    /// The flow, or why it cannot be used where `wanted` is the format expected.
-    pub(crate) fn flow(&self, address: SocketAddr, wanted: Option<InputFormat>) -> Result<Flow, String> {
+    /// Returns the flow, or why it cannot be used. `wanted` is the payload format that was asked for.
+    pub(crate) fn flow(&self, address: SocketAddr, wanted: Option<InputFormat>) -> Result<Flow, FlowError> {
         let evidence = &self.evidence;
         let format = if evidence.is_draft { InputFormat::Draft2018 } else { InputFormat::Rfc9134 };
-        // A stray packet that comes first must not lend the flow its addresses.
+        // The flow takes its addresses from a sender that has started pictures, and not from a stray packet
+        // that came first.
         let sender = [2, 1, 0].iter().find_map(|&least| self.senders.iter().find(|sender| sender.1 >= least));
         Err(match (self.snapped, sender) {
-            (Some(snap), _) => snap.explain(),
-            _ if address.is_ipv6() => format!("{address} is IPv6, and only IPv4 is supported"),
+            (Some(snap), _) => snap.error(),
+            _ if address.is_ipv6() => FlowError::Ipv6(address),
             // A few fragments are strays, or count as lost.
-            _ if self.fragmented * 4 > evidence.rtp_packets => format!(
-                "{address} is IP-fragmented: give the sender a payload size that fits the network's MTU"
-            ),
+            _ if self.fragmented * 4 > evidence.rtp_packets => FlowError::Fragmented(address),
             _ if evidence.is_jpeg_xs && wanted.is_some_and(|wanted| wanted != format) => {
-                let name = if evidence.is_draft { "the 2018 draft's" } else { "RFC 9134's" };
-                format!("{address} is in {name} payload format: read it with --input-format {format}")
+                FlowError::OtherFormat(address, format)
             }
             (_, Some(&(route, _))) if evidence.is_jpeg_xs => {
                 let (rate, interlaced) = (self.rate.rate(), self.interlaced);
                 return Ok(Flow { route, format, rate, interlaced, second_leg: None });
             }
-            _ if evidence.has_payload_headers() && evidence.saw_start() => format!(
-                "{address} has JPEG XS payload headers, but what follows them is encrypted or not JPEG XS, \
-                 so its slices cannot be found. If the sender encrypts (IPMX privacy), turn that off"
-            ),
-            _ if evidence.has_payload_headers() => {
-                format!("{address} may be JPEG XS, but no picture starts in it: capture for longer")
+            _ if evidence.has_payload_headers() && evidence.saw_start() => {
+                FlowError::UnreadablePayload(address)
             }
-            _ if evidence.rtp_packets > 0 => format!("{address} is RTP, but encrypted or not JPEG XS"),
-            _ => format!("{address} is UDP, but not JPEG XS in RTP"),
+            _ if evidence.has_payload_headers() => FlowError::NoPictureStart(address),
+            _ if evidence.rtp_packets > 0 => FlowError::NotJpegXs(address),
+            _ => FlowError::NotRtp(address),
         })
     }
 

@@ -6,20 +6,23 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use crate::read::{ReadError, Reader, Source};
-use crate::{Error, probe};
+use crate::{ContentError, Error, probe};
 
-/// Told the name of the pass over the file, the bytes read, and the bytes in all.
-type Watcher = Box<dyn Fn(&'static str, u64, u64)>;
+/// Is called with the name of the pass over the file, the bytes read so far, and the bytes in all.
+type ProgressCallback = Box<dyn Fn(&'static str, u64, u64)>;
 
+/// An input file that can be read more than once.
 pub struct Input {
     path: PathBuf,
     file: File,
-    /// Fixed at opening, so that every pass sees the same bytes of a capture that is still growing.
+    /// The length when the file was opened. Every pass then sees the same bytes of a capture that is still
+    /// growing.
     length: u64,
-    watcher: Watcher,
+    on_progress: ProgressCallback,
 }
 
 impl Input {
+    /// Opens a file. A pipe or device is first copied to a temporary file.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let open = || {
             let mut file = File::open(path)?;
@@ -29,13 +32,16 @@ impl Input {
             io::Result::Ok((file.metadata()?.len(), file))
         };
         let (length, file) = open().map_err(|error| Error::Read(path.into(), error.into()))?;
-        Ok(Self { path: path.into(), file, length, watcher: Box::new(|_, _, _| {}) })
+        Ok(Self { path: path.into(), file, length, on_progress: Box::new(|_, _, _| {}) })
     }
 
-    pub fn watch(&mut self, watcher: impl Fn(&'static str, u64, u64) + 'static) {
-        self.watcher = Box::new(watcher);
+    /// Sets a function that is told the progress: the name of the pass, the bytes read so far, and the bytes
+    /// in all.
+    pub fn watch(&mut self, on_progress: impl Fn(&'static str, u64, u64) + 'static) {
+        self.on_progress = Box::new(on_progress);
     }
 
+    /// Returns the path that the file was opened with.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -44,29 +50,27 @@ impl Input {
         self.round(name, 0, 1)
     }
 
-    /// One of several passes that count as one piece of work.
+    /// Starts one of several passes that are reported as one piece of work.
     pub(crate) fn round(&self, name: &'static str, round: u64, rounds: u64) -> Pass<'_> {
         let [before, total] = [round, rounds].map(|count| count.saturating_mul(self.length));
         Pass { input: self, name, position: 0, before, total }
     }
 
-    /// A look at the start, which is not work to be watched.
-    pub(crate) fn glance(&self) -> Pass<'_> {
+    /// Starts a pass that reports no progress, for looking at the first bytes.
+    pub(crate) fn peek(&self) -> Pass<'_> {
         self.round("", 0, 0)
     }
 
     pub(crate) fn capture(&self, pass: &'static str) -> Result<Reader<Pass<'_>>, Error> {
         Reader::new(self.pass(pass)).map_err(|error| match error {
-            ReadError::NotCapture if self.holds_codestreams() => {
-                self.refuse("this holds JPEG XS codestreams, not a capture: `xsgate pack` makes one of it")
-            }
+            ReadError::NotCapture if self.holds_codestreams() => self.refuse(ContentError::ExpectedCapture),
             error => self.unreadable(error),
         })
     }
 
     pub(crate) fn holds_codestreams(&self) -> bool {
         let mut start = Vec::new();
-        let read = Source::new(self.glance()).and_then(|source| source.take(64).read_to_end(&mut start));
+        let read = Source::new(self.peek()).and_then(|source| source.take(64).read_to_end(&mut start));
         read.is_ok() && probe::starts_picture(&start)
     }
 
@@ -74,8 +78,8 @@ impl Input {
         Error::Read(self.path.clone(), error.into())
     }
 
-    pub(crate) fn refuse(&self, reason: impl Into<String>) -> Error {
-        Error::Content(self.path.clone(), reason.into())
+    pub(crate) fn refuse(&self, reason: ContentError) -> Error {
+        Error::Unusable(self.path.clone(), reason)
     }
 }
 
@@ -108,7 +112,7 @@ impl Read for Pass<'_> {
         let count = self.input.file.read_at(&mut bytes[..wanted], self.position)?;
         self.position += count as u64;
         if self.total > 0 {
-            (self.input.watcher)(self.name, self.before.saturating_add(self.position), self.total);
+            (self.input.on_progress)(self.name, self.before.saturating_add(self.position), self.total);
         }
         Ok(count)
     }

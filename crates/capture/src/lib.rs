@@ -1,9 +1,12 @@
 //! Capture files in and out, and the commands that work on them.
 
+mod clock;
 mod convert;
+mod deprecated;
 mod describe;
 mod destination;
 mod error;
+mod flow;
 mod input;
 pub mod inspect;
 mod output;
@@ -17,13 +20,15 @@ mod survey;
 mod unpack;
 mod write;
 
-pub use convert::convert;
-pub use describe::describe;
-pub use error::Error;
+pub use convert::convert_capture;
+#[expect(deprecated, reason = "they are kept for other programs")]
+pub use deprecated::{convert, describe, pack, unpack};
+pub use describe::describe_flow;
+pub use error::{ContentError, Error, FlowError, NoFlow};
 pub use input::Input;
 pub use output::Output;
-pub use pack::{Packed, Packing, pack};
+pub use pack::{Packed, Packing, pack_codestreams};
 pub use read::{ReadError, Reader, Record};
 pub use survey::Selection;
-pub use unpack::unpack;
+pub use unpack::unpack_capture;
 pub use write::Writer;

@@ -11,7 +11,8 @@ use crate::Error;
 
 const MAX_LINKS: usize = 40;
 
-/// Dropping it unfinished leaves whatever was at the path before.
+/// An output file that appears whole or not at all. If it is dropped before [`finish`](Self::finish), the
+/// path keeps what it had before.
 pub struct Output {
     path: PathBuf,
     file: BufWriter<File>,
@@ -20,7 +21,7 @@ pub struct Output {
 }
 
 impl Output {
-    /// Refuses a path that leads, by any link, to the same file as one of `others`.
+    /// Begins a file at `path`. Fails if that path leads, by any link, to the same file as one of `others`.
     pub fn create(path: &Path, others: &[&Path]) -> Result<Self, Error> {
         if let Some(other) = others.iter().find(|other| same_file(path, other)) {
             return Err(Error::SameFile(path.into(), other.into()));
@@ -56,11 +57,12 @@ impl Output {
         &self.path
     }
 
-    /// What to remove if the process is interrupted.
+    /// Returns the temporary file, which should be removed if the process is interrupted.
     pub fn temporary_path(&self) -> Option<&Path> {
         self.pending.as_ref().map(|(temporary, _)| &**temporary)
     }
 
+    /// Returns whether the output is the same file or pipe as standard output.
     pub fn is_stdout(&self) -> bool {
         match (self.file.get_ref().metadata(), fs::metadata("/dev/stdout")) {
             (Ok(ours), Ok(stdout)) => {
@@ -70,10 +72,12 @@ impl Output {
         }
     }
 
+    /// Wraps an error from writing to this output, so that it names the path.
     pub fn unwritable(&self, error: io::Error) -> Error {
         Error::Write(self.path.clone(), error)
     }
 
+    /// Flushes the output, and gives the temporary file its final name.
     pub fn finish(mut self) -> Result<(), Error> {
         self.file.flush().map_err(|error| self.unwritable(error))?;
         match self.pending.take() {

@@ -1,30 +1,43 @@
-//! Codestreams to a capture, as a sender would send them.
+//! Writes codestreams to a capture, as a sender would send them.
 
 use engine::{Mode, Packer};
 use jpegxs::{FrameRate, Layout, boxes_for};
 use wire::{Checksums, HeaderTemplate, RTP_OFFSET, Route, RtpHeader};
 
+use crate::error::odd_fields;
 use crate::segments::Segments;
-use crate::{Error, Input, Output, Writer};
+use crate::{ContentError, Error, Input, Output, Writer};
 
+/// How codestreams are to be sent.
 pub struct Packing {
+    /// The packetization mode.
     pub mode: Mode,
+    /// The number of JPEG XS bytes in a full packet.
     pub payload_size: usize,
+    /// The frame rate, which counts frames also for interlaced video.
     pub rate: FrameRate,
+    /// Whether the pictures are first and second fields in turn.
     pub interlaced: bool,
+    /// The number of times that the file is sent.
     pub repeat: u64,
+    /// The Ethernet, IP and UDP addresses of the packets.
     pub route: Route,
     /// The header of the first packet.
     pub first: RtpHeader,
 }
 
+/// What [`pack_codestreams`] has written.
 #[derive(Default)]
 pub struct Packed {
+    /// The number of frames or fields.
     pub pictures: u64,
+    /// The number of packets.
     pub packets: u64,
 }
 
-pub fn pack(input: &Input, packing: &Packing, output: &mut Output) -> Result<Packed, Error> {
+/// Packetizes a file of codestreams, and writes the packets to `output` as pcap. A bare codestream gets the
+/// boxes that a picture segment needs (RFC 9134, section 3.4).
+pub fn pack_codestreams(input: &Input, packing: &Packing, output: &mut Output) -> Result<Packed, Error> {
     let &Packing { mode, payload_size, rate, interlaced, repeat, route, first } = packing;
     let largest = largest_codestream(input, packing)?;
     let path = output.path().to_owned();
@@ -70,11 +83,10 @@ fn largest_codestream(input: &Input, packing: &Packing) -> Result<usize, Error> 
         (pictures, largest) = (segment.number, largest.max(segment.layout.end - segment.layout.soc));
     }
     if packing.interlaced && pictures % 2 == 1 {
-        let odd =
-            format!("with --interlaced each picture is a field, and {pictures} is an odd number of them");
         if packing.repeat > 1 {
-            return Err(input.refuse(format!("{odd}: repeating them would swap first and second fields")));
+            return Err(input.refuse(ContentError::OddFields(pictures)));
         }
+        let odd = odd_fields(pictures);
         tracing::warn!("{}: {odd}: the last frame has no second field", input.path().display());
     }
     Ok(largest)

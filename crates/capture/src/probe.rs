@@ -10,7 +10,7 @@ use wire::{DraftHeader, Ethernet, HEADER_SEGMENT, Ipv4, PAYLOAD_HEADER, PayloadH
 pub(crate) struct Packet<'a> {
     pub(crate) rtp: Rtp,
     pub(crate) header: PayloadHeader,
-    /// If it is read as the draft's, of which `header` is then a translation.
+    /// The draft's header, if the packet is read in that format. `header` is then a translation of it.
     pub(crate) draft: Option<DraftHeader>,
     pub(crate) data: &'a [u8],
 }
@@ -29,7 +29,8 @@ impl<'a> Packet<'a> {
         Some(Self { rtp, header, draft, data: &payload[PAYLOAD_HEADER..] })
     }
 
-    /// Of a flow whose format is unknown. Only a picture's first packet can show that it is the draft's.
+    /// Parses a packet of a flow whose format is unknown. Only a picture's first packet can show that the
+    /// format is the draft's.
     pub(crate) fn guess(datagram: &'a [u8]) -> Option<Self> {
         let draft = Self::parse(datagram, InputFormat::Draft2018).filter(Self::starts_picture);
         draft.or_else(|| Self::parse(datagram, InputFormat::Rfc9134))
@@ -55,7 +56,7 @@ impl<'a> Packet<'a> {
     }
 }
 
-/// Some slice-mode senders give the header segment SEP 0, as codestream mode does.
+/// The header segment should have SEP 2047 in slice mode (RFC 9134, section 4.3), but some senders give it 0.
 pub(crate) fn counters_start_picture(header: &PayloadHeader) -> bool {
     header.packet == 0 && matches!(header.sep, 0 | HEADER_SEGMENT)
 }
@@ -127,7 +128,7 @@ fn follows(before: &PayloadHeader, after: &PayloadHeader) -> bool {
 
 /// The destination and what there is of the payload, for a UDP datagram that is cut short, is the first
 /// of its fragments, or is in IPv6.
-pub(crate) fn salvage(frame: &[u8]) -> Option<(SocketAddr, &[u8])> {
+pub(crate) fn parse_partial_udp(frame: &[u8]) -> Option<(SocketAddr, &[u8])> {
     let ethernet = Ethernet::parse(frame)?;
     let ip = &frame[ethernet.length..];
     let (host, udp): (IpAddr, _) = match (ethernet.ether_type, ip) {

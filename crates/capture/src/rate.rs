@@ -14,13 +14,14 @@ struct Start {
 
 #[derive(Default)]
 pub(crate) struct RateMeter {
-    /// Of the last frame or first field.
+    /// The start of the last frame or first field.
     last_frame: Option<Start>,
     last_second_field: Option<Start>,
-    /// Some senders step F on every field.
+    /// Both fields of a frame have the same F (RFC 9134, section 4.3). Some senders step it on every field.
     fields_share_f: bool,
     estimator: Option<Box<RateEstimator>>,
-    /// The first steps from frame to frame, while there are too few for one to be a jump.
+    /// The first three timestamp steps between frames. If there are only two and they disagree, either could
+    /// be a jump.
     first_steps: Vec<u32>,
     /// The step from a first field to its second, for a capture of a single frame.
     field_step: Option<u32>,
@@ -65,7 +66,7 @@ impl RateMeter {
         self.first_steps.extend((self.first_steps.len() < 3).then_some(ticks));
     }
 
-    /// `None` if the capture is too short to tell, or the rate changes.
+    /// Returns the frame rate, or `None` if the capture is too short to tell or the rate changes.
     pub(crate) fn rate(&self) -> Option<FrameRate> {
         let Some(estimator) = &self.estimator else {
             let mut estimator = RateEstimator::new(None);

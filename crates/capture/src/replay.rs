@@ -8,13 +8,15 @@ use engine::{
 };
 use wire::{Integrity, Udp};
 
-use crate::read::SECOND;
-use crate::survey::{Flow, some_of};
+use crate::clock::Clock;
+use crate::error::some_of;
+use crate::flow::Flow;
 use crate::{Error, Input};
 
-/// Enough for 450 ms of skew at 8K, or in packets of 64 bytes. Only what is used is allocated.
-const BUFFERS_A_STREAM: usize = 1 << 21;
-const BUFFERS_IN_ALL: usize = 1 << 22;
+/// This is enough for 450 ms of skew at 8K, or in packets of 64 bytes. Only the buffers that are used are
+/// allocated.
+const MAX_BUFFERS_PER_STREAM: usize = 1 << 21;
+const MAX_BUFFERS_TOTAL: usize = 1 << 22;
 
 /// Gets each packet that the engine sends, in time order, with the index of its flow.
 pub(crate) trait Sink: FnMut(usize, &mut Outgoing<Vec<u8>>) -> io::Result<()> {}
@@ -68,34 +70,15 @@ impl<S: Sink> Pool<S> {
     }
 }
 
-/// The capture's times, made never to go back.
-#[derive(Default)]
-struct Clock {
-    now: Nanos,
-    offset: Nanos,
-}
-
-impl Clock {
-    fn tick(&mut self, captured: Nanos) -> Nanos {
-        let time = captured.saturating_add(self.offset);
-        // Where captures were joined end to end, standing still until the times catch up would stop
-        // every time-out and all pacing.
-        if self.now.saturating_sub(time) > SECOND {
-            self.offset += self.now - time;
-        }
-        self.now = self.now.max(time);
-        self.now
-    }
-}
-
-/// `settings` is given the number of legs. The inner error is the sink's.
+/// Runs the flows through an engine, and gives its output to `sink`. `settings` is called for each flow with
+/// its number of legs. The inner error is the sink's.
 pub(crate) fn replay(
     input: &Input,
     flows: &[Flow],
     settings: impl Fn(usize) -> Settings,
     sink: impl Sink,
 ) -> Result<io::Result<Report>, Error> {
-    let mut engine = Engine::new(BUFFERS_IN_ALL);
+    let mut engine = Engine::new(MAX_BUFFERS_TOTAL);
     let mut pool = Pool { free: Vec::new(), room: 0, sink, failure: None };
     let (mut ids, mut legs) = (Vec::new(), HashMap::new());
     for flow in flows {
@@ -104,7 +87,7 @@ pub(crate) fn replay(
         let settings = Settings {
             input_format: flow.format,
             rate: asked.rate.or(flow.rate),
-            cap: BUFFERS_A_STREAM,
+            cap: MAX_BUFFERS_PER_STREAM,
             preallocate: false,
             ..asked
         };
@@ -145,7 +128,7 @@ pub(crate) fn replay(
     Ok(pool.failure.map_or(Ok(Report { seconds, hugepages: false, streams }), Err))
 }
 
-/// One line for each of the first few streams that had trouble, however much they had.
+/// Logs one warning for each of the first few streams that had damage, loss or drops.
 pub(crate) fn warn_of_trouble(report: &Report) {
     let troubled =
         report.streams.iter().filter_map(|stream| Some((&stream.name, trouble(&stream.status.counters)?)));
@@ -155,13 +138,21 @@ pub(crate) fn warn_of_trouble(report: &Report) {
 
 fn trouble(counters: &Counters) -> Option<String> {
     let Counters { pictures_ok, pictures_damaged, packets_lost, .. } = *counters;
-    let is_cause = |name: &str| match name {
-        "dropped_duplicate" | "dropped_before_first_picture" => false,
-        "pictures_malformed" | "pictures_too_large" | "buffer_limit_hits" => true,
-        _ => name.starts_with("dropped_"),
+    // Duplicates and a start in mid-picture harm no picture. Bad checksums are listed last, below.
+    let mut harmful = *counters;
+    (harmful.dropped_duplicate, harmful.dropped_before_first_picture, harmful.dropped_bad_checksum) =
+        (0, 0, 0);
+    let mut causes = String::new();
+    let mut list = |name: &str, count: u64| {
+        if count > 0 {
+            causes += &format!(", {name} {count}");
+        }
     };
-    let causes = counters.each().filter(|&(name, _, count)| count > 0 && is_cause(name));
-    let mut causes: String = causes.map(|(name, _, count)| format!(", {name} {count}")).collect();
+    list("pictures_malformed", counters.pictures_malformed);
+    list("pictures_too_large", counters.pictures_too_large);
+    harmful.drops().for_each(|(reason, count)| list(&format!("dropped_{reason}"), count));
+    list("buffer_limit_hits", counters.buffer_limit_hits);
+    list("dropped_bad_checksum", counters.dropped_bad_checksum);
     if counters.dropped_other_format > 0 {
         causes += "; part of it is in the other payload format, which --input-format picks";
     }

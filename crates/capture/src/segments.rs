@@ -7,10 +7,10 @@ use jpegxs::{Event, Layout, Malformed, Walker};
 use crate::input::Pass;
 use crate::probe::starts_picture;
 use crate::read::Source;
-use crate::{Error, Input, ReadError, Reader};
+use crate::{ContentError, Error, Input, ReadError, Reader};
 
 pub(crate) struct Segment<'a> {
-    /// Counts from 1.
+    /// The picture's number, counted from 1.
     pub(crate) number: u64,
     pub(crate) bytes: &'a [u8],
     pub(crate) layout: Layout,
@@ -31,12 +31,10 @@ pub(crate) struct Segments<'a> {
 impl<'a> Segments<'a> {
     pub(crate) fn new(input: &'a Input, pass: Pass<'a>) -> Result<Self, Error> {
         if !input.holds_codestreams() {
-            return Err(input.refuse(match Reader::new(input.glance()) {
-                Ok(_) => {
-                    "this is a capture, not JPEG XS codestreams: `xsgate convert` re-packetizes captures"
-                }
-                Err(ReadError::Empty) => "the file is empty",
-                Err(_) => "this is not JPEG XS: it starts with neither a box nor a codestream",
+            return Err(input.refuse(match Reader::new(input.peek()) {
+                Ok(_) => ContentError::ExpectedCodestreams,
+                Err(ReadError::Empty) => ContentError::Empty,
+                Err(_) => ContentError::NotJpegXs,
             }));
         }
         let source = Source::new(pass).map_err(|error| input.unreadable(error))?;
@@ -47,9 +45,7 @@ impl<'a> Segments<'a> {
     pub(crate) fn next_segment(&mut self) -> Result<Option<Segment<'_>>, Error> {
         let input = self.input;
         let (number, offset) = (self.count + 1, self.offset);
-        let malformed = |fault| {
-            input.refuse(format!("picture {number}, which starts at byte {offset}, is malformed: {fault}"))
-        };
+        let malformed = |fault| input.refuse(ContentError::MalformedPicture { number, offset, fault });
         let mut walker = Walker::default();
         self.bytes.clear();
         self.bytes.append(&mut self.ahead);
@@ -72,7 +68,8 @@ impl<'a> Segments<'a> {
         Ok(Some(Segment { number, bytes: &self.bytes, layout, padding }))
     }
 
-    /// Passes over zeros, less those that begin the length of the next picture's first box.
+    /// Skips the zeros after EOC and returns their number. Zeros that begin the length of the next picture's
+    /// first box are kept.
     fn skip_padding(&mut self) -> io::Result<u64> {
         let mut zeros = 0;
         loop {

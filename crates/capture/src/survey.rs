@@ -4,43 +4,33 @@ use std::collections::HashMap;
 use std::net::{SocketAddr, SocketAddrV4};
 
 use engine::{InputFormat, MAX_STREAMS};
-use jpegxs::FrameRate;
-use wire::{Integrity, NotUdp, Route, Udp};
+use wire::{Integrity, NotUdp, Udp};
 
 use crate::destination::{Destination, Snap};
-use crate::probe::salvage;
+use crate::error::{ContentError, NoFlow, some_of};
+use crate::flow::Flow;
+use crate::probe::parse_partial_udp;
 use crate::{Error, Input, Record};
 
 /// When there are more destinations than this, those that have not shown JPEG XS are forgotten.
 const MAX_DESTINATIONS: usize = 32_768;
-/// So many packets with wrong checksums, and no other, are a flow that was captured on its sender.
-const LEAST_UNFINISHED: u64 = 8;
-
-/// The JPEG XS packets to one address and port, from whichever sender.
-#[derive(Clone)]
-pub(crate) struct Flow {
-    pub(crate) route: Route,
-    pub(crate) format: InputFormat,
-    pub(crate) rate: Option<FrameRate>,
-    /// At any time.
-    pub(crate) interlaced: bool,
-    /// The destination of the other leg of an ST 2022-7 pair.
-    pub(crate) second_leg: Option<SocketAddrV4>,
-}
+/// This many packets with wrong checksums, and no others, are taken for a flow that was captured on its
+/// sender.
+const MIN_UNFINISHED_CHECKSUMS: u64 = 8;
 
 /// Which flows to use, by their destinations.
 #[derive(Clone, Debug, Default)]
 pub struct Selection {
-    /// Empty for every JPEG XS flow.
+    /// The destinations of the flows to use. If it is empty, every JPEG XS flow is used.
     pub flows: Vec<SocketAddrV4>,
-    /// ST 2022-7 pairs, which are used whether or not `flows` names them.
+    /// The ST 2022-7 pairs, which are used whether or not `flows` names them.
     pub pairs: Vec<[SocketAddrV4; 2]>,
-    /// Only flows in this payload format; none for any.
+    /// The payload format that the flows must have, or `None` for either.
     pub format: Option<InputFormat>,
 }
 
 impl Selection {
-    /// A destination that is in more than one pair.
+    /// Returns a destination that is in more than one pair, if there is one.
     pub fn repeated_leg(&self) -> Option<SocketAddrV4> {
         let legs = self.pairs.as_flattened();
         legs.iter().enumerate().find(|&(index, leg)| legs[..index].contains(leg)).map(|(_, &leg)| leg)
@@ -82,7 +72,7 @@ impl Survey {
         Ok((survey, flows.map_err(|reason| input.refuse(reason))?))
     }
 
-    fn add(&mut self, record: &Record, wanted: &Selection) -> Result<(), String> {
+    fn add(&mut self, record: &Record, wanted: &Selection) -> Result<(), ContentError> {
         self.packets += 1;
         let frame = match record.frame {
             Ok(frame) => frame,
@@ -97,7 +87,7 @@ impl Survey {
         self.first_snap = self.first_snap.or(snap);
         let found = match &udp {
             Ok(udp) => Some((udp.destination.into(), &frame[udp.payload.clone()])),
-            Err(NotUdp::Truncated | NotUdp::Fragment | NotUdp::Ipv6) => salvage(frame),
+            Err(NotUdp::Truncated | NotUdp::Fragment | NotUdp::Ipv6) => parse_partial_udp(frame),
             Err(_) => None,
         };
         let Some((address, datagram)) = found else { return Ok(()) };
@@ -107,11 +97,11 @@ impl Survey {
         let new = || Destination::new(record.number);
         let destination = self.destinations.entry(address).or_insert_with(new);
         let is_wrong = udp.as_ref().is_ok_and(|udp| Integrity::of(frame, udp.payload.clone()).is_wrong());
-        // A corrupt packet must not lend the flow its addresses or its scan.
-        if !is_wrong || destination.sound <= destination.wrong {
+        // A corrupt packet must not decide the flow's addresses, or whether it is interlaced.
+        if !is_wrong || destination.good_checksums <= destination.bad_checksums {
             destination.add(datagram, udp.as_ref().ok());
         }
-        *if is_wrong { &mut destination.wrong } else { &mut destination.sound } += 1;
+        *if is_wrong { &mut destination.bad_checksums } else { &mut destination.good_checksums } += 1;
         destination.snapped = destination.snapped.or(snap);
         if udp == Err(NotUdp::Fragment) {
             destination.fragmented += 1;
@@ -119,12 +109,12 @@ impl Survey {
         Ok(())
     }
 
-    fn make_room(&mut self, wanted: &Selection) -> Result<(), String> {
+    fn make_room(&mut self, wanted: &Selection) -> Result<(), ContentError> {
         self.destinations.retain(|address, destination| match address {
             SocketAddr::V4(address) if wanted.flows.contains(address) || wanted.is_leg(address) => true,
             _ => wanted.flows.is_empty() && destination.evidence.is_jpeg_xs,
         });
-        if self.destinations.len() > 2 * MAX_STREAMS { Err(too_many_flows()) } else { Ok(()) }
+        if self.destinations.len() > 2 * MAX_STREAMS { Err(ContentError::TooManyFlows) } else { Ok(()) }
     }
 
     /// The destinations that pass `test`, in the order of their first packets.
@@ -135,20 +125,19 @@ impl Survey {
         list
     }
 
-    fn flow(&self, address: SocketAddrV4) -> Result<Flow, String> {
+    fn flow(&self, address: SocketAddrV4) -> Result<Flow, ContentError> {
         if let Some(destination) = self.destinations.get(&address.into()) {
-            return destination.flow(address.into(), self.wanted_format);
+            return Ok(destination.flow(address.into(), self.wanted_format)?);
         }
         let others = self.listed(|destination| destination.evidence.is_jpeg_xs);
-        let instead = match &others[..] {
-            [] => self.why_no_flow(),
-            others => format!("the JPEG XS flows are {}", some_of(others.iter().map(|other| other.0), ", ")),
-        };
-        Err(format!("no packet goes to {address}; {instead}"))
+        Err(match &others[..] {
+            [] => ContentError::UnknownDestinationAndNoFlow(address, self.why_no_flow()),
+            others => ContentError::UnknownDestination(address, others.iter().map(|other| other.0).collect()),
+        })
     }
 
     /// A leg that lost the start of every picture does not show that it is JPEG XS, but the other does.
-    fn pair(&self, [first, second]: [SocketAddrV4; 2]) -> Result<Flow, String> {
+    fn pair(&self, [first, second]: [SocketAddrV4; 2]) -> Result<Flow, ContentError> {
         let unproven = |address: SocketAddrV4, other: &Flow| {
             let leg = self.destinations.get(&address.into());
             let leg = leg.filter(|leg| leg.snapped.is_none() && !leg.evidence.is_jpeg_xs)?;
@@ -163,7 +152,7 @@ impl Survey {
         Ok(Flow { rate: a.rate.or(b.rate), second_leg: Some(second), ..a })
     }
 
-    fn select(&mut self, wanted: &Selection) -> Result<Vec<Flow>, String> {
+    fn select(&mut self, wanted: &Selection) -> Result<Vec<Flow>, ContentError> {
         let mut flows = wanted.pairs.iter().map(|&legs| self.pair(legs)).collect::<Result<Vec<_>, _>>()?;
         for (index, address) in wanted.flows.iter().enumerate() {
             if !wanted.is_leg(address) && !wanted.flows[..index].contains(address) {
@@ -172,68 +161,47 @@ impl Survey {
         }
         let mut left_out = Vec::new();
         // A corrupt address makes a destination of a few packets, all with wrong checksums.
-        let has_sound_flow =
-            self.destinations.values().any(|found| found.sound > 0 && found.evidence.is_jpeg_xs);
-        let is_corrupt =
-            |found: &Destination| has_sound_flow && found.sound == 0 && found.wrong < LEAST_UNFINISHED;
+        let has_good_flow =
+            self.destinations.values().any(|found| found.good_checksums > 0 && found.evidence.is_jpeg_xs);
+        let is_corrupt = |found: &Destination| {
+            has_good_flow && found.good_checksums == 0 && found.bad_checksums < MIN_UNFINISHED_CHECKSUMS
+        };
         for (address, destination) in
             self.listed(|found| wanted.flows.is_empty() && found.resembles_jpeg_xs() && !is_corrupt(found))
         {
             match destination.flow(address, self.wanted_format) {
                 _ if matches!(&address, SocketAddr::V4(address) if wanted.is_leg(address)) => {}
                 Ok(flow) => flows.push(flow),
-                Err(reason) if destination.snapped.is_some() => return Err(reason),
+                Err(reason) if destination.snapped.is_some() => return Err(reason.into()),
                 Err(reason) => left_out.push(reason),
             }
         }
         match flows.len() {
-            0 => return Err(self.why_no_flow()),
+            0 => return Err(ContentError::NoFlow(self.why_no_flow())),
             1..=MAX_STREAMS => {}
-            _ => return Err(too_many_flows()),
+            _ => return Err(ContentError::TooManyFlows),
         }
         if !left_out.is_empty() {
             self.warnings.push(format!("left out: {}", some_of(left_out, "; ")));
         }
-        self.warnings.extend(self.unknown_link.map(unknown_link));
+        self.warnings.extend(self.unknown_link.map(|link_type| NoFlow::UnknownLink(link_type).to_string()));
         Ok(flows)
     }
 
-    fn why_no_flow(&self) -> String {
+    fn why_no_flow(&self) -> NoFlow {
         let reasons = |test: fn(&Destination) -> bool| {
             let listed = self.listed(test).into_iter();
             let reasons: Vec<_> =
                 listed.filter_map(|(address, found)| found.flow(address, self.wanted_format).err()).collect();
-            (!reasons.is_empty()).then(|| some_of(reasons, "; "))
+            (!reasons.is_empty()).then_some(NoFlow::Faults(reasons))
         };
-        let reason = (self.first_snap.map(Snap::explain))
+        (self.first_snap.map(|snap| NoFlow::Faults(vec![snap.error()])))
             .or_else(|| reasons(Destination::resembles_jpeg_xs))
-            .or_else(|| self.unknown_link.map(unknown_link))
+            .or_else(|| self.unknown_link.map(NoFlow::UnknownLink))
             .or_else(|| reasons(|destination| destination.evidence.rtp_packets > 0))
-            .unwrap_or_else(|| match self.packets {
-                0 => "the capture holds no packets".into(),
-                packets => format!("none of its {packets} packets is JPEG XS in RTP"),
-            });
-        format!("no JPEG XS flow can be used: {reason}")
+            .unwrap_or(match self.packets {
+                0 => NoFlow::NoPackets,
+                packets => NoFlow::OtherTraffic(packets),
+            })
     }
-}
-
-fn too_many_flows() -> String {
-    format!("there are more than {MAX_STREAMS} JPEG XS flows, which is the limit: pick some with --flow")
-}
-
-fn unknown_link(link_type: u16) -> String {
-    format!(
-        "packets of link type {link_type} cannot be read; Ethernet, Linux cooked, raw IP and loopback can"
-    )
-}
-
-/// The first few items, and how many more there are.
-pub(crate) fn some_of<T: ToString>(items: impl IntoIterator<Item = T>, separator: &str) -> String {
-    let mut items = items.into_iter();
-    let mut shown: Vec<_> = items.by_ref().take(6).map(|item| item.to_string()).collect();
-    match items.count() {
-        0 => {}
-        more => shown.push(format!("and {more} more")),
-    }
-    shown.join(separator)
 }

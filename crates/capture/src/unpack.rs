@@ -1,15 +1,16 @@
-//! A capture's whole pictures as bare codestreams.
+//! Writes a capture's whole pictures as bare codestreams.
 
 use std::io::Write;
 
 use engine::{Assembler, Mode, Nanos, Outgoing, Settings};
 
 use crate::replay::{replay, warn_of_trouble};
-use crate::survey::{Survey, some_of};
-use crate::{Error, Input, Output, Selection};
+use crate::survey::Survey;
+use crate::{ContentError, Error, Input, Output, Selection};
 
-/// Returns the number of pictures written.
-pub fn unpack(
+/// Writes the whole pictures of the one selected flow or pair to `output` as bare codestreams. Returns the
+/// number of pictures written.
+pub fn unpack_capture(
     input: &Input,
     selection: &Selection,
     reorder_window: Nanos,
@@ -17,11 +18,8 @@ pub fn unpack(
 ) -> Result<u64, Error> {
     let (_, flows) = Survey::of(input, selection)?;
     if flows.len() > 1 {
-        return Err(input.refuse(format!(
-            "there are {} JPEG XS flows ({}): pick one with --flow, or an ST 2022-7 pair with --merge",
-            flows.len(),
-            some_of(flows.iter().map(|flow| flow.route.destination), ", ")
-        )));
+        let destinations = flows.iter().map(|flow| flow.route.destination).collect();
+        return Err(input.refuse(ContentError::SeveralFlowsToUnpack(destinations)));
     }
     let settings = |legs| Settings { reorder_window, ..Settings::new(Mode::Codestream, legs) };
     let (mut assembler, mut pictures) = (Assembler::default(), 0);
@@ -32,7 +30,7 @@ pub fn unpack(
     })?;
     warn_of_trouble(&written.map_err(|error| output.unwritable(error))?);
     if pictures == 0 {
-        return Err(input.refuse("no picture in it is whole; `xsgate inspect` shows why"));
+        return Err(input.refuse(ContentError::NothingToUnpack));
     }
     Ok(pictures)
 }

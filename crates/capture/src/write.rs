@@ -4,9 +4,11 @@ use std::io::{self, Write};
 
 use crate::read::{MAX_PACKET, SECOND};
 
+/// Writes Ethernet frames as little-endian pcap with nanosecond times.
 pub struct Writer<W: Write>(W);
 
 impl<W: Write> Writer<W> {
+    /// Writes the file header to `output`.
     pub fn new(mut output: W) -> io::Result<Self> {
         let (magic, version, ethernet) = (0xA1B2_3C4D, 4 << 16 | 2, 1);
         output.write_all(
@@ -15,15 +17,17 @@ impl<W: Write> Writer<W> {
         Ok(Self(output))
     }
 
+    /// Returns a reference to the output.
     pub fn get_ref(&self) -> &W {
         &self.0
     }
 
+    /// Returns the output, without flushing it.
     pub fn into_inner(self) -> W {
         self.0
     }
 
-    /// `time` is in nanoseconds since 1970.
+    /// Writes one frame. `time` is in nanoseconds since 1970.
     pub fn write(&mut self, time: u64, frame: &[u8]) -> io::Result<()> {
         let seconds = u32::try_from(time / SECOND)
             .map_err(|_| io::Error::other("a packet's time is past the year 2106, which pcap cannot hold"))?;

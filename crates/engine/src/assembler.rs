@@ -3,23 +3,29 @@
 use jpegxs::{Layout, MAX_PICTURE, looks_like_picture_start};
 use wire::{DraftHeader, Field, PAYLOAD_HEADER, PayloadHeader, Rtp};
 
+/// Joins RTP packets that are in order into whole pictures. It reads RFC 9134 and the 2018 draft.
 #[derive(Default)]
 pub struct Assembler {
     segment: Vec<u8>,
-    /// The sequence number that continues `segment`; none between pictures and after a gap.
+    /// The sequence number that continues `segment`. It is `None` between pictures and after a gap.
     next: Option<u16>,
 }
 
+/// A frame or field that has arrived without a gap.
 #[non_exhaustive]
 pub struct WholePicture<'a> {
-    /// Boxes and codestream.
+    /// The picture segment: the boxes and then the codestream (RFC 9134, section 3.4).
     pub segment: &'a [u8],
+    /// The positions of the codestream and its slices in `segment`.
     pub layout: Layout,
+    /// The RTP timestamp of the picture's last packet.
     pub timestamp: u32,
+    /// Whether the picture is a progressive frame, a first field or a second field.
     pub field: Field,
 }
 
 impl WholePicture<'_> {
+    /// Returns the codestream without the boxes.
     pub fn codestream(&self) -> &[u8] {
         &self.segment[self.layout.soc..]
     }
@@ -30,7 +36,7 @@ impl Assembler {
     pub fn push(&mut self, packet: &[u8]) -> Option<WholePicture<'_>> {
         let rtp = Rtp::parse(packet).ok()?;
         let payload = &packet[rtp.payload];
-        // Packets in order have T set, which the draft's never do.
+        // RFC 9134 packets that are in order have T set. That bit is always 0 in the 2018 draft's header.
         let draft = DraftHeader::parse(payload).map(|draft| draft.as_codestream_mode(rtp.header.marker));
         let header = draft.or(PayloadHeader::parse(payload))?;
         let data = &payload[PAYLOAD_HEADER..];

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// A counter of dropped packets is followed by its reason.
+/// Defines [`Counters`]. A counter of dropped packets is followed by `= "reason"`.
 macro_rules! counters {
     ($(#[doc = $help:literal] $name:ident $(= $reason:literal)?,)+) => {
         /// What a stream has counted since it was added.
@@ -11,11 +11,11 @@ macro_rules! counters {
         #[non_exhaustive]
         #[repr(C)] // The first few move with every packet, and should share a cache line.
         pub struct Counters {
-            $(#[doc = $help] pub $name: u64,)+
+            $(#[doc = concat!($help, ".")] pub $name: u64,)+
         }
 
         impl Counters {
-            /// Each counter's name, meaning and value.
+            /// Returns each counter's name, meaning and value.
             pub fn each(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
                 [$((stringify!($name), $help.trim_ascii(), self.$name)),+].into_iter()
             }
@@ -29,14 +29,14 @@ macro_rules! counters {
 }
 
 impl Counters {
-    /// The name, meaning and value of each counter that does not count dropped packets.
+    /// Returns the name, meaning and value of each counter that does not count dropped packets.
     pub fn totals(&self) -> impl Iterator<Item = (&'static str, &'static str, u64)> + use<> {
         self.each()
             .zip(Self::DROP_REASONS)
             .filter_map(|(counter, reason)| reason.is_none().then_some(counter))
     }
 
-    /// Each reason for dropping a packet, and its count.
+    /// Returns each reason for dropping a packet, with its count.
     pub fn drops(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         self.each().zip(Self::DROP_REASONS).filter_map(|((.., count), reason)| Some(((*reason)?, count)))
     }

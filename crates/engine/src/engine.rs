@@ -2,36 +2,40 @@
 
 use wire::Integrity;
 
-use crate::io::{Step, prefetch_lines};
-use crate::rotation::Rotation;
+use crate::io::prefetch_lines;
+use crate::predictor::DeparturePredictor;
+use crate::step::Step;
 use crate::stream::Stages;
 use crate::timers::Timers;
 use crate::{Buffer, Datagram, Io, MAX_STREAMS, Nanos, Status, Stream, StreamId};
 
-/// So many streams stay in the cache without being prefetched.
-const FEW_STREAMS: usize = 32;
+/// Up to this many streams stay in the cache without being prefetched.
+const MAX_CACHED_STREAMS: usize = 32;
 
+/// The streams of one worker. It runs their timers, merges their departures and limits their buffers.
 pub struct Engine<B> {
     streams: Vec<Option<Box<Stream<B>>>>,
     timeouts: Timers,
     departures: Timers,
-    rotation: Rotation,
-    /// Buffers that streams may hold beyond their shares, and how many of them they do.
+    predictor: DeparturePredictor,
+    /// The buffers that streams may borrow beyond their shares, and the number that they have borrowed.
     reserve: usize,
     borrowed: usize,
-    /// A stream that has very many pictures waiting.
+    /// A stream whose pacer has more than half of its limit of pictures waiting.
     crowded: Option<StreamId>,
     last_departure: Nanos,
     tai_offset: i64,
 }
 
 impl<B: Buffer> Engine<B> {
+    /// Makes an engine without streams. Its streams may together borrow `reserve` buffers beyond their
+    /// shares.
     pub fn new(reserve: usize) -> Self {
         Self {
             streams: Vec::with_capacity(MAX_STREAMS),
             timeouts: Timers::new(),
             departures: Timers::new(),
-            rotation: Rotation::new(),
+            predictor: DeparturePredictor::new(),
             reserve,
             borrowed: 0,
             crowded: None,
@@ -40,8 +44,11 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
+    /// Adds a stream, and returns the lowest free identifier for it.
+    ///
     /// # Panics
-    /// If it has [`MAX_STREAMS`] already.
+    ///
+    /// Panics if the engine has [`MAX_STREAMS`] streams already.
     pub fn add(&mut self, stream: Box<Stream<B>>) -> StreamId {
         let index = self.streams.iter().position(Option::is_none).unwrap_or(self.streams.len());
         assert!(index < MAX_STREAMS, "the caller keeps to the limit on streams");
@@ -52,7 +59,8 @@ impl<B: Buffer> Engine<B> {
         StreamId(index as u16)
     }
 
-    /// Hands the stream back with whatever it holds, to be dropped off the packet path.
+    /// Removes a stream and returns it with the packets that it holds, so that it can be freed off the packet
+    /// path.
     pub fn remove(&mut self, id: StreamId) -> Option<Box<Stream<B>>> {
         let stream = self.streams.get_mut(id.index())?.take()?;
         self.borrowed -= stream.borrowed;
@@ -62,8 +70,8 @@ impl<B: Buffer> Engine<B> {
         Some(stream)
     }
 
-    /// Puts `stream` in the place of another, whose counters and output numbering it carries on. That one is
-    /// handed back with whatever it holds.
+    /// Replaces the stream `id` with `stream`, which continues its counters and output numbering. Returns the
+    /// old stream with the packets that it holds, or `stream` itself if there is no stream `id`.
     pub fn replace(
         &mut self,
         id: StreamId,
@@ -91,13 +99,14 @@ impl<B: Buffer> Engine<B> {
         self.borrowed += stream.borrowed;
     }
 
-    /// Says how far TAI is ahead of the engine's clock, by which a sender locked to PTP is followed.
+    /// Sets how many nanoseconds TAI is ahead of the engine's clock. Pacing needs this to follow a sender
+    /// that is locked to PTP.
     pub fn set_tai_offset(&mut self, offset: i64) {
         self.tai_offset = offset;
     }
 
-    /// A hint that a stream will soon receive a packet. With many streams its state has left the cache, and
-    /// the hints for a whole burst are served side by side.
+    /// Hints that a stream will soon receive a packet. With many streams, a stream's state has usually left
+    /// the cache. Hinting for a whole burst first lets the loads overlap.
     #[inline(always)]
     pub fn prefetch<I: Io<Buffer = B>>(&self, id: StreamId) {
         if let Some(Some(stream)) = self.streams.get(id.index()) {
@@ -105,7 +114,8 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
-    /// A second hint, for some time after [`prefetch`](Self::prefetch): it reads what that one has loaded.
+    /// Prefetches what the stream's fields point to. Call it some time after [`prefetch`](Self::prefetch),
+    /// which loads those fields.
     #[inline(always)]
     pub fn prefetch_further<I: Io<Buffer = B>>(&self, id: StreamId, leg: usize) {
         if let Some(Some(stream)) = self.streams.get(id.index()) {
@@ -113,7 +123,7 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
-    /// As [`receive_checked`](Self::receive_checked), for a datagram whose checksums are unknown.
+    /// Works as [`receive_checked`](Self::receive_checked), for a datagram whose checksums are unknown.
     #[inline(always)]
     pub fn receive(
         &mut self,
@@ -126,7 +136,8 @@ impl<B: Buffer> Engine<B> {
         self.receive_checked(id, leg, datagram, Integrity::UNCHECKED, now, io);
     }
 
-    /// Takes a datagram, and what its checksums say. Unpaced output goes to `io` before this returns.
+    /// Takes a datagram and the result of checking its checksums. Unpaced output goes to `io` before this
+    /// returns.
     #[inline(always)]
     pub fn receive_checked(
         &mut self,
@@ -181,7 +192,7 @@ impl<B: Buffer> Engine<B> {
         {
             let departure = time.max(*span.start()).max(self.last_departure);
             self.last_departure = departure;
-            if self.streams.len() > FEW_STREAMS {
+            if self.streams.len() > MAX_CACHED_STREAMS {
                 self.prefetch_departures(id, io);
             }
             let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
@@ -189,7 +200,7 @@ impl<B: Buffer> Engine<B> {
             let tai_offset = self.tai_offset;
             pacer.depart(departure, &mut Step::new(io, counters, id, now, tai_offset, true));
             self.departures.set(id, pacer.next_departure());
-            // A departure changes nothing else, unless it ends a debt or a crowd.
+            // A departure needs a review only if it may return a borrowed buffer or end the crowding.
             if stream.borrowed > 0 || self.crowded == Some(id) {
                 self.review(id, now, io);
             }
@@ -199,7 +210,7 @@ impl<B: Buffer> Engine<B> {
     /// Starts loading the streams that should send soon: first their own fields, then what those point to.
     #[inline(always)]
     fn prefetch_departures<I: Io<Buffer = B>>(&mut self, leaving: StreamId, _io: &I) {
-        let (near, far) = self.rotation.turn(leaving);
+        let (near, far) = self.predictor.turn(leaving);
         if let Some(Some(stream)) = self.streams.get_mut(far.index()) {
             prefetch_lines::<I>(&**stream, 1);
             prefetch_lines::<I>(stream.stages.pacer(), 4);
@@ -209,7 +220,7 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
-    /// When [`advance`](Self::advance) next has something to do.
+    /// Returns the time at which [`advance`](Self::advance) next has something to do.
     pub fn next_event(&self) -> Option<Nanos> {
         [self.timeouts.earliest(), self.departures.earliest()]
             .into_iter()
@@ -218,12 +229,13 @@ impl<B: Buffer> Engine<B> {
             .min()
     }
 
-    /// Whether any paced packet waits for its time.
+    /// Returns whether any paced packet is waiting for its time.
     pub fn has_departures(&self) -> bool {
         self.departures.earliest().is_some()
     }
 
-    /// Whether input that can wait should, lest paced packets have to leave early.
+    /// Returns whether a stream has so many pictures queued that more input could force packets out early. An
+    /// input that can pause, such as a file, should then do so.
     #[inline]
     pub fn is_crowded(&self) -> bool {
         self.crowded.is_some()
@@ -234,7 +246,7 @@ impl<B: Buffer> Engine<B> {
         self.streams.iter_mut().flatten().for_each(|stream| stream.stages.begin_stopping());
     }
 
-    /// Whether any stream has begun a picture and not ended it.
+    /// Returns whether any stream has begun a picture and not ended it.
     pub fn has_pictures_under_way(&self) -> bool {
         self.streams.iter().flatten().any(|stream| stream.stages.has_picture_under_way())
     }
@@ -253,7 +265,7 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
-    /// No port took a packet that was given to [`Io::send`].
+    /// Counts a packet that was given to [`Io::send`] as dropped, because no port took it.
     pub fn not_sent(&mut self, id: StreamId, data_len: usize) {
         if let Some(Some(stream)) = self.streams.get_mut(id.index()) {
             let counters = &mut stream.counters;
@@ -263,8 +275,8 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
-    /// How many of a stream's packets have left the fast path, which takes those from the middle of a picture
-    /// that come in order.
+    /// Returns how many of a stream's packets missed the fast path. The fast path takes the packets that come
+    /// in order from the middle of a picture.
     pub fn slow_path_packets(&self, id: StreamId) -> u64 {
         self.streams
             .get(id.index())
@@ -272,7 +284,7 @@ impl<B: Buffer> Engine<B> {
             .map_or(0, |stream| stream.stages.slow_path_packets)
     }
 
-    /// All zero for a stream that has been removed.
+    /// Returns a stream's state. It is all zero for a stream that has been removed.
     pub fn status(&self, id: StreamId) -> Status {
         self.streams
             .get(id.index())

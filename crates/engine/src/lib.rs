@@ -4,7 +4,7 @@
 //! [`Io`]. Once a [`Stream`] exists, nothing here allocates.
 //!
 //! ```text
-//! police → verify → format → order → unshuffle → depacketize → packetize → pace → Io
+//! policer → verify → format → order → unshuffle → depacketize → packetize → pace → Io
 //! ```
 //!
 //! The stages are siblings. [`Stream`] owns each of them and connects them through the traits in `sink.rs`.
@@ -17,15 +17,15 @@ mod format;
 mod io;
 mod order;
 mod pace;
-mod packer;
 mod packet;
 mod packetize;
-mod police;
+mod policer;
+mod predictor;
 mod reception;
 mod report;
-mod rotation;
 mod settings;
 mod sink;
+mod step;
 mod stream;
 mod timers;
 pub mod units;
@@ -36,12 +36,13 @@ pub use assembler::{Assembler, WholePicture};
 pub use counters::Counters;
 pub use engine::Engine;
 pub use io::{Buffer, Datagram, Io, Outgoing, StreamId};
-pub use packer::Packer;
+pub use order::{DropCause, Resequenced, Resequencer};
+pub use packetize::Packer;
 pub use report::{Chain, Format, LegStatus, OneOrTwo, Report, RtpState, Schedule, Status, StreamReport};
 pub use settings::{InputFormat, MAX_STREAMS, Mode, PAYLOAD_SIZES, Pacing, Settings, Timestamps, Uncarried};
 pub use stream::Stream;
 
-/// A time on a clock that never goes back, or a duration.
+/// A time in nanoseconds on a clock that never goes back, or a duration in nanoseconds.
 pub type Nanos = u64;
 
 const MICROSECOND: Nanos = 1_000;
@@ -55,13 +56,14 @@ const NEAR_TICKS: i64 = 18_000;
 #[inline(always)]
 pub fn rarely() {}
 
-/// How far RTP timestamp `later` lies after `earlier`, across a wrap.
+/// Returns how many ticks RTP timestamp `later` lies after `earlier`, allowing for a wrap.
 #[inline]
 fn ticks_between(earlier: u32, later: u32) -> i64 {
     (later.wrapping_sub(earlier) as i32).into()
 }
 
-// These two split their factor, so as not to need 128-bit division.
+// The RTP clock runs at 90 kHz (RFC 9134, section 4.2). Both conversions split their argument to avoid a
+// 128-bit division.
 #[inline]
 fn ticks_to_nanos(ticks: i64) -> i64 {
     ticks.div_euclid(9).wrapping_mul(100_000).wrapping_add(ticks.rem_euclid(9) * 100_000 / 9)

@@ -16,16 +16,17 @@ pub(crate) struct Packet<B> {
     /// How far its leg runs behind the other leg of a pair, in nanoseconds.
     pub(crate) lag: u32,
     pub(crate) rtp: RtpHeader,
-    /// As RFC 9134 would write it, whatever the payload format.
+    /// The payload header as RFC 9134 would write it, whatever the payload format is.
     pub(crate) header: PayloadHeader,
     pub(crate) mode: Mode,
     /// The payload format's own picture counter.
     pub(crate) picture_number: u16,
-    /// Where the payload format says that a slice starts, counted from the RTP header; otherwise 0.
+    /// The offset of a slice from the start of the RTP header, if the payload format gives one. Otherwise it
+    /// is 0.
     pub(crate) slice_pointer: u16,
     pub(crate) source: Ipv4Addr,
     pub(crate) leg: u8,
-    /// In the frame.
+    /// This offset and the two below count from the start of the frame.
     rtp_start: u16,
     rtp_len: u16,
     payload_start: u32,
@@ -33,7 +34,7 @@ pub(crate) struct Packet<B> {
     data_len: u16,
 }
 
-/// What all the packets of one picture share.
+/// The header fields that all the packets of one picture share (RFC 9134, sections 4.2 and 4.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct PictureKey {
     pub(crate) timestamp: u32,
@@ -86,7 +87,7 @@ impl<B: Buffer> Packet<B> {
         })
     }
 
-    /// Where in its data the slice pointer says that a slice starts.
+    /// Returns the offset in the packet's data at which the slice pointer says that a slice starts.
     pub(crate) fn pointed_slice(&self) -> Option<usize> {
         let headers = self.data_start as usize - usize::from(self.rtp_start);
         usize::from(self.slice_pointer).checked_sub(headers).filter(|&offset| offset < self.len())
@@ -97,7 +98,7 @@ impl<B: Buffer> Packet<B> {
         &self.buffer.frame()[self.data_range()]
     }
 
-    /// In the frame.
+    /// Returns the position of the JPEG XS data in the frame.
     #[inline(always)]
     pub(crate) fn data_range(&self) -> Range<usize> {
         self.data_start as usize..self.data_start as usize + self.len()
@@ -129,23 +130,26 @@ impl<B: Buffer> Packet<B> {
         self.header.is_shuffled()
     }
 
-    /// Whether its counters are those of a picture's first packet. Some senders in slice mode count from 0.
+    /// Returns whether SEP and P are those of a picture's first packet. In slice mode SEP should then be 2047
+    /// (RFC 9134, section 4.3), but some senders write 0.
     pub(crate) fn is_counted_first(&self) -> bool {
         let PayloadHeader { sep, packet, slice_mode, .. } = self.header;
         packet == 0 && (sep == 0 || slice_mode && sep == HEADER_SEGMENT)
     }
 
+    /// M ends a picture (RFC 9134, section 4.2), and so does L in codestream mode (section 4.3).
     pub(crate) fn claims_end(&self) -> bool {
         self.rtp.marker || self.header.last && !self.header.slice_mode
     }
 
-    /// A passthrough stream can be taken up at any packet.
+    /// Returns whether the output can begin with this packet. A passthrough stream can begin with any.
     #[inline]
     pub(crate) fn starts_picture(&self) -> bool {
         self.mode == Mode::Passthrough || self.is_counted_first() && looks_like_picture_start(self.data())
     }
 
-    /// The index of the slice that starts with its first byte, where counters and data agree on one.
+    /// Returns the index of the slice that starts at the packet's first byte, if the counters and the data
+    /// agree on it.
     pub(crate) fn starts_slice(&self) -> Option<u32> {
         let counted = |index: &u32| index % u32::from(HEADER_SEGMENT) == self.header.sep.into();
         slice_header_index(self.data())

@@ -4,13 +4,18 @@ use std::ops::RangeInclusive;
 
 use jpegxs::FrameRate;
 use serde::{Deserialize, Serialize};
+use wire::{DraftHeader, PAYLOAD_HEADER, RTP_HEADER};
 
 use crate::io::DATA_OFFSET;
-use crate::{MILLISECOND, Nanos, format};
+use crate::{MILLISECOND, Nanos};
 
+/// The most streams that one engine takes.
 pub const MAX_STREAMS: usize = 1024;
-/// The largest fills the 8960-byte datagram that ST 2110-10 allows.
+/// The allowed numbers of JPEG XS bytes in a packet. The largest fills the 8960-byte datagram that ST 2110-10
+/// allows.
 pub const PAYLOAD_SIZES: RangeInclusive<usize> = 64..=8936;
+/// SliceGrpStart has 11 bits and must be able to point at any byte of a packet (2018 draft, section 4.2).
+const MAX_DRAFT_PAYLOAD_SIZE: usize = DraftHeader::FURTHEST_START as usize + 1 - RTP_HEADER - PAYLOAD_HEADER;
 
 /// An enum that is written as one of a few words, the same in files, flags and reports.
 macro_rules! words {
@@ -22,6 +27,7 @@ macro_rules! words {
         }
 
         impl $name {
+            /// The words that name the variants in files, flags and reports.
             pub const WORDS: &[&str] = &[$($word),+];
         }
 
@@ -50,11 +56,13 @@ words! {
     /// The packetization mode.
     #[non_exhaustive]
     Mode {
+        /// Each packetization unit is the header segment or one slice, and K is 1 (RFC 9134, section 4.1).
         Slice = "slice",
+        /// Each packetization unit is a whole picture segment, and K is 0 (RFC 9134, section 4.1).
         Codestream = "codestream",
-        /// Any RTP, merged and delayed but not looked into.
+        /// Any RTP stream is merged and delayed, and its payload is not read.
         Passthrough = "passthrough",
-        /// The format before RFC 9134, video/jpeg-xs.
+        /// The packets are in the format of the 2018 draft that came before RFC 9134, video/jpeg-xs.
         Draft2018 = "draft-2018",
     }
 }
@@ -62,7 +70,9 @@ words! {
 words! {
     /// The payload format of the input, which cannot be told from every packet.
     InputFormat {
+        /// The input is in the format of RFC 9134, video/jxsv, in either packetization mode.
         Rfc9134 = "rfc9134",
+        /// The input is in the format of the 2018 draft, video/jpeg-xs.
         Draft2018 = "draft-2018",
     }
 }
@@ -73,11 +83,14 @@ pub enum Uncarried {
     #[error(
         "draft-2018 points into a packet with 11 bits, which reach no further than a payload size of {}; \
          choose that or less",
-        format::MAX_PAYLOAD_SIZE
+        MAX_DRAFT_PAYLOAD_SIZE
     )]
+    /// The payload size is larger than SliceGrpStart can point into (2018 draft, section 4.2).
     PayloadSize,
+    /// A constant packet count needs empty packets, which the draft does not have.
     #[error("draft-2018 has no empty packets to keep the packet count constant with; turn that off")]
     ConstantPackets,
+    /// The draft's payload header cannot mark fields (2018 draft, section 4.2).
     #[error("draft-2018 cannot carry interlaced video; convert it to slice or codestream mode instead")]
     Interlaced,
 }
@@ -85,10 +98,11 @@ pub enum Uncarried {
 words! {
     /// The sender type of ST 2110-21.
     Pacing {
-        /// 2110TPNL
+        /// The output is paced as a narrow linear sender, 2110TPNL.
         Narrow = "narrow",
-        /// 2110TPW
+        /// The output is paced as a wide sender, 2110TPW.
         Wide = "wide",
+        /// Each packet is sent as soon as it is ready.
         Off = "off",
     }
 }
@@ -96,46 +110,59 @@ words! {
 words! {
     /// The timestamps of interlaced video.
     Timestamps {
+        /// The output has the timestamps of the input.
         Keep = "keep",
+        /// Each field has its own timestamp, as in the revision of RFC 9134.
         PerField = "per-field",
+        /// Both fields have the timestamp of their frame (RFC 9134, section 4.2).
         PerFrame = "per-frame",
     }
 }
 
+/// How one stream is to be converted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
+    /// The packetization mode of the output.
     pub mode: Mode,
+    /// The payload format of the input.
     pub input_format: InputFormat,
-    /// JPEG XS bytes in a packet, within [`PAYLOAD_SIZES`].
+    /// The number of JPEG XS bytes in a full packet, within [`PAYLOAD_SIZES`].
     pub payload_size: usize,
-    /// 2 for an ST 2022-7 pair.
+    /// The number of inputs: 1, or 2 for an ST 2022-7 pair.
     pub legs: usize,
+    /// The sender type that the output is paced as.
     pub pacing: Pacing,
-    /// With pacing, or in passthrough mode.
+    /// How long the output is held back. It applies with pacing, and in passthrough mode.
     pub delay: Nanos,
-    /// Holds until the timestamps show another.
+    /// The frame rate to assume until the timestamps show another.
     pub rate: Option<FrameRate>,
+    /// How long a missing packet is waited for.
     pub reorder_window: Nanos,
-    /// Bits of RTP a second, on each leg.
+    /// The most bits of RTP a second that each leg may bring. Packets beyond that rate are dropped.
     pub max_rate: Option<u64>,
+    /// Whether empty packets fill every picture up to one packet count (RFC 9134, section 4.1), as ST 2110-22
+    /// needs.
     pub constant_packets: bool,
+    /// How the fields of interlaced video are timestamped.
     pub timestamps: Timestamps,
-    /// By default, that of the first input.
+    /// The SSRC of the output. By default it is that of the first input packet.
     pub ssrc: Option<u32>,
-    /// By default, that of the first input.
+    /// The payload type of the output. By default it is that of the first input packet.
     pub payload_type: Option<u8>,
     /// Whether an output computes UDP checksums, so that the data is to be summed as it is copied.
     pub sums_data: bool,
-    /// Buffers that the stream can always hold.
+    /// The number of buffers that the stream can always hold.
     pub share: usize,
-    /// Buffers that it may hold at most, borrowing from the engine's reserve.
+    /// The most buffers that the stream may hold. Those beyond `share` are borrowed from the engine's
+    /// reserve.
     pub cap: usize,
-    /// Whether its queues are made for `cap` at once. Otherwise they grow, which a live worker must not do.
+    /// Whether the queues are allocated for `cap` packets at once. Otherwise they grow, which a live worker
+    /// must not allow.
     pub preallocate: bool,
 }
 
 impl Settings {
-    /// The defaults, with pacing off.
+    /// Returns the default settings, with pacing off.
     pub fn new(mode: Mode, legs: usize) -> Self {
         let reorder_window = if legs > 1 { 10 * MILLISECOND } else { MILLISECOND };
         Self {
@@ -159,27 +186,29 @@ impl Settings {
         }
     }
 
-    /// Whether the mode can do what the other settings ask, for video that is or is not `interlaced`.
+    /// Checks that the mode can do what the other settings ask, for video that is or is not `interlaced`.
     pub fn check(&self, interlaced: bool) -> Result<(), Uncarried> {
         match self.mode {
-            Mode::Draft2018 if self.payload_size > format::MAX_PAYLOAD_SIZE => Err(Uncarried::PayloadSize),
+            Mode::Draft2018 if self.payload_size > MAX_DRAFT_PAYLOAD_SIZE => Err(Uncarried::PayloadSize),
             Mode::Draft2018 if self.constant_packets => Err(Uncarried::ConstantPackets),
             Mode::Draft2018 if interlaced => Err(Uncarried::Interlaced),
             _ => Ok(()),
         }
     }
 
-    /// A pair's output is held for its window too, or a repair from the slow leg would come too late.
+    /// Returns the default `delay`: 2 ms, plus the reorder window for a pair. Without the window, a repair
+    /// from the slower leg would come too late.
     pub fn default_delay(legs: usize, reorder_window: Nanos) -> Nanos {
         2 * MILLISECOND + if legs > 1 { reorder_window } else { 0 }
     }
 
-    /// The size of the buffers that its output needs.
+    /// Returns the size of the buffers that the stream's output needs.
     pub fn room(&self) -> usize {
         DATA_OFFSET + self.payload_size
     }
 
-    /// The capacity to give a queue that holds at most `limit` packets, and one more until it is relieved.
+    /// Returns the capacity for a queue of at most `limit` packets. A queue can briefly exceed its limit
+    /// before the engine releases buffers.
     pub(crate) fn queue_capacity(&self, limit: usize) -> usize {
         if self.preallocate { limit.min(self.cap) + 2 } else { 0 }
     }

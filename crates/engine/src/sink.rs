@@ -5,8 +5,8 @@ use std::ops::Range;
 use jpegxs::Header;
 use wire::{Field, RtpHeader};
 
-use crate::io::Step;
 use crate::packet::{Packet, PictureKey};
+use crate::step::Step;
 use crate::{Counters, Io, Nanos, Outgoing};
 
 /// The counter that says why a packet was dropped.
@@ -26,7 +26,7 @@ pub(crate) trait MergeSink<B> {
 /// Takes received packets in order.
 pub(crate) trait PacketSink<I: Io> {
     fn packet(&mut self, packet: Packet<I::Buffer>, step: &mut Step<'_, I>);
-    /// So many packets before the next one are lost.
+    /// Says that this many packets before the next one are lost.
     fn gap(&mut self, packets: u64);
     /// The next packet is the first of a sender that has started afresh.
     fn restart(&mut self, step: &mut Step<'_, I>);
@@ -64,7 +64,7 @@ pub(crate) enum PictureEvent<'a> {
         index: u32,
         after_unit: bool,
     },
-    /// So many bytes of the picture lie before this slice.
+    /// `bytes` of the picture lie before this slice.
     Progress {
         header: &'a Header,
         length: Option<u32>,
@@ -75,7 +75,7 @@ pub(crate) enum PictureEvent<'a> {
     UnitGoesOn,
     /// The last byte written ends a slice or the header segment, though what follows is lost.
     UnitEnd,
-    /// So many bytes are lost.
+    /// This many bytes are lost.
     Gap(usize),
     /// An unknown number of bytes is lost.
     Break,
@@ -93,7 +93,7 @@ pub(crate) enum PictureEvent<'a> {
 }
 
 pub(crate) struct PictureStart {
-    /// Of the first packet that arrived, but with the output's timestamp.
+    /// The header of the first packet that arrived, but with the output's timestamp.
     pub(crate) rtp: RtpHeader,
     pub(crate) field: Field,
     /// The frame's number, in the widest counter that an output has.
@@ -103,7 +103,8 @@ pub(crate) struct PictureStart {
 
 #[derive(Clone, Copy)]
 pub(crate) struct PictureTime {
-    /// Of this very picture, even where it shares its frame's.
+    /// The timestamp of this frame or field. A second field has its own here, even if the sender gave it its
+    /// frame's.
     pub(crate) timestamp: u32,
     pub(crate) arrived: Nanos,
     /// How far the leg that brought it runs behind the other leg of a pair.
@@ -112,7 +113,7 @@ pub(crate) struct PictureTime {
     pub(crate) period_is_guess: bool,
     /// Pictures lost whole just before this one.
     pub(crate) missing: u64,
-    /// It is the first since the sender started afresh.
+    /// The picture is the first since the sender restarted.
     pub(crate) follows_restart: bool,
 }
 
@@ -120,16 +121,16 @@ pub(crate) struct PictureTime {
 pub(crate) trait OutputSink<I: Io> {
     /// The next packet of the picture under way.
     fn push(&mut self, packet: Outgoing<I::Buffer>, step: &mut Step<'_, I>);
-    /// A packet of no picture, which is to leave at `due`.
+    /// Takes a passthrough packet, which is to leave at `due`.
     fn hold(&mut self, packet: Outgoing<I::Buffer>, due: Nanos, step: &mut Step<'_, I>);
     fn event(&mut self, event: OutputEvent<'_>, step: &mut Step<'_, I>);
 }
 
 #[derive(Clone, Copy)]
 pub(crate) enum OutputEvent<'a> {
-    /// A picture starts, which is thought to take so many packets, or 0 if nothing is known.
+    /// A picture starts. The number is its expected packet count, or 0 if nothing is known.
     PictureStart(&'a PictureTime, u32),
-    /// The picture is now thought to take so many packets.
+    /// The picture is now expected to take this many packets.
     Forecast(u32),
     /// Earlier pictures say nothing about the packet rate any more.
     NewFormat,

@@ -1,14 +1,14 @@
-//! At most one time for each stream, with the earliest always at hand.
+//! Keeps at most one deadline for each stream, and finds the earliest in constant time.
 
 use std::hint::select_unpredictable;
 
 use crate::{MAX_STREAMS, Nanos, StreamId};
 
-/// Leaves room to add one.
+/// Marks a stream without a deadline. It is below the maximum because a comparison adds one to it.
 const UNSET: Nanos = Nanos::MAX - 1;
 
-/// A tournament: each node holds the earlier of its two children, and the streams are the leaves. Unlike a
-/// heap's, its updates have no branch that could be mispredicted.
+/// A tournament tree: each node holds the earlier of its two children, and the streams are the leaves. Unlike
+/// a heap's, its updates have no branch that could be mispredicted.
 ///
 /// The lower stream wins a tie, so that streams locked to one clock keep their order, and each its spacing.
 pub(crate) struct Timers {

@@ -2,15 +2,19 @@
 
 use crate::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 
+/// Why a text cannot be read as a quantity. Each variant holds the text.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BadQuantity {
+    /// The text is not a duration.
     #[error("{0:?} is not a duration; write it as 150us, 10ms or 5s")]
     Duration(String),
+    /// The text is not a bit rate.
     #[error("{0:?} is not a bit rate; write it as 400Mb/s or 2Gb/s")]
     BitRate(String),
 }
 
+/// Reads a duration such as `150us`, `10ms` or `5s`. Only `0` needs no unit.
 pub fn parse_duration(text: &str) -> Result<Nanos, BadQuantity> {
     scaled(text, |unit| match unit {
         "ns" => Some(1),
@@ -25,14 +29,14 @@ pub fn parse_duration(text: &str) -> Result<Nanos, BadQuantity> {
     .ok_or_else(|| BadQuantity::Duration(text.to_owned()))
 }
 
-/// The shortest exact form that [`parse_duration`] reads.
+/// Writes a duration in the shortest exact form that [`parse_duration`] reads.
 pub fn format_duration(duration: Nanos) -> String {
     let units = [(SECOND, "s"), (MILLISECOND, "ms"), (MICROSECOND, "us")];
     let (size, unit) = units.into_iter().find(|unit| duration.is_multiple_of(unit.0)).unwrap_or((1, "ns"));
     format!("{}{unit}", duration / size)
 }
 
-/// In bits a second.
+/// Reads a bit rate such as `400Mb/s`, and returns it in bits a second.
 pub fn parse_bit_rate(text: &str) -> Result<u64, BadQuantity> {
     scaled(text, |unit| match ["b/s", "bit/s", "bps"].iter().find_map(|tail| unit.strip_suffix(tail))? {
         "" => Some(1),

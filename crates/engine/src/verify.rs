@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 
 use wire::Integrity;
 
-use crate::io::Step;
+use crate::step::Step;
 use crate::{Buffer, Datagram, Io, MILLISECOND, Nanos, Settings};
 
 /// A stream that begins with this many wrong checksums, and no other packet, has unfinished ones.
@@ -16,10 +16,11 @@ const UNFINISHED_PACKETS: usize = 8;
 /// A sparse stream is not waited for any longer than this, or its reorder window.
 const UNFINISHED_TIMEOUT: Nanos = 50 * MILLISECOND;
 const MAX_HELD: usize = 1024;
-/// One wrong checksum in 65,536 is right by chance.
-const PROOF: u8 = 2;
+/// This many right checksums in a row show that a sender computes them. One is not enough, since one wrong
+/// checksum in 65,536 is right by chance.
+const MIN_VALID_CHECKSUMS: u8 = 2;
 /// Where checksums have been right, it takes this many equal ones in a row to show that they are no longer computed.
-const CHANGE_OF_HABIT: u8 = 32;
+const MIN_REPEATS_AFTER_VALID: u8 = 32;
 
 pub(crate) struct Received<B> {
     pub(crate) datagram: Datagram<B>,
@@ -30,13 +31,13 @@ pub(crate) struct Received<B> {
 /// What a stream has shown of one of the two checksums.
 #[derive(Clone, Copy, Default)]
 struct Evidence {
-    /// Packets in a row whose checksum was right, up to `PROOF`, where it stays.
+    /// Packets in a row whose checksum was right, up to `MIN_VALID_CHECKSUMS`, where it stays.
     right: u8,
     unfinished: bool,
 }
 
 pub(crate) struct Verify<B> {
-    /// The findings that can change anything. The usual packet needs nothing else.
+    /// The [`Integrity`] bits that could change the state. A packet with none of them passes at once.
     watched: u8,
     holds: bool,
     state: Box<State<B>>,
@@ -104,8 +105,8 @@ impl<B: Buffer> Verify<B> {
         let (mut is_corrupt, mut is_doubtful) = (false, false);
         for (layer, evidence) in self.state.evidence.iter_mut().enumerate() {
             if integrity.bits() & RIGHT[layer] != 0 {
-                evidence.right = PROOF.min(evidence.right + 1);
-            } else if integrity.bits() & WRONG[layer] != 0 && evidence.right == PROOF {
+                evidence.right = MIN_VALID_CHECKSUMS.min(evidence.right + 1);
+            } else if integrity.bits() & WRONG[layer] != 0 && evidence.right == MIN_VALID_CHECKSUMS {
                 is_corrupt = true;
             } else if integrity.bits() & WRONG[layer] != 0 && evidence.unfinished {
                 evidence.right = 0;
@@ -137,7 +138,11 @@ impl<B: Buffer> Verify<B> {
         let (Some(&[high, low, _, _, a, b]), true) = (around, integrity.bits() & WRONG[1] != 0) else {
             return false;
         };
-        let needed = if self.state.evidence[1].right == PROOF { CHANGE_OF_HABIT } else { PROOF };
+        let needed = if self.state.evidence[1].right == MIN_VALID_CHECKSUMS {
+            MIN_REPEATS_AFTER_VALID
+        } else {
+            MIN_VALID_CHECKSUMS
+        };
         let Repeats { checksum, sequence, count } = &mut self.state.repeats[packet.leg];
         *count =
             if *checksum == [high, low] { count.saturating_add((*sequence != [a, b]).into()) } else { 0 };
@@ -149,8 +154,8 @@ impl<B: Buffer> Verify<B> {
         *count >= needed
     }
 
-    /// Drops the held packets that this one shows to be corrupt: it is from their leg and has nothing wrong
-    /// where they have, or it is from either leg and right there.
+    /// Drops the held packets that a later packet shows to be corrupt. It shows that if the checksum that is
+    /// wrong in them is right in it, or if it is from the same leg and that checksum is not wrong in it.
     fn drop_refuted(&mut self, leg: usize, later: Integrity, step: &mut Step<'_, impl Io<Buffer = B>>) {
         for _ in 0..self.state.held.len() {
             let Some((held, integrity)) = self.state.held.pop_front() else { return };
@@ -174,7 +179,9 @@ impl<B: Buffer> Verify<B> {
     }
 
     fn watch(&mut self) {
-        let unproven = |layer: usize| if self.state.evidence[layer].right < PROOF { RIGHT[layer] } else { 0 };
+        let unproven = |layer: usize| {
+            if self.state.evidence[layer].right < MIN_VALID_CHECKSUMS { RIGHT[layer] } else { 0 }
+        };
         let usual = WRONG[0] | WRONG[1] | unproven(0) | unproven(1);
         self.holds = !self.state.held.is_empty();
         self.watched = if self.holds { u8::MAX } else { usual };

@@ -1,12 +1,13 @@
-//! Checks a picture's headers in the 2018 draft's format, against where its slices really lie.
+//! Checks a picture's payload headers (2018 draft, section 4.2) against where its slices really lie.
 //!
-//! A sender may group slices as it likes, so the groups are taken from SliceGrpStart and the rest held against them.
+//! A sender may group slices as it likes. The groups are therefore taken from SliceGrpStart, and the other
+//! fields are checked against them.
 
 use jpegxs::Layout;
 use wire::DraftHeader;
 
+use super::captured::Captured;
 use super::finding::{Findings, Kind};
-use super::order::Captured;
 
 pub(super) fn check(packets: &[Captured], layout: &Layout, findings: &mut Findings) {
     let (mut start, mut spans) = (0, Vec::new());

@@ -1,4 +1,4 @@
-//! Everything that an inspection can find, and the tally of it.
+//! The kinds of finding that an inspection can make, and how often each has occurred.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ pub(super) enum Class {
     Deviation,
     /// Something happened on the way, or to the sender.
     Disturbance,
-    /// Legal, but some receivers do not expect it.
+    /// The behaviour is legal, but some receivers do not expect it.
     Note,
 }
 
@@ -106,34 +106,40 @@ kinds! {
     }
 }
 
+/// One kind of deviation, disturbance or note, with all its occurrences.
 #[derive(Debug, Serialize)]
 pub struct Finding {
-    /// Stable, for scripts.
+    /// A name for the kind that stays the same between versions, for scripts.
     pub id: &'static str,
+    /// A description for people, with the details of the first occurrence.
     pub text: String,
+    /// The number of occurrences.
     pub count: u64,
+    /// The place of the first occurrence.
     #[serde(flatten)]
     pub first: Place,
 }
 
-/// Where something first shows. Both count from 1.
+/// Where a finding first shows.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub enum Place {
+    /// The number of a packet in a capture, counted from 1.
     #[serde(rename = "first_packet")]
     Packet(u64),
+    /// The number of a picture in a file of codestreams, counted from 1.
     #[serde(rename = "first_picture")]
     Picture(u64),
 }
 
-struct Tally {
+struct Occurrences {
     count: u64,
     first: u64,
     detail: Option<String>,
 }
 
 #[derive(Default)]
-pub(super) struct Findings(BTreeMap<Kind, Tally>);
+pub(super) struct Findings(BTreeMap<Kind, Occurrences>);
 
 impl Findings {
     pub(super) fn add(&mut self, kind: Kind, place: u64) {
@@ -147,26 +153,34 @@ impl Findings {
     }
 
     pub(super) fn add_many(&mut self, kind: Kind, place: u64, count: u64) {
-        let tally = self.0.entry(kind).or_insert(Tally { count: 0, first: place, detail: None });
-        tally.count += count;
-        tally.first = tally.first.min(place);
+        let occurrences = self.0.entry(kind).or_insert(Occurrences { count: 0, first: place, detail: None });
+        occurrences.count += count;
+        occurrences.first = occurrences.first.min(place);
     }
 
-    /// Only the first detail of a kind is kept.
+    /// Adds an occurrence with a detail. Only the first detail of each kind is kept.
     pub(super) fn explain(&mut self, kind: Kind, place: u64, detail: impl ToString) {
         self.add(kind, place);
-        self.0.entry(kind).and_modify(|tally| _ = tally.detail.get_or_insert_with(|| detail.to_string()));
+        self.0
+            .entry(kind)
+            .and_modify(|occurrences| _ = occurrences.detail.get_or_insert_with(|| detail.to_string()));
     }
 
     pub(super) fn count(&self, kind: Kind) -> u64 {
-        self.0.get(&kind).map_or(0, |tally| tally.count)
+        self.0.get(&kind).map_or(0, |occurrences| occurrences.count)
     }
 
     pub(super) fn list(&self, wanted: Class, place: fn(u64) -> Place) -> Vec<Finding> {
-        let finding = |(kind, tally): (&Kind, &Tally)| {
+        let finding = |(kind, occurrences): (&Kind, &Occurrences)| {
             let (class, id, text) = kind.describe();
-            let text = tally.detail.as_ref().map_or(text.to_owned(), |detail| format!("{text} ({detail})"));
-            (class == wanted).then_some(Finding { id, text, count: tally.count, first: place(tally.first) })
+            let text =
+                occurrences.detail.as_ref().map_or(text.to_owned(), |detail| format!("{text} ({detail})"));
+            (class == wanted).then_some(Finding {
+                id,
+                text,
+                count: occurrences.count,
+                first: place(occurrences.first),
+            })
         };
         self.0.iter().filter_map(finding).collect()
     }

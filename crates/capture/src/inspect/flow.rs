@@ -2,54 +2,73 @@
 
 use std::net::SocketAddrV4;
 
-use engine::InputFormat;
+use engine::{InputFormat, Mode};
 use jpegxs::FrameRate;
 use serde::Serialize;
-use wire::{
-    DraftCount, Ethernet, Field, Ipv4, NotRtp, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader, Udp, checksum,
-};
+use wire::{Ethernet, Field, Ipv4, NotRtp, PAYLOAD_HEADER, PayloadHeader, Rtp, RtpHeader, Udp, checksum};
 
+use super::captured::{Captured, Follows};
 use super::finding::{Class, Finding, Findings, Kind, Place};
-use super::order::{Captured, Follows, Order};
+use super::order::Order;
 use super::pacing::PacingReport;
 use super::pictures::Pictures;
 use super::video::Video;
+use crate::flow::Flow;
 use crate::probe::Packet;
 use crate::read::SECOND;
-use crate::survey::Flow;
 
+/// What an inspection has found in one flow.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct FlowReport {
+    /// The address and port that the packets go to.
     pub destination: SocketAddrV4,
+    /// The address and port of the flow's sender.
     pub source: SocketAddrV4,
+    /// The VLAN identifier, if the frames are tagged.
     pub vlan: Option<u16>,
+    /// The SSRC of the first packet with data.
     pub ssrc: u32,
+    /// The payload type of the first packet with data.
     pub payload_type: u8,
-    /// `codestream`, `slice` or `draft-2018`.
+    /// The packetization mode: `codestream`, `slice` or `draft-2018`.
     pub mode: &'static str,
-    /// T=1.
+    /// The value that `mode` names.
+    #[serde(skip)]
+    pub(super) packetization: Mode,
+    /// Whether the packets are sent in order, which T=1 signals (RFC 9134, section 4.3).
     pub sequential: bool,
-    /// Frames a second, unless the capture is too short to tell or the rate changes.
+    /// The frame rate, unless the capture is too short to tell or the rate changes.
     pub rate: Option<FrameRate>,
+    /// The video format, if any picture is whole.
     pub video: Option<Video>,
+    /// The time from the flow's first packet to its last.
     pub seconds: f64,
+    /// The number of RTP packets, with duplicates and strays.
     pub packets: u64,
-    /// JPEG XS bytes, each packet counted once.
+    /// The number of JPEG XS bytes, with each packet counted once.
     pub bytes: u64,
     /// The most JPEG XS bytes in a packet.
     pub payload_size: usize,
+    /// The number of packets that are missing from the sequence.
     pub packets_lost: u64,
+    /// The number of packets that arrived after one that was sent later.
     pub packets_reordered: u64,
+    /// The number of packets that arrived again.
     pub packets_duplicated: u64,
+    /// The number of whole frames or fields.
     pub pictures_ok: u64,
+    /// The number of pictures that lack packets or are malformed.
     pub pictures_damaged: u64,
-    /// Cut by the start or the end of the capture, or by a restart.
+    /// The number of pictures that are cut by the start or the end of the capture, or by a restart.
     pub pictures_partial: u64,
-    /// Unless there are under three pictures, or the rate is unknown.
+    /// The flow's timing, unless it has fewer than three pictures or its rate is unknown.
     pub pacing: Option<PacingReport>,
+    /// The ways in which the sender departs from a standard.
     pub deviations: Vec<Finding>,
+    /// What happened to the packets on the way, or to the sender.
     pub disturbances: Vec<Finding>,
+    /// What is legal, but not expected by some receivers.
     pub notes: Vec<Finding>,
 }
 
@@ -69,8 +88,6 @@ pub(super) struct FlowCheck {
     first: Option<(RtpHeader, PayloadHeader)>,
     previous: Option<(RtpHeader, PayloadHeader, u64)>,
     clocks: Clocks,
-    /// For a flow in the draft's format: the count, and the last sequence number without its wraps.
-    draft: (DraftCount, u64),
     times: Option<(u64, u64)>,
     packets: u64,
     bytes: u64,
@@ -78,16 +95,15 @@ pub(super) struct FlowCheck {
 }
 
 impl FlowCheck {
-    pub(super) fn new(flow: Flow, window: usize) -> Self {
+    pub(super) fn new(flow: Flow, max_held: usize) -> Self {
         Self {
-            order: Order::new(window),
+            order: Order::new(flow.format, max_held),
             pictures: Pictures::new(flow.rate),
             flow,
             findings: Findings::default(),
             first: None,
             previous: None,
             clocks: Clocks::default(),
-            draft: Default::default(),
             times: None,
             packets: 0,
             bytes: 0,
@@ -113,18 +129,14 @@ impl FlowCheck {
         findings.add_if(rtp.csrc_count > 0, Kind::Csrc, number);
         findings.add_if(rtp.has_padding, Kind::RtpPadding, number);
         let headers = rtp.payload.start + PAYLOAD_HEADER;
-        let (rtp, data, follows) = (rtp.header, data.to_vec(), Follows::Directly);
-        self.order.add(Captured { number, time, rtp, header, draft, headers, data, follows }, findings);
+        let (rtp, follows) = (rtp.header, Follows::Directly);
+        let packet = Captured { number, time, rtp, header, draft, headers, data: Vec::new(), follows };
+        self.order.add(packet, datagram, data.len());
         self.take_released();
     }
 
     fn take_released(&mut self) {
-        for mut packet in std::mem::take(&mut self.order.released) {
-            if let Some(draft) = packet.draft {
-                let (count, place) = &mut self.draft;
-                *place += u64::from(packet.rtp.sequence.wrapping_sub(*place as u16));
-                count.count(&draft, packet.rtp.timestamp, *place, &mut packet.header);
-            }
+        while let Some(packet) = self.order.next(&mut self.findings) {
             if packet.follows == Follows::Nothing {
                 self.previous = None;
             }
@@ -137,6 +149,7 @@ impl FlowCheck {
         }
     }
 
+    /// Checks the rules for the RTP header (RFC 9134, section 4.2) and for T, K, L and I (section 4.3).
     fn check_headers(&mut self, packet: &Captured) {
         let &Captured { rtp, header, number, time, .. } = packet;
         self.bytes += packet.data.len() as u64;
@@ -166,7 +179,7 @@ impl FlowCheck {
     }
 
     pub(super) fn finish(mut self) -> FlowReport {
-        self.order.finish(&mut self.findings);
+        self.order.finish();
         self.take_released();
         self.pictures.finish(&mut self.findings);
         self.pictures.video.finish(&mut self.findings);
@@ -180,17 +193,19 @@ impl FlowCheck {
         }
         let (findings, route) = (&self.findings, self.flow.route);
         let (rtp, header) = self.first.unwrap_or_default();
+        let (packetization, mode) = match (self.flow.format, header.slice_mode) {
+            (InputFormat::Draft2018, _) => (Mode::Draft2018, "draft-2018"),
+            (_, true) => (Mode::Slice, "slice"),
+            (_, false) => (Mode::Codestream, "codestream"),
+        };
         FlowReport {
             destination: route.destination,
             source: route.source,
             vlan: route.vlan,
             ssrc: rtp.ssrc,
             payload_type: rtp.payload_type,
-            mode: match (self.flow.format, header.slice_mode) {
-                (InputFormat::Draft2018, _) => "draft-2018",
-                (_, true) => "slice",
-                (_, false) => "codestream",
-            },
+            mode,
+            packetization,
             sequential: header.sequential,
             rate: self.flow.rate,
             video: self.pictures.video.video,

@@ -1,5 +1,7 @@
 //! What a file holds, and each way it departs from the standards.
 
+mod captured;
+mod deprecated;
 mod draft;
 mod finding;
 mod flow;
@@ -22,75 +24,91 @@ use crate::probe::Packet;
 use crate::segments::Segments;
 use crate::survey::{Selection, Survey};
 use crate::{Error, Input, Record};
+#[expect(deprecated, reason = "it is kept for other programs")]
+pub use deprecated::inspect;
 use finding::{Class, Findings, Kind};
 pub use finding::{Finding, Place};
 use flow::FlowCheck;
 pub use flow::FlowReport;
-use pacing::Census;
+use pacing::PictureCounter;
 pub use pacing::{PacingReport, Spacing};
 pub use plot::Plot;
 pub use video::Video;
 use video::VideoCheck;
 
-/// Packets held to restore order, over all flows and for any one.
-const HELD_IN_ALL: usize = 1 << 17;
-const HELD_BY_ONE: usize = 1 << 12;
+/// The most packets that are held to restore order, over all flows and for any one flow.
+const MAX_HELD_TOTAL: usize = 1 << 17;
+const MAX_HELD_PER_FLOW: usize = 1 << 12;
 
-/// `Display` is the report for people.
+/// What an inspection has found in a file. Its `Display` form is the report for people.
 #[derive(Debug, Serialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Inspection {
+    /// The file is a capture.
     Capture(CaptureReport),
+    /// The file holds codestreams.
     Codestreams(CodestreamReport),
 }
 
+/// What an inspection has found in a capture.
 #[derive(Debug, Serialize)]
 pub struct CaptureReport {
+    /// The name of the file format, such as `pcapng, gzip`.
     pub format: &'static str,
+    /// The number of packets in the capture.
     pub packets: u64,
-    /// Packets of none of the flows below.
+    /// The number of packets that belong to none of the flows below.
     pub(crate) other_packets: u64,
+    /// Messages about the parts of the capture that could not be used.
     pub warnings: Vec<String>,
+    /// The report on each JPEG XS flow.
     pub flows: Vec<FlowReport>,
 }
 
+/// What an inspection has found in a file of codestreams.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct CodestreamReport {
+    /// The number of pictures before the end of the file, or before the first malformed one.
     pub pictures: u64,
+    /// The bytes of those pictures, with their boxes and without padding.
     pub bytes: u64,
-    /// What the boxes say, if there are any.
+    /// The frame rate that the boxes give, if there are any.
     pub rate: Option<FrameRate>,
+    /// The video format.
     pub video: Option<Video>,
+    /// The ways in which the pictures depart from a standard.
     pub deviations: Vec<Finding>,
+    /// The changes of format within the file.
     pub disturbances: Vec<Finding>,
 }
 
-/// Inspects the flows to `wanted`, or all of them if it is empty.
-pub fn inspect(input: &Input, wanted: &[SocketAddrV4]) -> Result<Inspection, Error> {
+/// Inspects a capture or a file of codestreams. In a capture it inspects the flows to `wanted`, or all flows
+/// if that is empty.
+pub fn inspect_file(input: &Input, wanted: &[SocketAddrV4]) -> Result<Inspection, Error> {
     if input.holds_codestreams() {
         codestreams(input).map(Inspection::Codestreams)
     } else {
-        capture(input, wanted).map(Inspection::Capture)
+        inspect_capture(input, wanted).map(Inspection::Capture)
     }
 }
 
-fn capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Error> {
+pub(crate) fn inspect_capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Error> {
     let (survey, flows) = Survey::of(input, &Selection { flows: wanted.to_vec(), ..Selection::default() })?;
-    let window = (HELD_IN_ALL / flows.len()).min(HELD_BY_ONE);
+    let max_held = (MAX_HELD_TOTAL / flows.len()).min(MAX_HELD_PER_FLOW);
     let index: HashMap<_, _> =
         flows.iter().enumerate().map(|(at, flow)| (flow.route.destination, at)).collect();
     let formats: Vec<_> = flows.iter().map(|flow| flow.format).collect();
-    let mut checks: Vec<_> = flows.into_iter().map(|flow| FlowCheck::new(flow, window)).collect();
-    let mut censuses: Vec<_> = checks.iter().map(|_| Census::default()).collect();
+    let mut checks: Vec<_> = flows.into_iter().map(|flow| FlowCheck::new(flow, max_held)).collect();
+    let mut counters: Vec<_> = checks.iter().map(|_| PictureCounter::default()).collect();
     each_datagram(input, "inspecting", &index, |at, record, frame, udp| {
         checks[at].add(record.number, record.time, frame, udp);
-        rtp_in(frame, udp).inspect(|rtp| censuses[at].add(record.time, Packet::parse(rtp, formats[at])));
+        rtp_in(frame, udp).inspect(|rtp| counters[at].add(record.time, Packet::parse(rtp, formats[at])));
     })?;
     let mut flows: Vec<_> = checks.into_iter().map(FlowCheck::finish).collect();
     let mut meters: Vec<_> =
-        censuses.into_iter().zip(&flows).map(|(census, flow)| census.into_meter(flow.rate)).collect();
+        counters.into_iter().zip(&flows).map(|(counter, flow)| counter.into_meter(flow.rate)).collect();
     each_datagram(input, "timing", &index, |at, record, frame, udp| {
         if let Some((meter, rtp)) = meters[at].as_mut().zip(rtp_in(frame, udp)) {
             meter.add(record.time, Packet::parse(rtp, formats[at]));
@@ -136,7 +154,7 @@ fn codestreams(input: &Input) -> Result<CodestreamReport, Error> {
             Ok(Some(segment)) => segment,
             Ok(None) => break,
             // Nothing after a malformed picture can be found, but what came before is worth telling.
-            Err(Error::Content(_, reason)) if pictures > 0 => {
+            Err(Error::Unusable(_, reason)) if pictures > 0 => {
                 findings.explain(Kind::Malformed, pictures + 1, reason);
                 break;
             }

@@ -3,6 +3,7 @@
 //! The bucket drains at a rate that depends on the packets in a picture, so it takes two passes: one to count
 //! them, and one to measure.
 
+use engine::Pacing;
 use hdrhistogram::Histogram;
 use jpegxs::FrameRate;
 use serde::Serialize;
@@ -11,22 +12,32 @@ use wire::Field;
 use crate::probe::Packet;
 use crate::read::SECOND;
 
-/// A sender may need these to learn its own rate, and a capture may start inside the first.
-const SETTLING: u64 = 2;
-/// Type W is defined only below this packet rate.
-const WIDE_LIMIT: u64 = 900_000;
+/// The first pictures are not judged. A sender may need them to learn its own rate, and a capture may start
+/// inside one.
+const SETTLING_PICTURES: u64 = 2;
+/// ST 2110-21 defines type W only below this packet rate.
+const MAX_WIDE_PACKET_RATE: u64 = 900_000;
 pub(super) const COLUMNS: usize = 400;
 
+/// How a flow's timing compares with the network compatibility model of ST 2110-21.
 #[derive(Debug, Serialize)]
 pub struct PacingReport {
     /// The strictest of `2110TPNL` and `2110TPW` that the flow meets.
     pub sender_type: Option<&'static str>,
+    /// The value that `sender_type` names, or `Off` if the flow meets neither type.
+    #[serde(skip)]
+    pub(crate) pacing: Pacing,
+    /// The highest level of the model's bucket (CINST), in packets.
     pub peak_cinst: u64,
+    /// The highest level that a narrow linear sender may reach at this packet rate (CMAX).
     pub cmax_narrow: u64,
+    /// The highest level that a wide sender may reach at this packet rate (CMAX).
     pub cmax_wide: u64,
-    /// The most in a picture, empty ones included.
+    /// The most packets in a picture, with the empty ones.
     pub packets_per_picture: u64,
+    /// Whether every picture has the same number of packets, as ST 2110-22 requires.
     pub constant_packets: bool,
+    /// The times between packets.
     pub spacing_ns: Spacing,
     /// The furthest that the time from one picture's start to the next lies from the period.
     pub(crate) start_jitter_ns: u64,
@@ -34,14 +45,19 @@ pub struct PacingReport {
     pub(super) trace: Trace,
 }
 
+/// The times between successive packets, in nanoseconds.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Spacing {
-    /// That of a perfectly even sender.
+    /// The spacing that a perfectly even sender would have.
     pub nominal: u64,
+    /// The shortest spacing.
     pub min: u64,
+    /// The median spacing.
     pub p50: u64,
+    /// The 99th percentile of the spacing.
     pub p99: u64,
+    /// The longest spacing.
     pub max: u64,
 }
 
@@ -56,14 +72,14 @@ pub(super) struct Trace {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Column {
     pub(super) peak_cinst: u64,
-    pub(super) least_spacing: u64,
-    pub(super) most_spacing: u64,
+    pub(super) min_spacing: u64,
+    pub(super) max_spacing: u64,
 }
 
 /// Counts pictures as their first packets pass.
 #[derive(Default)]
 struct Starts {
-    /// With T=0, two pictures' packets can mingle.
+    /// The last two pictures, because with T=0 their packets can be interleaved.
     recent: [Option<(u32, Field)>; 2],
     count: u64,
 }
@@ -80,26 +96,27 @@ impl Starts {
     }
 }
 
-/// The first pass.
+/// The first pass, which counts the packets of each picture.
 #[derive(Default)]
-pub(super) struct Census {
+pub(super) struct PictureCounter {
     starts: Starts,
     interlaced: bool,
     packets: u64,
-    /// Of the judged pictures but the last, which may be cut short.
+    /// The fewest and the most packets in a judged picture. The last picture is left out, since it may be cut
+    /// short.
     counts: Option<(u64, u64)>,
     first_time: u64,
     judged_from: u64,
     last_time: u64,
 }
 
-impl Census {
+impl PictureCounter {
     pub(super) fn add(&mut self, time: u64, packet: Option<Packet>) {
         if self.starts.begins(packet.as_ref()) {
             self.interlaced = packet.is_some_and(|packet| packet.header.field.is_interlaced());
             match self.starts.count - 1 {
                 0 => self.first_time = time,
-                SETTLING => self.judged_from = time,
+                SETTLING_PICTURES => self.judged_from = time,
                 1 => {}
                 _ => {
                     let (least, most) = self.counts.unwrap_or((u64::MAX, 0));
@@ -112,11 +129,12 @@ impl Census {
         self.last_time = self.last_time.max(time);
     }
 
-    /// None if there are too few pictures to judge.
-    pub(super) fn into_meter(self, rate: Option<FrameRate>) -> Option<Meter> {
+    /// Makes the meter for the second pass. Returns `None` if there are too few pictures to judge, or the
+    /// rate is unknown.
+    pub(super) fn into_meter(self, rate: Option<FrameRate>) -> Option<CinstMeter> {
         let (least, most) = self.counts.unwrap_or((self.packets, self.packets));
         let from = self.judged_from.saturating_sub(self.first_time);
-        (self.starts.count > SETTLING).then_some(Meter {
+        (self.starts.count > SETTLING_PICTURES).then_some(CinstMeter {
             starts: Starts::default(),
             rate: rate?,
             pictures_a_frame: 1 + u64::from(self.interlaced),
@@ -138,8 +156,8 @@ impl Census {
     }
 }
 
-/// The second pass.
-pub(super) struct Meter {
+/// The second pass, which measures CINST and the spacing.
+pub(super) struct CinstMeter {
     starts: Starts,
     rate: FrameRate,
     pictures_a_frame: u64,
@@ -155,7 +173,7 @@ pub(super) struct Meter {
     trace: Trace,
 }
 
-impl Meter {
+impl CinstMeter {
     fn period(&self) -> u64 {
         self.rate.nanos(1) / self.pictures_a_frame
     }
@@ -169,7 +187,7 @@ impl Meter {
 
     pub(super) fn add(&mut self, time: u64, packet: Option<Packet>) {
         let begins = self.starts.begins(packet.as_ref());
-        if self.starts.count <= SETTLING {
+        if self.starts.count <= SETTLING_PICTURES {
             return;
         }
         let time = time.max(self.previous.unwrap_or(0));
@@ -190,20 +208,27 @@ impl Meter {
             .min(COLUMNS as u128 - 1);
         let column = columns[at as usize].get_or_insert(Column {
             peak_cinst: 0,
-            least_spacing: spacing,
-            most_spacing: 0,
+            min_spacing: spacing,
+            max_spacing: 0,
         });
         column.peak_cinst = column.peak_cinst.max(self.level);
-        column.least_spacing = column.least_spacing.min(spacing);
-        column.most_spacing = column.most_spacing.max(spacing);
+        column.min_spacing = column.min_spacing.min(spacing);
+        column.max_spacing = column.max_spacing.max(spacing);
     }
 
     pub(super) fn finish(self) -> PacingReport {
         let rate = self.packets_in(SECOND, 10) as u64;
         let (cmax_narrow, cmax_wide) = ((rate / 43_200).max(4), (rate / 21_600).max(16));
-        let wide = (self.peak <= cmax_wide && rate < WIDE_LIMIT).then_some("2110TPW");
+        let (pacing, sender_type) = if self.peak <= cmax_narrow {
+            (Pacing::Narrow, Some("2110TPNL"))
+        } else if self.peak <= cmax_wide && rate < MAX_WIDE_PACKET_RATE {
+            (Pacing::Wide, Some("2110TPW"))
+        } else {
+            (Pacing::Off, None)
+        };
         PacingReport {
-            sender_type: if self.peak <= cmax_narrow { Some("2110TPNL") } else { wide },
+            sender_type,
+            pacing,
             peak_cinst: self.peak,
             cmax_narrow,
             cmax_wide,
@@ -237,7 +262,7 @@ impl PacingReport {
     }
 }
 
-/// In the unit that suits it, to about three figures.
+/// Writes a duration in the unit that suits it, to about three figures.
 pub(super) fn duration(nanos: u64) -> String {
     let units = [(SECOND, "s"), (1_000_000, "ms"), (1000, "µs")];
     let (size, unit) = units.into_iter().find(|unit| nanos >= unit.0).unwrap_or((1, "ns"));

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use jpegxs::{Event, Layout, Malformed, Walker};
 use wire::{Field, HEADER_SEGMENT};
 
+use super::captured::{Captured, Follows};
 use super::finding::{Findings, Kind};
-use super::order::{Captured, Follows};
 use crate::probe;
 
 /// What all the packets of a picture have in common.
@@ -33,10 +33,10 @@ pub(super) struct Picture {
 }
 
 pub(super) enum Flaw {
-    /// Its start or its end is missing, or with T=0 any part of it.
+    /// The picture's start or end is missing, or with T=0 any part of it.
     Unfinished,
     Holed,
-    /// With the packet that shows it.
+    /// The picture is not valid JPEG XS. The number is that of the packet that shows it.
     Malformed(Malformed, u64),
 }
 
@@ -100,8 +100,9 @@ impl Picture {
         self.packets.iter().find(|packet| fails(&packet.data)).unwrap_or(&self.packets[0]).number
     }
 
-    /// False if counters repeat, as they do beyond 2047 slices. Packets that share counters are then
-    /// taken in the order they were sent, except that a slice's first packet says where it belongs.
+    /// Sorts the packets by SEP and P. Returns false if counters repeat, as they do beyond 2047 slices.
+    /// Packets that share counters then stay in the order they were sent, except that a slice's first packet
+    /// says where it belongs.
     fn sort_by_counters(&mut self) -> bool {
         let mut seen = HashMap::new();
         let mut key = |packet: &Captured| {
@@ -134,7 +135,9 @@ impl Picture {
             })
     }
 
-    /// Takes what [`Self::walk`] gave. `payload_size` is the stream's, once a packet has shown it.
+    /// Checks the units and payload sizes (RFC 9134, section 4.1), M and the timestamp (section 4.2), and L,
+    /// I, F, SEP and P (section 4.3). `bytes` and `layout` come from [`Self::walk`]. `payload_size` is the
+    /// stream's, once a packet has shown it.
     pub(super) fn check(
         &self,
         bytes: &[u8],

@@ -5,14 +5,14 @@ use std::collections::VecDeque;
 use jpegxs::{FrameRate, MAX_PICTURE, Malformed};
 use wire::Field;
 
+use super::captured::{Captured, Follows};
 use super::finding::{Findings, Kind};
-use super::order::{Captured, Follows};
 use super::picture::{Flaw, Picture, Stamp};
 use super::video::VideoCheck;
 
 /// With T=0, packets of this many pictures may be mixed.
-const OPEN_UNORDERED: usize = 3;
-/// All that SEP and P can count.
+const MAX_OPEN_PICTURES: usize = 3;
+/// The most packets that SEP and P can count together (RFC 9134, section 4.3).
 const MAX_PACKETS: usize = 1 << 22;
 
 pub(super) struct Pictures {
@@ -24,7 +24,7 @@ pub(super) struct Pictures {
     pub(super) video: VideoCheck,
     pub(super) whole: u64,
     pub(super) damaged: u64,
-    /// Cut by the start or the end of the capture, or by a restart.
+    /// The pictures that are cut by the start or the end of the capture, or by a restart.
     pub(super) partial: u64,
 }
 
@@ -66,7 +66,7 @@ impl Pictures {
             Some(_) => {}
             None if packet.data.is_empty() => self.follows = packet.follows,
             None => {
-                let keep = if packet.header.sequential { 0 } else { OPEN_UNORDERED - 1 };
+                let keep = if packet.header.sequential { 0 } else { MAX_OPEN_PICTURES - 1 };
                 while self.open.len() > keep {
                     self.close_oldest(false, findings);
                 }
@@ -75,7 +75,7 @@ impl Pictures {
         }
     }
 
-    /// The capture ends, or the sender restarts.
+    /// Closes all open pictures, because the capture ends or the sender restarts.
     pub(super) fn finish(&mut self, findings: &mut Findings) {
         while !self.open.is_empty() {
             self.close_oldest(self.open.len() == 1, findings);
@@ -139,6 +139,7 @@ fn continues(picture: &Picture, packet: &Captured) -> bool {
     }
 }
 
+/// Checks that the timestamp (RFC 9134, section 4.2), F and I (section 4.3) go on from the picture before.
 fn check_succession(before: Stamp, stamp: Stamp, number: u64, findings: &mut Findings) {
     let frames = stamp.frame.wrapping_sub(before.frame) % 32;
     let ticks = stamp.timestamp.wrapping_sub(before.timestamp) as i32;

@@ -5,7 +5,7 @@ use std::fmt::{Display, Formatter, Result};
 use super::pacing::{COLUMNS, Column, PacingReport, duration};
 use super::{FlowReport, Inspection};
 
-const MOST_FLOWS: usize = 16;
+const MAX_FLOWS: usize = 16;
 const LEFT: f64 = 80.0;
 const WIDTH: f64 = 800.0;
 const PAGE_WIDTH: f64 = 1010.0;
@@ -17,15 +17,15 @@ const GOOD: &str = "#1a7f37";
 const FAIR: &str = "#b26a00";
 const BAD: &str = "#c62828";
 
-/// `Display` is the SVG.
+/// A chart of each flow's CINST and packet spacing over time. Its `Display` form is an SVG document.
 pub struct Plot<'a>(Vec<(&'a FlowReport, &'a PacingReport)>);
 
 impl Inspection {
-    /// None if no flow could be judged.
+    /// Returns the chart of the first 16 flows whose timing was judged, or `None` if there is no such flow.
     pub fn plot(&self) -> Option<Plot<'_>> {
         let Self::Capture(capture) = self else { return None };
         let judged = capture.flows.iter().filter_map(|flow| Some((flow, flow.pacing.as_ref()?)));
-        Some(Plot(judged.take(MOST_FLOWS).collect())).filter(|plot| !plot.0.is_empty())
+        Some(Plot(judged.take(MAX_FLOWS).collect())).filter(|plot| !plot.0.is_empty())
     }
 }
 
@@ -80,7 +80,7 @@ fn draw_flow(out: &mut Formatter<'_>, flow: &FlowReport, pacing: &PacingReport) 
     );
     let gaps = Panel::new(276.0, least, most);
     gaps.frame(out, "Time between packets, least to most (log scale)", duration)?;
-    gaps.bars(out, &trace.columns, |column| (column.least_spacing, column.most_spacing, DATA))?;
+    gaps.bars(out, &trace.columns, |column| (column.min_spacing, column.max_spacing, DATA))?;
     gaps.limit(out, spacing.nominal, format_args!("even: {}", duration(spacing.nominal)))?;
 
     let span = trace.to.saturating_sub(trace.from).max(1);

@@ -2,6 +2,7 @@
 
 use std::fmt::{Display, Formatter, Result};
 
+use engine::Mode;
 use jpegxs::FrameRate;
 
 use super::pacing::{PacingReport, Spacing, duration};
@@ -29,8 +30,9 @@ fn capture(out: &mut Formatter<'_>, report: &CaptureReport) -> Result {
 fn flow(out: &mut Formatter<'_>, flow: &FlowReport) -> Result {
     let vlan = flow.vlan.map(|id| format!(", VLAN {id}")).unwrap_or_default();
     writeln!(out, "\nFlow {} from {}{vlan}", flow.destination, flow.source)?;
-    let (k, t) = (u8::from(flow.mode == "slice"), u8::from(flow.sequential));
-    let bits = if flow.mode == "draft-2018" { "video/jpeg-xs".into() } else { format!("K={k}, T={t}") };
+    let (k, t) = (u8::from(flow.packetization == Mode::Slice), u8::from(flow.sequential));
+    let bits =
+        if flow.packetization == Mode::Draft2018 { "video/jpeg-xs".into() } else { format!("K={k}, T={t}") };
     row(out, "Mode", format!("{} ({bits}), up to {} bytes a packet", flow.mode, flow.payload_size))?;
     row(out, "RTP", format!("payload type {}, SSRC 0x{:08X}", flow.payload_type, flow.ssrc))?;
     video(out, flow.video.as_ref(), flow.rate)?;

@@ -13,19 +13,28 @@ const TIMECODE: Range<usize> = 10..14;
 /// The format of the first whole picture, and the sizes of all.
 #[derive(Debug, Serialize)]
 pub struct Video {
+    /// The width in pixels.
     pub width: u16,
-    /// Of a frame: twice the codestream's for interlaced video.
+    /// The height of a frame in lines. For interlaced video it is twice the codestream's.
     pub height: u32,
-    /// Bare codestreams do not tell.
+    /// Whether the video is interlaced. It is `None` for bare codestreams, which do not say.
     pub interlaced: Option<bool>,
+    /// The colour sampling, such as `4:2:2`.
     pub sampling: String,
+    /// The number of bits in a sample.
     pub depth: u8,
+    /// The name of the profile, if the codestream gives a known one.
     pub profile: Option<&'static str>,
+    /// The name of the level, if the codestream gives a known one.
     pub level: Option<&'static str>,
+    /// The name of the sublevel, if the codestream gives a known one.
     pub sublevel: Option<&'static str>,
+    /// The number of slices in a picture.
     pub slices: u32,
+    /// Whether any picture uses temporal differential coding (TDC).
     pub tdc: bool,
     pub(crate) variable_bit_rate: bool,
+    /// Whether the first picture has boxes in front of its codestream.
     pub boxes: bool,
     /// Bytes from SOC through EOC.
     pub(crate) smallest_picture: usize,
@@ -168,6 +177,7 @@ impl VideoCheck {
         video.largest_picture = video.largest_picture.max(length);
     }
 
+    /// Checks that both boxes are there (RFC 9134, section 3.4) and keep their layout (section 4.4).
     fn check_constancy(&mut self, boxes: &[u8], place: u64, findings: &mut Findings) {
         let mut prefix = Prefix::default();
         prefix.read(boxes, false);

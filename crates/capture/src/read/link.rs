@@ -15,7 +15,8 @@ const VLAN: [u8; 2] = [0x81, 0x00];
 const UNKNOWN_SOURCE: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const UNKNOWN_DESTINATION: [u8; 6] = [2, 0, 0, 0, 0, 2];
 
-/// False if the link type is unknown. A packet shorter than its link's header is left empty.
+/// Rewrites a packet as an Ethernet frame. Returns false if the link type is unknown. A packet that is
+/// shorter than its link's header is left empty.
 pub(super) fn to_ethernet(link_type: u16, packet: &mut Vec<u8>) -> bool {
     let header_length = match link_type {
         ETHERNET => return true,

@@ -16,29 +16,42 @@ pub(crate) use source::Source;
 pub(crate) const MAX_PACKET: usize = 262_144;
 pub(crate) const SECOND: u64 = 1_000_000_000;
 
+/// Why a capture cannot be read.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ReadError {
+    /// Reading the file has failed.
     #[error(transparent)]
     Io(#[from] std::io::Error),
+    /// The file has no bytes.
     #[error("the file is empty")]
     Empty,
+    /// The file starts as neither pcap nor pcapng does.
     #[error("this is not a pcap or pcapng capture")]
     NotCapture,
+    /// The file is compressed in the named format, which is not gzip.
     #[error("the file is compressed with {0}, and only gzip is read: decompress it first")]
     Compressed(&'static str),
+    /// The file ends inside a header or a record.
     #[error("the file ends inside a header or a record")]
     CutShort,
+    /// A length or a block in the file is impossible.
     #[error("the capture is damaged after packet {after}: {fault}")]
-    Damaged { after: u64, fault: String },
+    Damaged {
+        /// The number of packets that were read before the damage.
+        after: u64,
+        /// A description of the damage, for people.
+        fault: String,
+    },
 }
 
+/// One packet of a capture.
 pub struct Record<'a> {
-    /// Counts from 1, as Wireshark's frame number does.
+    /// The packet's number, which counts from 1 as Wireshark's frame number does.
     pub number: u64,
-    /// Nanoseconds since 1970.
+    /// The capture time in nanoseconds since 1970.
     pub time: u64,
-    /// An Ethernet frame, whatever the link was; or the link type, if it is not one that we read.
+    /// The packet as an Ethernet frame, whatever the link was. The error is a link type that cannot be read.
     pub frame: Result<&'a [u8], u16>,
     /// The capture kept less of the packet than was on the wire.
     pub(crate) snapped: bool,
@@ -56,6 +69,7 @@ enum Format {
     PcapNg(pcapng::PcapNg),
 }
 
+/// Reads pcap and pcapng, plain or gzipped, one packet at a time.
 pub struct Reader<R: Read> {
     source: Source<R>,
     format: Format,
@@ -65,6 +79,7 @@ pub struct Reader<R: Read> {
 }
 
 impl<R: Read> Reader<R> {
+    /// Reads the file header, and finds the format from it.
     pub fn new(input: R) -> Result<Self, ReadError> {
         let mut source = Source::new(input)?;
         let magic = match source.array_or_end() {
@@ -83,7 +98,8 @@ impl<R: Read> Reader<R> {
         Ok(Self { source, format, bytes: Vec::new(), count: 0, cut_short: false })
     }
 
-    /// A last record that is cut short ends the capture, and shows in [`Self::cut_short`].
+    /// Returns the next packet, or `None` at the end. A last record that is cut short also ends the capture,
+    /// and shows in [`Self::cut_short`].
     pub fn next_record(&mut self) -> Result<Option<Record<'_>>, ReadError> {
         let read = match &mut self.format {
             Format::Pcap(format) => format.next(&mut self.source, &mut self.bytes),
@@ -108,10 +124,12 @@ impl<R: Read> Reader<R> {
         Ok(Some(Record { number: self.count, time: packet.time, frame, snapped }))
     }
 
+    /// Returns whether the capture has ended inside a record.
     pub fn cut_short(&self) -> bool {
         self.cut_short
     }
 
+    /// Returns the name of the file format for display, such as `pcapng, gzip`.
     pub fn format(&self) -> &'static str {
         match (&self.format, self.source.is_gzip()) {
             (Format::Pcap(_), false) => "pcap",
@@ -122,7 +140,7 @@ impl<R: Read> Reader<R> {
     }
 }
 
-/// The reader fills in where it happened.
+/// Makes the error for a damaged capture. The reader fills in the packet number.
 fn damaged(fault: String) -> ReadError {
     ReadError::Damaged { after: 0, fault }
 }

@@ -8,7 +8,8 @@ use crate::format::PICTURE_NUMBERS;
 use crate::packet::PictureKey;
 use crate::{Settings, Timestamps, ticks_between};
 
-/// Half a frame at 29.97 Hz, the commonest interlaced rate, for the one frame before the rate shows.
+/// Half a frame at 29.97 Hz, the commonest interlaced rate. It is used for the one frame before the rate is
+/// known.
 const USUAL_FIELD_TICKS: u32 = 1501;
 
 pub(super) struct Cadence {
@@ -17,19 +18,20 @@ pub(super) struct Cadence {
     before_previous: Option<u32>,
     /// Whether `previous` came from the run that goes on now.
     continuous: bool,
-    /// In the widest counter that an output has.
+    /// The frame number, in the widest counter that any output format has.
     frame: u16,
     rate: Box<RateEstimator>,
     pub(super) fields_share_timestamp: bool,
     timestamps: Timestamps,
 }
 
-pub(super) struct Beat {
+pub(super) struct PictureNumbering {
     /// Pictures lost whole just before this one.
     pub(super) missing: u64,
     pub(super) frame: u16,
     pub(super) timestamp: u32,
-    /// The timestamp of this very picture, even where it shares its frame's.
+    /// The timestamp of this frame or field. A second field has its own here, even if the sender gave it its
+    /// frame's.
     pub(super) instant: u32,
 }
 
@@ -54,11 +56,16 @@ impl Cadence {
         (self.previous, self.frame) = (old.previous, old.frame);
     }
 
-    /// `most_missing` is how many pictures the packets lost since the last one could have held.
-    pub(super) fn next(&mut self, key: PictureKey, most_missing: u64, rate_hint: Option<FrameRate>) -> Beat {
+    /// `max_missing` is how many pictures the packets lost since the last one could have held.
+    pub(super) fn next(
+        &mut self,
+        key: PictureKey,
+        max_missing: u64,
+        rate_hint: Option<FrameRate>,
+    ) -> PictureNumbering {
         let second = key.field == Field::Second;
         let previous = self.previous.filter(|_| self.continuous);
-        let missing = if most_missing > 0 { self.missing_before(key).min(most_missing) } else { 0 };
+        let missing = if max_missing > 0 { self.missing_before(key).min(max_missing) } else { 0 };
         let partner = previous.filter(|previous| second && previous.field == Field::First && missing == 0);
         if let Some(first) = partner {
             self.fields_share_timestamp = first.timestamp == key.timestamp;
@@ -67,7 +74,7 @@ impl Cadence {
         let is_next =
             |previous: &PictureKey| key.frame.wrapping_sub(previous.frame) % 32 == u16::from(!second);
         let neighbour =
-            previous.filter(|it| missing == 0 && (most_missing == 0 || self.rate().is_some() || is_next(it)));
+            previous.filter(|it| missing == 0 && (max_missing == 0 || self.rate().is_some() || is_next(it)));
         if let Some(neighbour) = neighbour {
             self.learn_rate(neighbour, key);
         }
@@ -98,7 +105,7 @@ impl Cadence {
             Timestamps::PerField => instant,
             Timestamps::PerFrame => frame_timestamp,
         };
-        Beat { missing, frame: self.frame, timestamp, instant }
+        PictureNumbering { missing, frame: self.frame, timestamp, instant }
     }
 
     pub(super) fn rate(&self) -> Option<FrameRate> {
@@ -116,7 +123,8 @@ impl Cadence {
                     if self.fields_share_timestamp { ticks } else { ticks - fields * period / 2 };
                 (between_frames + period / 4).div_euclid(period)
             }
-            // Senders disagree on whether F counts frames or fields, so the fields themselves must tell.
+            // F should count frames (RFC 9134, section 4.3), but some senders count fields, so only the I
+            // bits are used.
             None if key.field.is_interlaced() => i64::from(fields <= 0),
             None => (key.frame.wrapping_sub(previous.frame) % 32).into(),
         };

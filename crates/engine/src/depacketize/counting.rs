@@ -3,8 +3,8 @@
 use wire::payload_bits::{K, L, P};
 use wire::{HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader};
 
-/// Pictures for which a sender that miscounted, or varied its payloads, is not believed.
-const DISTRUST: u8 = 255;
+/// A sender that miscounts, or varies its payload size, is not trusted for this many pictures.
+const DISTRUST_PICTURES: u8 = 255;
 /// With this many packets lost, SEP or P of slice mode could have come round again.
 const TOO_MANY_LOST: u64 = 2047;
 
@@ -12,7 +12,8 @@ const TOO_MANY_LOST: u64 = 2047;
 pub(super) struct Counting {
     /// The payload header of the last packet of this picture.
     previous: Option<u32>,
-    /// The length of every packet but a unit's last; 0 if none has been seen.
+    /// The data length that all packets but a unit's last must share (RFC 9134, section 4.1). It is 0 until
+    /// one has been seen.
     size: usize,
     sized_in_this_picture: bool,
     distrust: u8,
@@ -45,12 +46,12 @@ impl Counting {
         if let Some(previous) = previous {
             let next = if previous & L != 0 { 0 } else { previous.wrapping_add(1) };
             if (header ^ next) & P != 0 && !after_loss {
-                self.distrust = DISTRUST;
+                self.distrust = DISTRUST_PICTURES;
             }
         }
         if header & L == 0 {
             if len != self.size && self.sized_in_this_picture {
-                self.distrust = DISTRUST;
+                self.distrust = DISTRUST_PICTURES;
             }
             (self.size, self.sized_in_this_picture) = (len, true);
         }
@@ -94,7 +95,7 @@ impl Counting {
         self.bytes_in(header.packet.into(), header, len, lost).filter(|_| is_its && lost < TOO_MANY_LOST)
     }
 
-    /// The length of so many lost `packets` right before this one, none of which ended a unit.
+    /// Returns the bytes in the lost `packets` right before this one, none of which ended a unit.
     fn bytes_in(&self, packets: u32, header: &PayloadHeader, len: usize, lost: u64) -> Option<usize> {
         let size = if header.last { self.size } else { len };
         let consistent = size > 0 && packets > 0 && (!self.sized_in_this_picture || size == self.size);

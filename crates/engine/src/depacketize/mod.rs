@@ -19,18 +19,19 @@ use search::Search;
 use wire::PAYLOAD_HEADER;
 
 use crate::format::Framing;
-use crate::io::{Step, prefetch_lines};
+use crate::io::prefetch_lines;
 use crate::packet::{Packet, PictureKey};
 use crate::sink::{PictureEvent, PictureSink};
+use crate::step::Step;
 use crate::{Buffer, Chain, Format, Io, Mode, Nanos, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    /// For the first picture of a run.
+    /// The first picture of a run has not begun.
     Waiting,
     Walking,
-    /// The walk is lost but the offset is known, which is all that codestream mode needs. For an output with
-    /// pointers, the next slice is searched for meanwhile.
+    /// The walker has lost its place, but the byte offset is known, which is all that codestream mode needs.
+    /// For an output with pointers, the next slice is searched for meanwhile.
     Counting {
         offset: u32,
         end: Option<u32>,
@@ -38,7 +39,7 @@ enum State {
     Searching,
     /// Nothing more of this picture can be placed.
     Skipping,
-    /// What else comes of this picture is padding.
+    /// EOC has passed, so any further bytes of this picture are padding.
     Ended,
 }
 
@@ -60,25 +61,25 @@ pub(crate) struct Depacketizer<B> {
     is_malformed: bool,
     cadence: Cadence,
     search: Search<B>,
-    /// Of this picture.
+    /// The boxes of this picture.
     boxes: Boxes,
     input: (Mode, bool),
     first_index: u64,
-    /// Of the last whole picture in this format; 0 if there was none.
+    /// The size of the last whole picture in this format, or 0 if there was none.
     picture_bytes: u32,
     /// Input packets from the start of one picture to that of the next, lately; 0 if unknown.
     input_packets: u64,
-    habits: Habits,
+    sender: SenderBehaviour,
     format: Option<Format>,
     chains: [Chain; 2],
 }
 
 /// What this sender has been seen to do.
 #[derive(Default)]
-struct Habits {
+struct SenderBehaviour {
     pads: bool,
     extends_slices: bool,
-    /// In slice mode, it starts a packet with each slice, as it should.
+    /// The sender uses slice mode and starts a packet with each slice (RFC 9134, section 4.1).
     marks_slices: bool,
 }
 
@@ -102,7 +103,7 @@ impl<B: Buffer> Depacketizer<B> {
             first_index: 0,
             picture_bytes: 0,
             input_packets: 0,
-            habits: Habits::default(),
+            sender: SenderBehaviour::default(),
             format: None,
             chains: [Chain::default(); 2],
         }
@@ -220,7 +221,7 @@ impl<B: Buffer> Depacketizer<B> {
         self.counting.follow(header, len, after_loss);
     }
 
-    /// For a packet in which a slice or the picture starts or ends.
+    /// Walks a packet in which a slice or the picture starts or ends.
     #[inline(never)]
     fn cross_boundary<I: Io<Buffer = B>>(
         &mut self,
@@ -324,16 +325,17 @@ impl<B: Buffer> Depacketizer<B> {
         self.forget_search(out, step);
     }
 
-    /// Carries on another's counts and, if the output is to run on, its frame numbers.
+    /// Continues the counts of the depacketizer that this one replaces, and its frame numbers if the output
+    /// runs on.
     pub(crate) fn inherit_from(&mut self, old: &Self, output_runs_on: bool) {
-        // Both go to the first, since the second is shown only while the video is interlaced.
+        // Both counts go to the first chain, since the second is shown only while the video is interlaced.
         self.chains[0].breaks = old.chains.iter().map(|chain| chain.breaks).sum();
         if output_runs_on {
             self.cadence.inherit_from(&old.cadence);
         }
     }
 
-    /// Without the size of its pictures in the output.
+    /// Returns the video format. The packetizer fills in the picture sizes.
     pub(crate) fn format(&self) -> Option<Format> {
         self.format.map(|format| Format {
             rate: self.cadence.rate(),

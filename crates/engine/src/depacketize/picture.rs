@@ -1,14 +1,14 @@
-//! The beginning and the end of each picture, and its account.
+//! Begins and ends each picture, and counts it as whole or damaged.
 
 use jpegxs::{Boxes, FrameRate, Walker};
 use wire::{Field, HEADER_SEGMENT, RtpHeader};
 
 use super::counting::Counting;
-use super::{Depacketizer, Habits, State};
+use super::{Depacketizer, SenderBehaviour, State};
 use crate::format::Framing;
-use crate::io::Step;
 use crate::packet::Packet;
 use crate::sink::{PictureEvent, PictureSink, PictureStart, PictureTime};
+use crate::step::Step;
 use crate::{Buffer, Format, Io, SECOND};
 
 impl<B: Buffer> Depacketizer<B> {
@@ -27,17 +27,17 @@ impl<B: Buffer> Depacketizer<B> {
         let field = if key.field == Field::Reserved { Field::Progressive } else { key.field };
         if from_start {
             self.boxes = Boxes::parse(packet.data());
-            self.habits.marks_slices =
+            self.sender.marks_slices =
                 packet.header.slice_mode && packet.header.sep == HEADER_SEGMENT && packet.header.last
-                    || self.habits.marks_slices && packet.header.slice_mode;
+                    || self.sender.marks_slices && packet.header.slice_mode;
         }
         let hint = if self.cadence.rate().is_none() { self.rate_in_boxes(packet) } else { None };
 
         // A picture can be far smaller than the last, so this bound is generous.
-        let most_missing = if joining { 0 } else { lost.min(lost * 16 / self.input_packets.max(1)) };
-        let beat = self.cadence.next(key, most_missing, hint);
-        self.account_for_missing(beat.missing, key.timestamp, step);
-        if !joining && beat.missing == 0 && from_start {
+        let max_missing = if joining { 0 } else { lost.min(lost * 16 / self.input_packets.max(1)) };
+        let numbering = self.cadence.next(key, max_missing, hint);
+        self.account_for_missing(numbering.missing, key.timestamp, step);
+        if !joining && numbering.missing == 0 && from_start {
             self.input_packets =
                 if packet.is_shuffled() { 0 } else { packet.index.saturating_sub(self.first_index) };
         }
@@ -49,16 +49,16 @@ impl<B: Buffer> Depacketizer<B> {
         self.counting.begin_picture();
         let rate = self.cadence.rate().or(hint);
         let time = PictureTime {
-            timestamp: beat.instant,
+            timestamp: numbering.instant,
             arrived: packet.arrived,
             lag: packet.lag.into(),
             period: rate.map_or(SECOND / 60, |rate| rate.nanos(1) >> u8::from(field.is_interlaced())),
             period_is_guess: rate.is_none(),
-            missing: beat.missing,
+            missing: numbering.missing,
             follows_restart: joining,
         };
-        let rtp = RtpHeader { timestamp: beat.timestamp, ..packet.rtp };
-        out.event(PictureEvent::Start(&PictureStart { rtp, field, frame: beat.frame, time }), step);
+        let rtp = RtpHeader { timestamp: numbering.timestamp, ..packet.rtp };
+        out.event(PictureEvent::Start(&PictureStart { rtp, field, frame: numbering.frame, time }), step);
     }
 
     /// The rate that the boxes give, if what else they say about the video is true.
@@ -91,7 +91,7 @@ impl<B: Buffer> Depacketizer<B> {
         }
     }
 
-    /// The walker has reached the first slice.
+    /// Takes the format from the codestream header, once the walker has reached the first slice.
     pub(super) fn read_header<I: Io<Buffer = B>>(
         &mut self,
         out: &mut impl PictureSink<I>,
@@ -174,10 +174,10 @@ impl<B: Buffer> Depacketizer<B> {
 
     pub(super) fn count_padding(&mut self, bytes: usize, step: &mut Step<'_, impl Io<Buffer = B>>) {
         step.counters.padding_bytes += bytes as u64;
-        self.habits.pads |= bytes > 0;
+        self.sender.pads |= bytes > 0;
     }
 
-    /// The picture under way, if there is one, will get no more packets.
+    /// Ends the picture under way, if there is one, because it will get no more packets.
     fn cut_picture_short<I: Io<Buffer = B>>(
         &mut self,
         rest_is_lost: bool,
@@ -197,7 +197,7 @@ impl<B: Buffer> Depacketizer<B> {
     }
 
     fn close_picture(&mut self, whole: bool, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.habits.extends_slices |= self.walker.saw_extension();
+        self.sender.extends_slices |= self.walker.saw_extension();
         if let Some(format) = &mut self.format {
             format.tdc |= self.walker.saw_tdc();
         }
@@ -226,7 +226,7 @@ impl<B: Buffer> Depacketizer<B> {
         }
     }
 
-    /// The sender starts afresh, and the output runs on unbroken.
+    /// Forgets the sender, which has restarted. The output runs on unbroken.
     pub(crate) fn restart<I: Io<Buffer = B>>(
         &mut self,
         out: &mut impl PictureSink<I>,
@@ -234,7 +234,7 @@ impl<B: Buffer> Depacketizer<B> {
     ) {
         self.end_input(out, step);
         self.cadence.restart();
-        (self.counting, self.habits) = (Counting::default(), Habits::default());
+        (self.counting, self.sender) = (Counting::default(), SenderBehaviour::default());
     }
 
     pub(crate) fn end_input<I: Io<Buffer = B>>(

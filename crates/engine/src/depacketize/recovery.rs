@@ -4,9 +4,9 @@ use jpegxs::{Header, MAX_PICTURE, Malformed, Walker};
 
 use super::{Depacketizer, State};
 use crate::format::Framing;
-use crate::io::Step;
 use crate::packet::Packet;
 use crate::sink::{PictureEvent, PictureSink};
+use crate::step::Step;
 use crate::{Buffer, Io};
 
 /// The header that the walker has, or would have if the first slice came next.
@@ -18,7 +18,8 @@ pub(super) fn header_so_far(mut walker: Walker) -> Option<Header> {
 }
 
 impl<B: Buffer> Depacketizer<B> {
-    /// Takes a packet that follows a loss, or that belongs to a picture whose walk has been lost.
+    /// Takes a packet that follows a loss, or that belongs to a picture in which the walker has lost its
+    /// place.
     pub(super) fn recover<I: Io<Buffer = B>>(
         &mut self,
         packet: Packet<B>,
@@ -50,7 +51,7 @@ impl<B: Buffer> Depacketizer<B> {
     /// marker after that precinct would be lost unseen, so a sender that has used one is not counted on.
     fn missing_by_lengths(&self, packet: &Packet<B>, lost: u64) -> Option<usize> {
         let is_plain =
-            self.habits.marks_slices && !self.habits.extends_slices && !self.walker.saw_extension();
+            self.sender.marks_slices && !self.sender.extends_slices && !self.walker.saw_extension();
         let applies = self.state == State::Walking && self.framing != Framing::Slices && is_plain;
         let rest = self.walker.rest_of_slice().filter(|&rest| rest > 0 && applies)?;
         let next = self.walker.slices_begun();
@@ -61,17 +62,17 @@ impl<B: Buffer> Depacketizer<B> {
         Some(rest as usize + before?)
     }
 
-    /// Takes up the walk at a packet that starts a slice, so that its lengths can bridge the next loss.
+    /// Resumes walking at a packet that starts a slice, so that the slice's lengths can bridge the next loss.
     fn walk_again_at(&mut self, packet: &Packet<B>) {
         if let State::Counting { offset, .. } = self.state
             && self.framing == Framing::Bytes
-            && self.habits.marks_slices
+            && self.sender.marks_slices
             && !self.is_malformed
             && let Some(header) = self.walker.header()
             && let Some(index) = packet.starts_slice()
             && (self.walker.slices_begun()..header.slices()).contains(&index)
         {
-            self.habits.extends_slices |= self.walker.saw_extension();
+            self.sender.extends_slices |= self.walker.saw_extension();
             self.walker = Walker::before_slice(header, index).at(offset, self.walker.soc());
             self.state = State::Walking;
         }
@@ -122,7 +123,7 @@ impl<B: Buffer> Depacketizer<B> {
         };
         let limit = end.unwrap_or(MAX_PICTURE) as usize;
         // Without a length, padding could not be told from the picture.
-        match missing.filter(|bytes| offset as usize + bytes < limit && (end.is_some() || !self.habits.pads))
+        match missing.filter(|bytes| offset as usize + bytes < limit && (end.is_some() || !self.sender.pads))
         {
             Some(bytes) => {
                 out.event(PictureEvent::Gap(bytes + usize::from(std::mem::take(&mut self.withheld))), step);
@@ -157,14 +158,15 @@ impl<B: Buffer> Depacketizer<B> {
         self.state = State::Skipping;
     }
 
-    /// Sends the end of a unit that was complete but for the marker after it, which alone could prove that.
+    /// Sends the end of a unit whose bytes have all come, although the marker that would prove its end is
+    /// lost.
     pub(super) fn break_off_slice<I: Io<Buffer = B>>(
         &mut self,
         out: &mut impl PictureSink<I>,
         step: &mut Step<'_, I>,
     ) {
-        self.habits.extends_slices |= self.walker.saw_extension();
-        let nothing_can_follow = self.walker.header().is_some() && !self.habits.extends_slices;
+        self.sender.extends_slices |= self.walker.saw_extension();
+        let nothing_can_follow = self.walker.header().is_some() && !self.sender.extends_slices;
         let sender_says_so = self.counting.unit_ended() && !self.withheld;
         if self.walker.slice_may_follow()
             && self.walker.offset() > 1
@@ -207,7 +209,8 @@ impl<B: Buffer> Depacketizer<B> {
         }
     }
 
-    /// The walk met something impossible in `data`, which is not yet written and starts `offset` bytes into the picture.
+    /// Handles invalid JPEG XS in `data`, which is not yet written and starts `offset` bytes into the
+    /// picture.
     #[cold]
     pub(super) fn walk_failed<I: Io<Buffer = B>>(
         &mut self,

@@ -1,12 +1,12 @@
-//! Takes up a picture's walk again at the first slice that can be found after a loss.
+//! Resumes walking a picture at the first slice that can be found after a loss.
 
 use jpegxs::{Header, Walker};
 
 use super::search::Found;
 use super::{Depacketizer, State};
-use crate::io::Step;
 use crate::packet::Packet;
 use crate::sink::{PictureEvent, PictureSink};
+use crate::step::Step;
 use crate::{Buffer, Io};
 
 impl<B: Buffer> Depacketizer<B> {
@@ -18,7 +18,7 @@ impl<B: Buffer> Depacketizer<B> {
         header.inspect(|header| self.search.begin(header, self.walker.slices_begun())).is_some()
     }
 
-    /// For slice mode, which sends nothing until the slice is found.
+    /// Starts a search for slice-mode output, which sends nothing until the slice is found.
     pub(super) fn begin_search<I: Io<Buffer = B>>(
         &mut self,
         header: Option<Header>,
@@ -57,7 +57,7 @@ impl<B: Buffer> Depacketizer<B> {
                 false => self.take_unwalked(packet, out, step),
             };
         }
-        if self.habits.marks_slices || self.search.is_full() {
+        if self.sender.marks_slices || self.search.is_full() {
             self.forget_search(out, step);
             return self.take_unwalked(packet, out, step);
         }

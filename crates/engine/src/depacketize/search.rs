@@ -14,13 +14,13 @@ use crate::format::Framing;
 use crate::packet::Packet;
 use crate::{Buffer, Settings};
 
-const MOST_CANDIDATES: usize = 64;
-const MOST_HELD: usize = 16_384;
+const MAX_CANDIDATES: usize = 64;
+const MAX_HELD: usize = 16_384;
 const SLICE_HEADER: u32 = 6;
 
 #[derive(Clone, Copy)]
 struct Candidate {
-    /// Counted from the start of the search.
+    /// The candidate's offset from the start of the search.
     start: u32,
     index: u32,
     walker: Walker,
@@ -33,12 +33,12 @@ pub(super) struct Search<B> {
     header: Header,
     lowest_index: u32,
     candidates: Vec<Candidate>,
-    /// From the earliest candidate on, and where the first of them starts.
+    /// The packets from the earliest candidate on, and the offset of the first of them.
     held: VecDeque<Packet<B>>,
     held_from: u32,
     /// No slice that can still be found starts before this.
     needed_from: u32,
-    most_held: usize,
+    max_held: usize,
     scanned: u32,
     last_bytes: u64,
 }
@@ -51,7 +51,7 @@ pub(super) struct Found {
 }
 
 impl Candidate {
-    /// Returns whether it is still possible.
+    /// Walks on through `bytes`, and returns whether the candidate can still be a true slice.
     fn walk(&mut self, mut bytes: &[u8]) -> bool {
         while !bytes.is_empty() && !self.proven {
             let room = self
@@ -77,11 +77,11 @@ impl<B: Buffer> Search<B> {
         Self {
             header: Header::default(),
             lowest_index: 0,
-            candidates: Vec::with_capacity(MOST_CANDIDATES),
-            held: VecDeque::with_capacity(settings.queue_capacity(MOST_HELD)),
+            candidates: Vec::with_capacity(MAX_CANDIDATES),
+            held: VecDeque::with_capacity(settings.queue_capacity(MAX_HELD)),
             held_from: 0,
             needed_from: 0,
-            most_held: MOST_HELD.min(settings.cap),
+            max_held: MAX_HELD.min(settings.cap),
             scanned: 0,
             last_bytes: 0,
         }
@@ -119,7 +119,7 @@ impl<B: Buffer> Search<B> {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.held.len() >= self.most_held || self.scanned > jpegxs::MAX_PICTURE
+        self.held.len() >= self.max_held || self.scanned > jpegxs::MAX_PICTURE
     }
 
     /// Forgets all that it has seen, once its packets have been taken.
@@ -128,7 +128,8 @@ impl<B: Buffer> Search<B> {
         (self.held_from, self.needed_from, self.scanned, self.last_bytes) = (0, 0, 0, 0);
     }
 
-    /// What it finds counts from the first packet left after [`take_passed`](Self::take_passed).
+    /// Searches one more packet. The offset of a slice that is found counts from the first packet that is
+    /// left after [`take_passed`](Self::take_passed).
     pub(super) fn examine(&mut self, packet: Packet<B>) -> Option<Found> {
         let has_pointers = Framing::of(packet.mode) == Framing::Pointers;
         if !has_pointers {
@@ -194,10 +195,10 @@ impl<B: Buffer> Search<B> {
         winner.map(|winner| winner.index)
     }
 
-    /// When there is no room, the one that would take longest to settle makes way.
+    /// Adds a candidate. If there is no room, the one that would take longest to prove is dropped.
     fn consider(&mut self, candidate: Candidate) {
         let settles = |candidate: &Candidate| candidate.end() + candidate.walker.opaque_ahead();
-        if self.candidates.len() < MOST_CANDIDATES {
+        if self.candidates.len() < MAX_CANDIDATES {
             self.candidates.push(candidate);
         } else if let Some(slowest) = self.candidates.iter_mut().max_by_key(|other| settles(other))
             && settles(&candidate) < settles(slowest)
@@ -206,7 +207,8 @@ impl<B: Buffer> Search<B> {
         }
     }
 
-    /// The first to be proven. Two that lead to the same place cannot both be true, and neither is taken.
+    /// Returns the first candidate to be proven. Two that end at the same place cannot both be true, so
+    /// neither is taken.
     fn winner(&mut self) -> Option<Candidate> {
         loop {
             let first = *self

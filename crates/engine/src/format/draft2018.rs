@@ -1,4 +1,4 @@
-//! The payload format of the 2018 draft (video/jpeg-xs).
+//! The payload format of the 2018 draft (video/jpeg-xs). Section 4.2 of the draft has its payload header.
 //!
 //! Input is relabelled as codestream mode, which cuts at the same places. In the output, packets are of one
 //! size, and the first slice to start in each begins a group. That makes the groups as small as the draft
@@ -10,8 +10,6 @@ use wire::{DraftCount, DraftHeader, PAYLOAD_HEADER, RTP_HEADER};
 use crate::packet::Packet;
 use crate::{Buffer, Mode};
 
-pub(crate) const MAX_PAYLOAD_SIZE: usize =
-    DraftHeader::FURTHEST_START as usize + 1 - RTP_HEADER - PAYLOAD_HEADER;
 /// The range of the widest picture counter that any payload format has.
 pub(crate) const PICTURE_NUMBERS: u16 = DraftHeader::PICTURES;
 
@@ -54,21 +52,21 @@ impl Detector {
 
 /// Holds the header of the packet being filled.
 #[derive(Default)]
-pub(crate) struct Groups(DraftHeader);
+pub(super) struct Groups(DraftHeader);
 
 impl Groups {
-    pub(crate) fn of_picture(picture: u16) -> Self {
+    pub(super) fn of_picture(picture: u16) -> Self {
         Self(DraftHeader { starts_fragment: true, starts_picture: true, picture, ..DraftHeader::default() })
     }
 
     /// Slice `index` starts right after this packet, which is full.
-    pub(crate) fn slice_follows(&mut self, index: u32) {
-        // Slice 0 is in the fragment of the header segment.
+    pub(super) fn slice_follows(&mut self, index: u32) {
+        // Slice 0 is in the same fragment as the header segment (2018 draft, section 4.2).
         self.0.ends_fragment |= index > 0;
     }
 
     /// Slice `index` starts `offset` bytes into this packet's data.
-    pub(crate) fn slice_starts(&mut self, index: u32, offset: usize) {
+    pub(super) fn slice_starts(&mut self, index: u32, offset: usize) {
         let header = &mut self.0;
         if header.group_start > 0 {
             return;
@@ -81,7 +79,7 @@ impl Groups {
     }
 
     /// Returns this packet's header, and goes on to the next.
-    pub(crate) fn finish_packet(&mut self, ends_picture: bool) -> [u8; PAYLOAD_HEADER] {
+    pub(super) fn finish_packet(&mut self, ends_picture: bool) -> [u8; PAYLOAD_HEADER] {
         let next = DraftHeader { group: self.0.group, picture: self.0.picture, ..DraftHeader::default() };
         let header = std::mem::replace(&mut self.0, next);
         DraftHeader { ends_fragment: header.ends_fragment || ends_picture, ..header }.to_bytes()

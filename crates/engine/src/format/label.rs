@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use wire::PayloadHeader;
 
-use super::{Framing, rfc9134};
+use super::{Agreement, Framing, rfc9134};
 use crate::packet::Packet;
 use crate::{Buffer, Mode, NEAR_TICKS, ticks_between};
 
@@ -24,31 +24,20 @@ pub(crate) struct Label {
     pub(crate) is_empty: bool,
 }
 
-/// How much a payload says about its place in the stream.
+/// How much a payload header says about its packet's position in the stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Payload {
-    /// Its counters rise with the sequence number.
+    /// SEP and P rise with the sequence number.
     Counted,
-    /// Its picture's packets are sent in order, but it is empty or its format has no packet counter.
+    /// The picture is sent in order, but the packet is empty or its format has no packet counter.
     Uncounted,
-    /// T=0: the packets of a frame may be sent in any order.
+    /// T is 0, so the packets of a frame may be sent in any order (RFC 9134, section 4.3).
     Shuffled,
-    /// It is not looked into.
+    /// The payload is not read, as in passthrough mode.
     Opaque,
 }
 
-/// What two payloads say to the distance between their sequence numbers, from worst to best.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Agreement {
-    /// The later one belongs elsewhere, unless the sender has jumped.
-    Contradicts,
-    /// Only a sender with unusual habits would send them so.
-    Doubts,
-    Unknown,
-    Confirms,
-}
-
-/// Of a packet's timestamp, and the first bytes and the length of its payload.
+/// Hashes a packet's timestamp with the first bytes and the length of its payload.
 #[inline(always)]
 pub(crate) fn fingerprint(timestamp: u32, payload: [u8; 8], length: usize) -> u32 {
     const ODD: u64 = 0x9E37_79B9_7F4A_7C15;
@@ -56,7 +45,7 @@ pub(crate) fn fingerprint(timestamp: u32, payload: [u8; 8], length: usize) -> u3
     (all.wrapping_mul(ODD) >> 32) as u32
 }
 
-/// Stands in until a packet has come.
+/// The label that is used until a packet has come.
 impl Default for Label {
     fn default() -> Self {
         let (source, header, payload) = (Ipv4Addr::UNSPECIFIED, PayloadHeader::default(), Payload::Opaque);
@@ -111,9 +100,9 @@ impl Label {
         self.payload == Payload::Opaque
     }
 
-    /// Whether a packet with its fingerprint is a copy. Two encoders may well start pictures and slices
-    /// with the same bytes.
-    pub(crate) fn is_telling(&self) -> bool {
+    /// Returns whether another packet with the same fingerprint must be a copy. That does not hold at the
+    /// start of a picture or slice, where two encoders may well send the same bytes.
+    pub(crate) fn has_unique_fingerprint(&self) -> bool {
         self.is_opaque() || !self.is_empty && (self.header.packet > 0 || self.marker)
     }
 
@@ -122,7 +111,8 @@ impl Label {
         matches!(self.payload, Payload::Counted | Payload::Opaque)
     }
 
-    /// Senders leave out M on a first field, and send empty packets after it.
+    /// Returns whether the next packet could start a picture. M alone cannot tell, because some senders leave
+    /// it out on a first field, or send empty packets after it.
     pub(crate) fn may_end_picture(&self) -> bool {
         self.marker || self.header.last || self.payload != Payload::Counted
     }
@@ -146,7 +136,7 @@ impl Label {
         shared(self) == shared(other)
     }
 
-    /// The same, where a passthrough flow has no pictures to tell apart.
+    /// Works as `has_picture_of`, but is always true for a passthrough stream, which has no pictures.
     #[inline]
     pub(crate) fn may_share_picture(&self, other: &Self) -> bool {
         self.has_picture_of(other) || self.is_opaque()
@@ -163,8 +153,8 @@ impl Label {
         ticks_between(earlier.timestamp, self.timestamp)
     }
 
-    /// Whether it can lie `distance` packets after `earlier`, in a stream whose timestamps have lately risen
-    /// by one of the `usual_steps`.
+    /// Judges whether this packet can lie `distance` packets after `earlier`. The stream's timestamps have
+    /// lately risen by the `usual_steps`.
     #[inline]
     pub(crate) fn agreement(&self, earlier: &Self, distance: u64, usual_steps: [i64; 2]) -> Agreement {
         let (ticks, shuffled) =
@@ -207,7 +197,7 @@ impl Label {
             }
             // Its picture must have begun since the earlier packet.
             Payload::Counted
-                if rfc9134::least_packets_before(&self.header, self.starts_picture) >= distance =>
+                if rfc9134::min_packets_before(&self.header, self.starts_picture) >= distance =>
             {
                 Agreement::Contradicts
             }
@@ -216,7 +206,7 @@ impl Label {
         }
     }
 
-    /// For the first packet of a picture, right after `earlier`.
+    /// Judges the first packet of a picture that comes right after `earlier`.
     fn agreement_of_start(&self, earlier: &Self, usual_steps: [i64; 2]) -> Agreement {
         let (old, new) = (&earlier.header, &self.header);
         let ticks = self.ticks_after(earlier);
@@ -225,7 +215,7 @@ impl Label {
         let is_usual = (is_steady && ticks == usual_steps[1] || ticks == 0 && new.field > old.field)
             && (old.sequential, old.slice_mode) == (new.sequential, new.slice_mode)
             && new.frame.wrapping_sub(old.frame) % 32 <= 1;
-        // No later packet could speak for a picture that has only one.
+        // A picture of one packet has no later packet that could confirm it.
         match is_usual || self.marker {
             _ if !earlier.may_end_picture() => Agreement::Doubts,
             true => Agreement::Confirms,

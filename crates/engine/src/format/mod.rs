@@ -1,5 +1,6 @@
 //! The payload formats, a module each. The stages see them only through the types here.
 
+mod agreement;
 mod draft2018;
 mod label;
 mod passthrough;
@@ -7,8 +8,10 @@ mod rfc9134;
 
 use wire::{DraftCount, Field, PAYLOAD_HEADER};
 
-pub(crate) use self::draft2018::{Groups, MAX_PAYLOAD_SIZE, PICTURE_NUMBERS};
-pub(crate) use self::label::{Agreement, Label, Payload, fingerprint};
+pub(crate) use self::agreement::Agreement;
+use self::draft2018::Groups;
+pub(crate) use self::draft2018::PICTURE_NUMBERS;
+pub(crate) use self::label::{Label, Payload, fingerprint};
 pub(crate) use self::passthrough::Passthrough;
 use self::rfc9134::UnitCounters;
 use crate::packet::Packet;
@@ -17,11 +20,12 @@ use crate::{Buffer, InputFormat, Mode, Settings};
 /// What a payload format does at the start of a slice.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Framing {
-    /// Nothing: a picture is one run of bytes.
+    /// The format ignores slices, and a picture is one run of bytes.
     Bytes,
-    /// It starts a new packet.
+    /// The format starts a new packet (RFC 9134, section 4.1).
     Slices,
-    /// It points at the slice from the packet's header. It has no packet counter and no interlaced video.
+    /// The format points at the slice from the payload header (2018 draft, section 4.2). It has no packet
+    /// counter and no interlaced video.
     Pointers,
 }
 
@@ -140,7 +144,7 @@ impl Writer {
         }
     }
 
-    /// Moves on by packets that are omitted.
+    /// Advances the counters past packets that are omitted.
     pub(crate) fn skip(&mut self, packets: u32) {
         self.counters.skip(packets);
         if let Some(groups) = self.groups.as_mut().filter(|_| packets > 0) {

@@ -3,14 +3,14 @@
 
 use wire::RTP_OFFSET;
 
-use crate::io::Step;
 use crate::packet::Packet;
 use crate::sink::OutputSink;
+use crate::step::Step;
 use crate::{Buffer, Io, Nanos, Outgoing, RtpState, Settings};
 
 pub(crate) struct Passthrough {
     delay: Nanos,
-    longest_packet: usize,
+    max_packet_len: usize,
     ssrc: Option<u32>,
     payload_type: Option<u8>,
     pub(crate) state: Option<RtpState>,
@@ -19,7 +19,7 @@ pub(crate) struct Passthrough {
 impl Passthrough {
     pub(crate) fn new(settings: &Settings) -> Self {
         let Settings { delay, ssrc, payload_type, .. } = *settings;
-        Self { delay, longest_packet: settings.room() - RTP_OFFSET, ssrc, payload_type, state: None }
+        Self { delay, max_packet_len: settings.room() - RTP_OFFSET, ssrc, payload_type, state: None }
     }
 
     #[inline(never)]
@@ -30,7 +30,7 @@ impl Passthrough {
         step: &mut Step<'_, I>,
     ) {
         let rtp_len = packet.whole().len();
-        if rtp_len > self.longest_packet {
+        if rtp_len > self.max_packet_len {
             return step.discard(packet, |counters| &mut counters.dropped_too_long);
         }
         let Some(mut buffer) = step.io.allocate() else {
@@ -43,7 +43,8 @@ impl Passthrough {
         copy[1] = copy[1] & 0x80 | payload_type;
         copy[8..12].copy_from_slice(&ssrc.to_be_bytes());
 
-        // Timed as on the faster leg, so that a repair from the slower one leaves in its turn.
+        // The packet is timed as if the faster leg had brought it, so that a repair from the slower leg
+        // leaves in its turn.
         let (arrived, data_len) = (packet.arrived, packet.len());
         let time = arrived.saturating_sub(packet.lag.into());
         self.state = Some(RtpState { ssrc, payload_type, timestamp: packet.rtp.timestamp, time });

@@ -10,7 +10,7 @@ const P_RANGE: u64 = 2048;
 
 /// Counts the packets of the output.
 pub(super) struct UnitCounters {
-    /// The payload header of the unit's first packet, were it not its last.
+    /// The payload header of the unit's first packet, with L clear.
     unit: u32,
     packet: u32,
     slice_mode: bool,
@@ -36,7 +36,7 @@ impl UnitCounters {
 
     #[inline(always)]
     pub(super) fn next(&mut self, last: bool) -> [u8; PAYLOAD_HEADER] {
-        // In codestream mode, P carries into SEP.
+        // In codestream mode, P carries into SEP (RFC 9134, section 4.3).
         let count = self.packet & if self.slice_mode { P } else { SEP | P };
         self.packet += 1;
         (self.unit | count | if last { L } else { 0 }).to_be_bytes()
@@ -47,7 +47,7 @@ impl UnitCounters {
     }
 }
 
-/// What the counters of two T=1 packets of one picture say to their being `distance` packets apart.
+/// Judges by their counters whether two T=1 packets of one picture can be `distance` packets apart.
 #[inline]
 pub(super) fn agreement(earlier: &PayloadHeader, later: &PayloadHeader, distance: u64) -> Agreement {
     let unit = |header: &PayloadHeader| i32::from((header.sep + 1) % 2048);
@@ -72,8 +72,8 @@ pub(super) fn agreement(earlier: &PayloadHeader, later: &PayloadHeader, distance
     }
 }
 
-/// How many packets of its T=1 picture must lie before this one.
-pub(super) fn least_packets_before(header: &PayloadHeader, starts_picture: bool) -> u64 {
+/// Returns the fewest packets that can lie before this one in a T=1 picture.
+pub(super) fn min_packets_before(header: &PayloadHeader, starts_picture: bool) -> u64 {
     let units = if header.slice_mode && header.sep != HEADER_SEGMENT {
         header.sep.max(u16::from(!starts_picture))
     } else {

@@ -1,4 +1,4 @@
-//! Decides when the first packet in the ring leaves it, and whether as part of the stream.
+//! Decides when the first packet leaves the ring, and whether it is delivered or dropped as a stray.
 
 use super::ring::Held;
 use super::timeline::SHORT_STEP;
@@ -9,7 +9,7 @@ use crate::{Buffer, MILLISECOND, Nanos};
 
 /// More sequence numbers than this between two successive pictures are a jump, not lost empty packets.
 const MAX_EMPTY_PACKETS: u64 = 256;
-/// How long a packet that nothing speaks for may wait for its leg's next.
+/// How long an unconfirmed packet may wait for the next packet of its leg.
 const CONFIRMATION_TIMEOUT: Nanos = 100 * MILLISECOND;
 
 impl<B: Buffer> Order<B> {
@@ -22,13 +22,15 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// A packet is ready if the one before it speaks for it, or else the one after it.
+    /// Returns whether a packet can be delivered: it is the next one, and the packet before or after it
+    /// confirms its header.
     #[inline]
     pub(super) fn is_ready(&self, first: &Held<B>, successor: Option<&Held<B>>) -> bool {
         let (Position { index, label }, head) = (&first.position, &self.timeline.head);
         if !self.ring.is_open() {
-            // Nothing before the start of a picture is worth waiting for.
-            return label.starts_picture && !first.packet.is_shuffled();
+            // The gateway has no use for packets from before the first picture's start, but an analysis has.
+            let awaits_earlier = self.timeline.is_analysis && self.ring.held.len() as u64 <= SHORT_STEP;
+            return label.starts_picture && !first.packet.is_shuffled() && !awaits_earlier;
         }
         let goes_on = || first.in_turn && label.may_share_picture(&head.label);
         match self.timeline.agreement(head, &first.position) {
@@ -39,10 +41,11 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// What the nearest packets on either side say to one that is not before the ring's next, if there are any.
+    /// Returns how well a packet agrees with the nearest packet on each side, where there is one. The packet
+    /// must not lie before the ring's next index.
     pub(super) fn agreements(&self, position: &Position) -> [Option<Agreement>; 2] {
         let [before, after] = self.ring.neighbours(position.index);
-        // One that is far ahead may well have a wrong header itself.
+        // A neighbour that is far ahead may well have a wrong header itself.
         let after = after.filter(|it| it.index <= position.index + SHORT_STEP);
         let before = before.or(self.ring.is_open().then_some(&self.timeline.head));
         let agreement = |earlier, later| self.timeline.agreement(earlier, later);
@@ -53,17 +56,17 @@ impl<B: Buffer> Order<B> {
     fn is_stray(&self, first: &Held<B>) -> bool {
         let (position, leg) = (&first.position, &self.legs[usize::from(first.packet.leg)]);
         let before = self.timeline.agreement(&self.timeline.head, position);
-        // No other packet of its leg has come as far.
-        let is_disowned = match before {
+        // The packet is a stray if its leg has gone on, and no other packet of that leg has come as far.
+        let is_unconfirmed = match before {
             Agreement::Confirms => return false,
             _ if leg.highest.index >= position.index => false,
             Agreement::Contradicts => !(first.in_turn && position.label.starts_picture),
             _ if position.index > self.ring.next + SHORT_STEP => leg.advanced > first.packet.arrived,
-            _ => leg.advanced > first.packet.arrived + self.window,
+            _ => !self.timeline.is_analysis && leg.advanced > first.packet.arrived + self.window,
         };
-        // Or its neighbours agree better with each other than with it.
-        let Some(Held { position: successor, .. }) = self.ring.held.get(1).filter(|_| !is_disowned) else {
-            return is_disowned;
+        // It is also a stray if its neighbours agree better with each other than with it.
+        let Some(Held { position: successor, .. }) = self.ring.held.get(1).filter(|_| !is_unconfirmed) else {
+            return is_unconfirmed;
         };
         let after =
             (successor.index == position.index + 1).then(|| self.timeline.agreement(position, successor));
@@ -74,17 +77,18 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// The first packet waits for the reorder window, and beyond it while a leg is about to settle the matter.
+    /// Returns when the first packet stops waiting. It waits for the reorder window, and longer while the
+    /// next packet of a leg could fill the hole or confirm it.
     pub(super) fn merge_deadline(&self) -> Option<Nanos> {
         let (Held { packet, position, .. }, next) = (self.ring.held.front()?, self.ring.next);
         let is_doubtful = (position.index > next || !position.label.is_opaque())
             && self.timeline.agreement(&self.timeline.head, position) < Agreement::Confirms;
         let by_leg = self.legs.iter().map(|leg| {
             let is_at_hole = leg.last + 1 == next || leg.last < next && leg.highest.index + 1 == next;
-            if is_at_hole && (position.index > next || leg.heard > packet.arrived) {
-                leg.heard + self.timeline.silence_timeout()
+            if is_at_hole && (position.index > next || leg.last_seen > packet.arrived) {
+                leg.last_seen + self.timeline.silence_timeout()
             } else if is_doubtful && leg.last == position.index {
-                leg.heard + CONFIRMATION_TIMEOUT
+                leg.last_seen + CONFIRMATION_TIMEOUT
             } else {
                 0
             }

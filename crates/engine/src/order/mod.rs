@@ -1,4 +1,4 @@
-//! Merges a stream's legs into one run of packets, in sequence order and without duplicates.
+//! Merges a stream's legs (ST 2022-7) into one run of packets, in sequence order and without duplicates.
 //!
 //! ```text
 //! packet → sort ─┬────────────→ Ring → merge → sink
@@ -14,6 +14,7 @@
 mod merge;
 mod prediction;
 mod probation;
+mod resequencer;
 mod ring;
 mod sort;
 mod takeover;
@@ -25,6 +26,7 @@ mod tracker;
 use self::prediction::Prediction;
 pub(crate) use self::prediction::{HEADERS, PREDICTED_BYTES, Predicted};
 use self::probation::Probation;
+pub use self::resequencer::{DropCause, Resequenced, Resequencer};
 use self::ring::Ring;
 use self::takeover::Jump;
 use self::timeline::{MAX_SKEW, Timeline};
@@ -46,15 +48,15 @@ struct Position {
 enum Likeness {
     /// The stream has no packet there yet, or one that fits worse.
     Wanted,
-    /// It has the same fingerprint.
+    /// The stream has a packet with the same fingerprint there.
     Copy,
-    /// It seems to be a copy, but the fingerprint is forgotten.
+    /// The packet seems to be a copy, but the stream no longer has the fingerprint to prove it.
     Repeat,
-    /// The stream has given up on it.
+    /// The stream has stopped waiting for the packet.
     Late,
     /// The stream has another packet there.
     Contradiction,
-    /// It has no index, or one from before the run began.
+    /// The packet has no index, or one from before the run began.
     Unknown,
 }
 
@@ -67,7 +69,7 @@ impl Likeness {
         matches!(self, Self::Copy | Self::Repeat | Self::Late)
     }
 
-    /// Whether nothing speaks against its being a packet of the stream.
+    /// Returns whether the packet could belong to the stream.
     fn is_consistent(self) -> bool {
         self == Self::Wanted || self.is_repeat()
     }
@@ -87,7 +89,8 @@ pub(crate) struct Order<B> {
     prediction: Prediction,
     ring: Ring<B>,
     skew: Skew,
-    /// When a packet last came that the ring wanted, and when any did.
+    /// The arrival time of the last packet that the ring wanted, and the latest time that this stage has
+    /// seen.
     progress: Nanos,
     clock: Nanos,
     window: Nanos,
@@ -136,18 +139,20 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// Every call begins here, so that a loss that a status has shown cannot be taken back.
+    /// Every call begins here. It makes expired losses final, so that a count that a status has shown can
+    /// never fall.
     #[inline(always)]
     fn advance_clock(&mut self, now: Nanos) {
-        self.settle();
+        self.commit_predicted();
         self.clock = self.clock.max(now);
         self.legs.iter_mut().for_each(|tracker| tracker.losses.expire(self.clock));
     }
 
-    /// A leg that has long been silent has lost all up to the index that `reached` gives.
+    /// Counts the packets up to the index that `reached` gives as lost on a leg, if that leg has long been
+    /// silent.
     fn count_silence(&mut self, leg: usize, reached: impl Fn(&Timeline, Nanos) -> u64) {
         let long_ago = self.clock.saturating_sub(self.window + MAX_SKEW / 2);
-        if self.legs[leg].heard < long_ago {
+        if self.legs[leg].last_seen < long_ago {
             self.legs[leg].count_skipped(reached(&self.timeline, long_ago), &self.timeline, self.clock);
         }
     }
@@ -199,7 +204,7 @@ impl<B: Buffer> Order<B> {
         let highest = (tracker.highest.index > 0).then_some(tracker.highest.index + predicted);
         LegStatus {
             packets_in: tracker.packets_in + predicted,
-            packets_lost: tracker.losses.total(self.prediction.heard().max(self.clock)),
+            packets_lost: tracker.losses.total(self.prediction.last_seen().max(self.clock)),
             source: highest.map(|_| tracker.highest.label.source),
             jitter_ticks: tracker.jitter.ticks(),
             media_jitter_ticks: tracker.jitter.media_ticks(),
@@ -208,7 +213,7 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// Carries on another's counts.
+    /// Continues the counts of the stage that this one replaces.
     pub(crate) fn inherit_from(&mut self, old: &Self) {
         for (leg, tracker) in self.legs.iter_mut().enumerate() {
             tracker.packets_in = old.legs[leg].packets_in + old.predicted(leg);

@@ -20,7 +20,7 @@ const COUNTERS: u64 = (L | SEP | P) as u64;
 
 #[derive(PartialEq)]
 pub(crate) enum Predicted {
-    /// The very next of the stream, from the picture that is being walked.
+    /// The packet is the next one of the stream, and belongs to the picture that is being walked.
     Next,
     /// A slow leg's copy of a packet that has been delivered.
     Copy,
@@ -35,30 +35,36 @@ struct Track {
     back: u64,
     /// 0 if nothing is predicted.
     index: u64,
-    heard: Nanos,
+    last_seen: Nanos,
     source: Ipv4Addr,
     walks: bool,
 }
 
 #[repr(C)] // A single leg needs only the start.
 pub(super) struct Prediction {
-    /// As in [`Order`].
+    /// The arrival time of the last predicted packet that the ring wanted.
     progress: Nanos,
     tracks: [Track; 2],
 }
 
 impl Track {
     /// No RTP packet starts with these bits.
-    const NONE: Self =
-        Self { front: u64::MAX, back: 0, index: 0, heard: 0, source: Ipv4Addr::UNSPECIFIED, walks: false };
+    const NONE: Self = Self {
+        front: u64::MAX,
+        back: 0,
+        index: 0,
+        last_seen: 0,
+        source: Ipv4Addr::UNSPECIFIED,
+        walks: false,
+    };
 }
 
 impl Prediction {
     pub(super) const NONE: Self = Self { progress: 0, tracks: [Track::NONE; 2] };
 
     /// When the last predicted packet came.
-    pub(super) fn heard(&self) -> Nanos {
-        self.tracks[0].heard.max(self.tracks[1].heard)
+    pub(super) fn last_seen(&self) -> Nanos {
+        self.tracks[0].last_seen.max(self.tracks[1].last_seen)
     }
 }
 
@@ -100,37 +106,38 @@ impl<B: Buffer> Order<B> {
         {
             return None;
         }
-        (track.index, track.back, track.heard) = (index + 1, back, now);
+        (track.index, track.back, track.last_seen) = (index + 1, back, now);
         if self.paired {
             self.skew.observe(leg as u8, index, is_next, now);
         }
         Some(if is_next { Predicted::Next } else { Predicted::Copy })
     }
 
-    /// What [`take_predicted`](Self::take_predicted) will next need, outside the stream itself.
+    /// Returns the fingerprint that [`take_predicted`](Self::take_predicted) will read next, so that it can
+    /// be prefetched.
     #[inline(always)]
     pub(crate) fn next_fingerprint(&self, leg: usize) -> &u32 {
         self.ring.fingerprint_at(self.prediction.tracks[leg].index)
     }
 
-    /// The packets of a leg that have been predicted and not yet booked.
+    /// Returns how many predicted packets of a leg have not been committed yet.
     pub(super) fn predicted(&self, leg: usize) -> u64 {
         self.prediction.tracks[leg].index.saturating_sub(self.legs[leg].highest.index + 1)
     }
 
-    /// Books the predicted packets, and predicts no more.
+    /// Brings the rest of the state up to date with the predicted packets, and stops predicting.
     #[inline]
-    pub(crate) fn settle(&mut self) {
+    pub(crate) fn commit_predicted(&mut self) {
         for leg in 0..2 {
             if self.prediction.tracks[leg].index > 0 {
-                self.book(leg);
+                self.commit_leg(leg);
                 self.prediction.tracks[leg] = Track::NONE;
             }
         }
     }
 
-    fn book(&mut self, leg: usize) {
-        let (Track { back, index, heard, .. }, predicted @ 1..) =
+    fn commit_leg(&mut self, leg: usize) {
+        let (Track { back, index, last_seen, .. }, predicted @ 1..) =
             (self.prediction.tracks[leg], self.predicted(leg))
         else {
             return;
@@ -143,9 +150,11 @@ impl<B: Buffer> Order<B> {
         let [starts_picture, marker, is_empty] = [false; 3];
         let label = Label { header, payload, sequence, fingerprint, starts_picture, marker, is_empty, ..old };
         (tracker.highest, tracker.last, tracker.advanced) =
-            (Position { index: index - 1, label }, index - 1, heard);
-        (tracker.heard, tracker.packets_in) = (tracker.heard.max(heard), tracker.packets_in + predicted);
-        (self.clock, self.progress) = (self.clock.max(heard), self.progress.max(self.prediction.progress));
+            (Position { index: index - 1, label }, index - 1, last_seen);
+        (tracker.last_seen, tracker.packets_in) =
+            (tracker.last_seen.max(last_seen), tracker.packets_in + predicted);
+        (self.clock, self.progress) =
+            (self.clock.max(last_seen), self.progress.max(self.prediction.progress));
         if tracker.last > self.timeline.head.index {
             self.timeline.record(tracker.highest, self.prediction.progress);
         }
@@ -175,7 +184,7 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// For when the walk has ended by itself.
+    /// Stops predicting packets for the fast path, because the depacketizer has stopped walking the picture.
     pub(crate) fn predict_no_walk(&mut self) {
         self.prediction.tracks.iter_mut().for_each(|track| track.walks = false);
     }

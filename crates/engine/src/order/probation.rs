@@ -11,34 +11,36 @@ use crate::packet::Packet;
 use crate::sink::DropReason;
 use crate::{Buffer, MILLISECOND, NEAR_TICKS, Nanos, Settings};
 
-const MAX_CANDIDATES: usize = 8;
-/// So many packets in a row are no chance.
+pub(super) const MAX_CANDIDATES: usize = 8;
+/// This many packets in sequence show a sender and not chance. RFC 3550, appendix A.1, uses probation in the
+/// same way.
 pub(super) const MIN_SEQUENTIAL: u32 = 8;
 /// A passthrough stream with pauses this long is sparse, and one packet of it is as good as a picture.
-const SPARSE: Nanos = 10 * MILLISECOND;
+const MIN_SPARSE_INTERVAL: Nanos = 10 * MILLISECOND;
 
 pub(super) struct Waiting<B> {
     pub(super) packet: Packet<B>,
     pub(super) is_repeat: bool,
-    /// What it counts as if it is dropped.
+    /// The counter that the packet goes to if it is dropped.
     pub(super) reason: DropReason,
 }
 
+/// A run of packets on probation that could come from one sender.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Candidate {
     pub(super) newest: Label,
-    pub(super) heard: Nanos,
-    pub(super) born: Nanos,
-    /// How many of its packets have come right after the one before. Strays never do.
+    pub(super) last_seen: Nanos,
+    pub(super) first_seen: Nanos,
+    /// The number of its packets that directly followed the one before in sequence. Strays never do.
     pub(super) successions: u32,
-    /// It began with a packet that the stream has had.
+    /// The candidate began with a packet that the stream has already had.
     pub(super) is_repeat: bool,
-    /// The stream has gone on beside it, so it is a second sender.
+    /// The stream has gone on beside the candidate, so the candidate is a second sender.
     pub(super) is_outlived: bool,
     pub(super) evidence: Option<Evidence>,
 }
 
-/// Of the packets of a candidate that are waiting.
+/// What a candidate's waiting packets have shown.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Evidence {
     pub(super) first: Label,
@@ -48,9 +50,9 @@ pub(super) struct Evidence {
     packets: u64,
     pub(super) picture_starts: u32,
     /// How many packets came after the leg's last packet of the stream, and since when they have come in sequence.
-    pub(super) unopposed: u32,
+    pub(super) uninterrupted: u32,
     unbroken_since: Nanos,
-    /// They are a sender's, rather than strays or duplicates.
+    /// The packets come from a sender, and are not strays or duplicates.
     pub(super) is_proven: bool,
 }
 
@@ -60,47 +62,64 @@ impl Candidate {
         label.has_sender_of(&self.newest) && steps.unsigned_abs() <= LONG_STEP && ticks.abs() <= NEAR_TICKS
     }
 
-    /// Whether it is under way and leads to the packet.
+    /// Whether the packet continues repeats that the stream has run beside, so that its sender has not gone back.
+    pub(super) fn is_delayed_copy(&self, label: &Label) -> bool {
+        self.is_repeat
+            && self.evidence.is_none_or(|it| it.uninterrupted == 0)
+            && (1..SHORT_STEP as i64).contains(&label.steps_after(&self.newest))
+    }
+
+    /// Returns whether the candidate is an established run that the packet continues.
     fn leads_to(&self, label: &Label, is_needed: bool, timeline: &Timeline) -> bool {
-        let Evidence { first, unopposed, unbroken_since, .. } = self.evidence.unwrap_or_default();
+        let Evidence { first, uninterrupted, unbroken_since, .. } = self.evidence.unwrap_or_default();
         let follows = match label.has_counters() {
             true => self.evidence.is_some() && timeline.confirm_each_other(&self.newest, label),
             false => {
-                unopposed > 0
+                uninterrupted > 0
                     && label.has_picture_of(&self.newest)
                     && (1..=4).contains(&label.steps_after(&self.newest))
             }
         };
         // Only a loop repeats a packet that the stream still needs.
-        let is_loop =
-            || unopposed > 0 && timeline.begins_run(&first) && self.heard > unbroken_since + MILLISECOND;
+        let is_loop = || {
+            uninterrupted > 0 && timeline.begins_run(&first) && self.last_seen > unbroken_since + MILLISECOND
+        };
         match self.is_repeat {
             true => follows && (!is_needed || is_loop()),
             false => {
                 follows && label.may_share_picture(&self.newest)
-                    || self.successions.max(unopposed) >= MIN_SEQUENTIAL
+                    || self.successions.max(uninterrupted) >= MIN_SEQUENTIAL
             }
         }
     }
 
-    /// Takes a packet that is kept. `run_packets` is the length of the run on air.
-    pub(super) fn weigh(&mut self, label: Label, arrived: Nanos, run_packets: u64, timeline: &Timeline) {
+    /// Adds a packet that is kept to the evidence. `run_packets` is the length of the stream's current run.
+    pub(super) fn add_evidence(
+        &mut self,
+        label: Label,
+        arrived: Nanos,
+        run_packets: u64,
+        timeline: &Timeline,
+    ) {
         let steps = if self.evidence.is_some() { label.steps_after(&self.newest) } else { 1 };
         let has_jumped = steps.unsigned_abs() > SHORT_STEP;
         // A stray that the stream has gone past is not the start of what comes now.
-        self.evidence.take_if(|it| it.unopposed == 0 && has_jumped);
+        self.evidence.take_if(|it| it.uninterrupted == 0 && has_jumped);
         let it =
             self.evidence.get_or_insert(Evidence { first: label, since: arrived, ..Evidence::default() });
-        if it.packets == 0 || !it.probe.is_telling() || timeline.head.label.ticks_after(&it.probe) > 0 {
+        if it.packets == 0
+            || !it.probe.has_unique_fingerprint()
+            || timeline.head.label.ticks_after(&it.probe) > 0
+        {
             it.probe = label;
         }
-        if it.unopposed == 0 || has_jumped {
+        if it.uninterrupted == 0 || has_jumped {
             it.unbroken_since = arrived;
         }
         it.packets += 1;
-        it.unopposed += u32::from(steps != 0);
+        it.uninterrupted += u32::from(steps != 0);
         it.picture_starts += u32::from(label.starts_picture && steps != 0);
-        let is_sparse = !self.is_repeat && !(1..SPARSE).contains(&timeline.interval());
+        let is_sparse = !self.is_repeat && !(1..MIN_SPARSE_INTERVAL).contains(&timeline.interval());
         let needed = match label.is_opaque() {
             true if is_sparse => 1,
             is_opaque if is_opaque || label.marker => 2,
@@ -109,11 +128,11 @@ impl Candidate {
         // A network repeats packets in a burst. A sender that goes back takes its time, unless it is a file in a loop.
         let goes_back = arrived >= it.unbroken_since + timeline.silence_timeout() * 4 / 3
             || it.packets >= run_packets * 3 / 4;
-        it.is_proven |= it.picture_starts > 0 && it.unopposed >= needed && (goes_back || !self.is_repeat);
+        it.is_proven |= it.picture_starts > 0 && it.uninterrupted >= needed && (goes_back || !self.is_repeat);
     }
 
-    fn oppose(&mut self) {
-        self.evidence.iter_mut().for_each(|it| (it.unopposed, it.is_proven) = (0, false));
+    fn interrupt(&mut self) {
+        self.evidence.iter_mut().for_each(|it| (it.uninterrupted, it.is_proven) = (0, false));
     }
 }
 
@@ -133,7 +152,8 @@ impl<B: Buffer> Probation<B> {
         Self { candidates: Vec::with_capacity(MAX_CANDIDATES), waiting }
     }
 
-    /// Of the candidates that pass `test`, the one that the packet continues best, and its distance from that.
+    /// Finds the candidate that the packet continues best, among those that pass `test`. Returns it with the
+    /// packet's distance from it.
     fn nearest(
         &self,
         label: &Label,
@@ -144,7 +164,8 @@ impl<B: Buffer> Probation<B> {
         near.map(|(at, it)| (at, timeline.distance(&it.newest, label))).rev().min_by_key(|found| found.1)
     }
 
-    /// The candidate that has a better claim to a packet than its leg, whose furthest packet is `own`.
+    /// Returns the candidate that the packet continues better than it continues its leg. `own` is the leg's
+    /// furthest packet.
     #[inline]
     pub(super) fn claimant(
         &self,
@@ -160,8 +181,8 @@ impl<B: Buffer> Probation<B> {
         let own_distance = if is_needed && own == label { 0 } else { timeline.distance(own, label) };
         // At the end of a loop that lacked its last packets, the next one is as near as the leg.
         let Candidate { is_repeat, evidence, .. } = self.candidates[at];
-        let wins_tie =
-            !is_needed || is_repeat && evidence.is_some_and(|it| u64::from(it.unopposed) > it.packets / 2);
+        let wins_tie = !is_needed
+            || is_repeat && evidence.is_some_and(|it| u64::from(it.uninterrupted) > it.packets / 2);
         (distance < own_distance + u64::from(wins_tie)).then_some(at)
     }
 
@@ -175,44 +196,45 @@ impl<B: Buffer> Probation<B> {
         timeline: &Timeline,
     ) -> usize {
         let memory = timeline.window + MAX_SKEW + timeline.interval();
-        self.candidates.retain(|it| it.evidence.is_some() || now <= it.heard + memory);
+        self.candidates.retain(|it| it.evidence.is_some() || now <= it.last_seen + memory);
         if let Some((at, _)) = self.nearest(label, timeline, |it| it.is_repeat == is_repeat) {
             return at;
         }
         // A second sender stays one when its own numbers jump.
         let is_its_sender = |it: &&Candidate| is_foreign && it.is_outlived && it.newest.has_sender_of(label);
-        let known = self.candidates.iter().find(is_its_sender).map(|it| it.born);
+        let known = self.candidates.iter().find(is_its_sender).map(|it| it.first_seen);
         if self.candidates.len() == MAX_CANDIDATES {
             let weakest = (0..MAX_CANDIDATES).rev().min_by_key(|&at| self.candidates[at].successions.min(2));
             self.candidates.remove(weakest.unwrap_or(0));
         }
-        let (born, is_outlived) = (known.unwrap_or(now), known.is_some());
-        let new = Candidate { newest: *label, born, is_repeat, is_outlived, ..Candidate::default() };
+        let (first_seen, is_outlived) = (known.unwrap_or(now), known.is_some());
+        let new = Candidate { newest: *label, first_seen, is_repeat, is_outlived, ..Candidate::default() };
         self.candidates.push(new);
         self.candidates.len() - 1
     }
 
-    /// A candidate has had a packet. Once it is a run under way, its sender cannot also be that of a later candidate,
-    /// and old packets that come in the midst of it are duplicates.
+    /// Records a candidate's new packet. Once the candidate is an established run, it interrupts later
+    /// candidates of the same sender, and repeats that came during it are taken for duplicates.
     pub(super) fn extend(&mut self, at: usize, label: Label, now: Nanos) {
         let it = &mut self.candidates[at];
         it.successions = it.successions.saturating_add((label.steps_after(&it.newest) == 1).into());
-        (it.newest, it.heard) = (label, now);
-        let Candidate { born, is_repeat: false, is_outlived, successions: MIN_SEQUENTIAL.., .. } = *it else {
+        (it.newest, it.last_seen) = (label, now);
+        let Candidate { first_seen, is_repeat: false, is_outlived, successions: MIN_SEQUENTIAL.., .. } = *it
+        else {
             return;
         };
         for (place, other) in self.candidates.iter_mut().enumerate() {
-            let is_duplicate = other.is_repeat && other.heard > born && !is_outlived;
+            let is_duplicate = other.is_repeat && other.last_seen > first_seen && !is_outlived;
             if is_duplicate || place > at && other.newest.has_sender_of(&label) {
-                other.oppose();
+                other.interrupt();
             }
         }
     }
 
-    /// The leg has brought a packet of the stream.
+    /// Interrupts every candidate, because the leg has brought a packet of the stream.
     #[inline]
-    pub(super) fn oppose(&mut self) {
-        self.candidates.iter_mut().for_each(Candidate::oppose);
+    pub(super) fn interrupt(&mut self) {
+        self.candidates.iter_mut().for_each(Candidate::interrupt);
     }
 
     /// Forgets the evidence of the packets that came by `time`.

@@ -1,4 +1,4 @@
-//! The packets of the run that is on air, by index: those that wait, and what became of those before them.
+//! The packets of the current run, by index: those that wait, and what became of the earlier ones.
 //!
 //! Only packets behind a hole wait, as the buffers they came in. They are kept sorted rather than in a slot for
 //! each index, so that a hole takes no memory, however long the outage.
@@ -17,14 +17,15 @@ const MAX_GAPS: usize = 256;
 pub(super) struct Held<B> {
     pub(super) packet: Packet<B>,
     pub(super) position: Position,
-    /// It came right after its predecessor, on one leg at least.
+    /// The packet came right after its predecessor, on at least one leg.
     pub(super) in_turn: bool,
 }
 
 #[repr(C)] // A predicted packet needs only the start.
 pub(super) struct Ring<B> {
     fingerprints: Box<[u32; FINGERPRINTS]>,
-    /// The index to deliver next, and the first that was; both 0 until that is chosen.
+    /// The next index to deliver, and the first index of the run. Both are 0 until the run's first packet is
+    /// chosen.
     pub(super) next: u64,
     start: u64,
     pub(super) held: VecDeque<Held<B>>,
@@ -46,7 +47,7 @@ impl<B> Ring<B> {
         self.next > 0
     }
 
-    /// For a new run, once nothing is held.
+    /// Resets the ring for a new run. No packet may be held.
     pub(super) fn close(&mut self) {
         (self.next, self.start) = (0, 0);
         self.given_up.clear();
@@ -89,7 +90,7 @@ impl<B> Ring<B> {
         [before.wrapping_sub(1), after].map(|at| self.held.get(at).map(|held| &held.position))
     }
 
-    /// Of a recent index before `next`.
+    /// Returns the fingerprint at an index before `next`, if it is still remembered.
     #[inline(always)]
     pub(super) fn fingerprint(&self, index: u64) -> Option<u32> {
         (self.next - index <= FINGERPRINTS as u64).then(|| *self.fingerprint_at(index))
@@ -106,7 +107,7 @@ impl<B> Ring<B> {
             && self.given_up.back().is_none_or(|gap| gap.end <= index)
     }
 
-    /// Returns the packet that had its index, if any did.
+    /// Adds a packet, and returns the one that it replaces at the same index, if any.
     pub(super) fn insert(&mut self, held: Held<B>) -> Option<Held<B>> {
         match self.search(held.position.index) {
             Ok(at) => return Some(std::mem::replace(&mut self.held[at], held)),
@@ -123,7 +124,7 @@ impl<B> Ring<B> {
         first
     }
 
-    /// The packet at `next` is delivered.
+    /// Notes that the packet at `next` has been delivered.
     #[inline(always)]
     pub(super) fn advance(&mut self, fingerprint: u32) {
         self.fingerprints[self.next as usize % FINGERPRINTS] = fingerprint;

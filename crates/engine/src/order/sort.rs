@@ -1,4 +1,4 @@
-//! Sends each packet its way: into the ring, onto probation, or away as a duplicate.
+//! Decides where each packet goes: into the ring, onto probation, or away as a duplicate.
 
 use super::probation::Waiting;
 use super::ring::Held;
@@ -8,7 +8,7 @@ use crate::packet::Packet;
 use crate::sink::{DropReason, MergeSink};
 use crate::{Buffer, Nanos};
 
-/// Where its leg places a packet, and what the stream has there.
+/// A packet's position, and how it compares with what the stream has there.
 pub(super) type Placed = (Position, Likeness);
 
 impl<B: Buffer> Order<B> {
@@ -17,10 +17,11 @@ impl<B: Buffer> Order<B> {
     pub(super) fn sort(&mut self, packet: Packet<B>, label: Label, out: &mut impl MergeSink<B>) {
         let (leg, now, timeline) = (usize::from(packet.leg), packet.arrived, &self.timeline);
         let tracker = &self.legs[leg];
-        let position = tracker.place(&label, timeline, now).filter(|_| !self.has_been_away(leg, now));
+        let position =
+            tracker.extend_sequence(&label, timeline, now).filter(|_| !self.has_been_away(leg, now));
         let placed = position.map(|it| (it, self.likeness(&it)));
         let likeness = placed.map_or(Likeness::Unknown, |it| it.1);
-        // The stream wants it, or it shows how far its leg has come.
+        // A packet is needed if the stream lacks it, or if it is a copy that shows how far its leg has come.
         let needed = placed
             .filter(|it| likeness == Likeness::Wanted || likeness.is_repeat() && tracker.awaits(it.0.index));
         let fit = (needed.is_some(), likeness.is_consistent());
@@ -30,7 +31,8 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// Places a packet that its leg cannot place, above the index `after`. In a loop, above `recent` is better.
+    /// Finds a position above the index `after` for a packet that does not continue its leg. If a loop allows
+    /// several, one above `recent` is preferred.
     pub(super) fn locate(&self, label: &Label, after: u64, recent: u64, now: Nanos) -> Option<Placed> {
         let timeline = &self.timeline;
         let from =
@@ -52,7 +54,7 @@ impl<B: Buffer> Order<B> {
         // Of two packets with one index, the one that fits its neighbours is kept.
         let fit = |position: &Position| {
             let [before, after] = self.agreements(position).map(|it| it.unwrap_or(Agreement::Unknown));
-            // Nothing is lost with an empty one.
+            // An empty packet is the worse choice, since dropping it loses no data.
             let best = if position.label.is_empty { Agreement::Contradicts } else { Agreement::Unknown };
             (before.min(after).min(best), before.max(after) == Agreement::Confirms)
         };
@@ -63,7 +65,7 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// Takes a packet that is of the stream.
+    /// Takes a packet that belongs to the stream.
     #[inline(always)]
     fn accept(&mut self, packet: Packet<B>, (position, likeness): Placed, out: &mut impl MergeSink<B>) {
         let (tracker, index) = (&mut self.legs[usize::from(packet.leg)], position.index);
@@ -73,7 +75,7 @@ impl<B: Buffer> Order<B> {
         if self.paired && tracker.highest.index == index {
             self.skew.observe(packet.leg, index, likeness == Likeness::Wanted, packet.arrived);
         }
-        self.probation[usize::from(packet.leg)].oppose();
+        self.probation[usize::from(packet.leg)].interrupt();
         if likeness != Likeness::Wanted {
             self.ring.get_mut(index).into_iter().for_each(|held| held.in_turn |= in_turn);
             return out.discard(packet, likeness.drop_reason());
@@ -114,20 +116,23 @@ impl<B: Buffer> Order<B> {
         let is_second_sender = is_foreign || self.probation[leg].candidates[at].is_outlived && !is_idle;
         let reason: DropReason = match likeness {
             _ if is_second_sender && !likeness.is_repeat() => |counters| &mut counters.dropped_other_sender,
-            // A slow leg brings what went before the stream began.
+            // A slow leg still brings packets that were sent before the stream began.
             Likeness::Unknown if is_idle && self.outdated()(label.timestamp) => {
                 |it| &mut it.dropped_duplicate
             }
             _ => likeness.drop_reason(),
         };
-        if self.is_shut_out(leg, at, likeness) {
+        let is_delayed_copy = timeline.is_analysis
+            && likeness.is_repeat()
+            && self.probation[leg].candidates[at].is_delayed_copy(&label);
+        if is_delayed_copy || self.is_second_sender_blocked(leg, at, likeness) {
             out.discard(packet, reason);
         } else {
             let probation = &mut self.probation[leg];
             let candidate = &mut probation.candidates[at];
             // A slow leg may begin with packets from before the stream did.
             candidate.is_repeat |= is_idle && likeness == Likeness::Repeat;
-            candidate.weigh(label, now, own.index.saturating_sub(timeline.first), timeline);
+            candidate.add_evidence(label, now, own.index.saturating_sub(timeline.first), timeline);
             probation.waiting.push_back(Waiting { packet, is_repeat: candidate.is_repeat, reason });
         }
         self.probation[leg].extend(at, label, now);

@@ -49,7 +49,7 @@ impl<B: Buffer> Order<B> {
     }
 
     /// Sorts a leg's waiting packets again, now that the leg or the stream has moved. Drops those that fail `test`.
-    fn sort_afresh(&mut self, leg: usize, test: impl Fn(&Waiting<B>) -> bool, out: &mut impl MergeSink<B>) {
+    fn sort_again(&mut self, leg: usize, test: impl Fn(&Waiting<B>) -> bool, out: &mut impl MergeSink<B>) {
         let probation = &mut self.probation[leg];
         probation.forget(Nanos::MAX, false);
         probation.candidates.retain(|it| it.is_outlived);
@@ -65,7 +65,7 @@ impl<B: Buffer> Order<B> {
         }
     }
 
-    /// Moves a leg to a candidate that is of the stream, if it has one.
+    /// Moves a leg to a candidate that turns out to belong to the stream. Returns whether there was one.
     fn join(&mut self, leg: usize, out: &mut impl MergeSink<B>) -> bool {
         let mut candidates = self.probation[leg].candidates.iter().enumerate();
         let Some((at, (position, since))) =
@@ -75,27 +75,28 @@ impl<B: Buffer> Order<B> {
         };
         self.probation[leg].candidates.remove(at);
         self.legs[leg].lock(position, &self.timeline, since);
-        self.sort_afresh(leg, |_| true, out);
+        self.sort_again(leg, |_| true, out);
         true
     }
 
     /// The position and arrival of a candidate's first packet that has a place in the stream.
     fn find_in_stream(&self, leg: usize, candidate: &Candidate) -> Option<(Position, Nanos)> {
-        let Evidence { first, since, probe, unopposed, .. } = candidate.evidence?;
+        let Evidence { first, since, probe, uninterrupted, .. } = candidate.evidence?;
         let (own, timeline) = (&self.legs[leg].highest, &self.timeline);
-        // A leg that has been away is no further behind than it may be.
+        // A leg that returns after an outage can be behind by at most the window and one pause.
         let long_ago = since.saturating_sub(self.window + timeline.silence_timeout());
         let recent =
             if self.has_been_away(leg, since) { timeline.reached_by(long_ago).saturating_sub(1) } else { 0 };
-        // A leg that has carried the stream is believed on its numbers. Any other must show the same packets.
+        // A leg that has carried the stream is trusted on its sequence numbers. Any other leg must bring
+        // copies of the stream's packets.
         let is_trusted = match self.legs[leg].state(timeline) {
-            _ if candidate.is_outlived || unopposed < 2 => false,
+            _ if candidate.is_outlived || uninterrupted < 2 => false,
             State::Locked => first.has_sender_of(&own.label),
             state => state == State::Draining,
         };
         let is_proof = |(it, likeness): &Placed| match likeness {
             _ if is_trusted && it.label == first => likeness.is_consistent(),
-            Likeness::Copy => it.label.is_telling(),
+            Likeness::Copy => it.label.has_unique_fingerprint(),
             Likeness::Wanted if it.label == first && !candidate.is_outlived => {
                 self.agreements(it) == [Some(Agreement::Confirms); 2]
             }
@@ -105,24 +106,25 @@ impl<B: Buffer> Order<B> {
         let (proof, _) = labels.filter_map(|it| self.locate(it, own.index, recent, since)).find(is_proof)?;
         let has_place = |it: &Position| it.index > own.index && self.likeness(it) != Likeness::Unknown;
         let first = timeline.extrapolate(&proof, &first, since).filter(has_place);
-        Some(first.map_or((proof, candidate.heard), |first| (first, since)))
+        Some(first.map_or((proof, candidate.last_seen), |first| (first, since)))
     }
 
     /// Whether the stream has gone on without the leg, for longer than the leg can be behind.
     pub(super) fn has_been_away(&self, leg: usize, now: Nanos) -> bool {
-        let unheard = self.progress.min(now).saturating_sub(self.legs[leg].heard);
+        let unheard = self.progress.min(now).saturating_sub(self.legs[leg].last_seen);
         unheard > self.window && unheard > self.window + self.timeline.silence_timeout()
     }
 
-    /// When the stream last showed a sign of life that counts against the candidates on a leg.
+    /// Returns the time of the stream's last packet that counts against the candidates on a leg.
     fn last_activity(&self, leg: usize) -> Nanos {
-        self.progress.max(self.legs[leg].heard)
+        self.progress.max(self.legs[leg].last_seen)
     }
 
-    /// A second sender's packets are not kept until the stream has fallen silent, unless they may be a leg's copies.
-    pub(super) fn is_shut_out(&self, leg: usize, at: usize, likeness: Likeness) -> bool {
-        let Candidate { born, is_outlived, .. } = self.probation[leg].candidates[at];
-        let timeout = match self.legs[leg].heard > born + self.window + OVERLAP {
+    /// Returns whether a second sender's packet is dropped at once. Such packets are kept only when the
+    /// stream has fallen silent, or when they may be a leg's copies of the stream.
+    pub(super) fn is_second_sender_blocked(&self, leg: usize, at: usize, likeness: Likeness) -> bool {
+        let Candidate { first_seen, is_outlived, .. } = self.probation[leg].candidates[at];
+        let timeout = match self.legs[leg].last_seen > first_seen + self.window + OVERLAP {
             true => SECOND_SENDER_TIMEOUT,
             false if likeness.is_consistent() => return false,
             false => self.timeline.silence_timeout(),
@@ -134,7 +136,7 @@ impl<B: Buffer> Order<B> {
     fn is_outlived(&self, leg: usize) -> bool {
         // If the leg's own sender has stopped, the other leg may be bringing the end of its run.
         let skew = if self.legs[leg].state(&self.timeline) == State::Locked { MAX_SKEW } else { 0 };
-        let activity = self.legs[leg].heard.max(self.progress.saturating_sub(skew));
+        let activity = self.legs[leg].last_seen.max(self.progress.saturating_sub(skew));
         let oldest = self.probation[leg].waiting.front();
         oldest.is_some_and(|it| activity > it.packet.arrived + self.window)
     }
@@ -160,36 +162,38 @@ impl<B: Buffer> Order<B> {
         [&self.timeline.head.label, first].map(|label| (label.ssrc, label.sequence, label.timestamp))
     }
 
-    /// The candidate that has waited longest to take over: when it may, its leg, and itself.
-    fn successor(&self) -> Option<(Nanos, usize, Candidate)> {
+    /// Returns the proven candidate that has waited longest, with the time at which it may take over and its
+    /// leg.
+    pub(super) fn successor(&self) -> Option<(Nanos, usize, Candidate)> {
         let all = (0..2).flat_map(|leg| self.probation[leg].candidates.iter().map(move |it| (leg, it)));
         let ready = all.filter_map(|(leg, it)| Some((self.takeover_time(leg, it)?, leg, *it)));
         ready.min_by_key(|(.., it)| it.evidence.map(|it| it.since))
     }
 
     fn takeover_time(&self, leg: usize, candidate: &Candidate) -> Option<Nanos> {
-        let Evidence { first, since, picture_starts, unopposed, is_proven, .. } = candidate.evidence?;
+        let Evidence { first, since, picture_starts, uninterrupted, is_proven, .. } = candidate.evidence?;
         let may_go_back = self.may_go_back(leg, candidate);
         // A looped playout makes the same jump again and again, and need not prove it each time.
         let is_known_loop = self.last_jump == Some(self.jump_to(&first)) && self.ring.held.is_empty();
-        let has_plenty = picture_starts >= REPLAYED_PICTURES && unopposed >= MIN_SEQUENTIAL
+        let has_plenty = picture_starts >= REPLAYED_PICTURES && uninterrupted >= MIN_SEQUENTIAL
             || is_proven && candidate.is_repeat && self.timeline.begins_run(&first);
         if may_go_back && (is_known_loop || self.is_replay && !self.paired && has_plenty) {
             return Some(0);
         }
-        // A flow that has not shown its pace yet may well be sparse.
+        // A flow whose packet interval is not known yet may be sparse, so it needs the long timeout.
         let is_unsure = !may_go_back && self.timeline.interval() == 0;
         let silent = self.last_activity(leg)
             + if is_unsure { SECOND_SENDER_TIMEOUT } else { self.timeline.silence_timeout() };
         (is_proven && (may_go_back || !candidate.is_repeat)).then_some(silent.max(since + self.window))
     }
 
-    /// Only the sender that is on air can go back. Any other must go on from the present.
+    /// Returns whether the candidate may repeat old timestamps. Only the current sender may; any other must
+    /// go on from the present.
     fn may_go_back(&self, leg: usize, candidate: &Candidate) -> bool {
         self.legs[leg].state(&self.timeline) == State::Locked && !candidate.is_outlived
     }
 
-    /// Tells whether the stream, as it is now, has just had a picture with a timestamp or a later one.
+    /// Returns a test of whether the stream, as it is now, has recently passed a timestamp.
     pub(super) fn outdated(&self) -> impl Fn(u32) -> bool + use<B> {
         let (furthest, reach) =
             (self.furthest().label.timestamp, nanos_to_ticks((self.window + MAX_SKEW) as i64));
@@ -202,17 +206,17 @@ impl<B: Buffer> Order<B> {
         self.legs.iter().map(Tracker::furthest).fold(&self.timeline.head, further)
     }
 
-    fn take_over(&mut self, leg: usize, candidate: Candidate, out: &mut impl MergeSink<B>) {
+    pub(super) fn take_over(&mut self, leg: usize, candidate: Candidate, out: &mut impl MergeSink<B>) {
         let Evidence { first, since, .. } = candidate.evidence.unwrap_or_default();
         let (may_go_back, is_outdated) = (self.may_go_back(leg, &candidate), self.outdated());
         let candidates = &mut self.probation[leg].candidates;
         if !may_go_back && is_outdated(first.timestamp) {
             candidates.iter_mut().for_each(|it| it.is_outlived |= it.newest == candidate.newest);
             let is_present = |it: &Packet<B>| it.arrived >= since && !is_outdated(it.rtp.timestamp);
-            return self.sort_afresh(leg, |it| is_present(&it.packet), out);
+            return self.sort_again(leg, |it| is_present(&it.packet), out);
         }
         candidates.retain(|it| it.newest != candidate.newest);
-        // It may be the same run, on a new leg or from a new address.
+        // The candidate may be the same run, on a new leg or from a new address.
         let position = match self.timeline.extrapolate(self.furthest(), &first, since) {
             Some(position) if position.index > self.furthest().index && !candidate.is_outlived => position,
             _ => {
@@ -229,11 +233,11 @@ impl<B: Buffer> Order<B> {
         let is_new = |it: &Waiting<B>| candidate.is_repeat || !it.is_repeat;
         let is_present =
             |it: &Packet<B>| may_go_back || ticks_between(first.timestamp, it.rtp.timestamp) >= 0;
-        self.sort_afresh(leg, |it| is_new(it) && is_present(&it.packet), out);
+        self.sort_again(leg, |it| is_new(it) && is_present(&it.packet), out);
         if !may_go_back {
             self.end_wait(out); // Opens the ring, so that no earlier packet can get in.
         }
-        self.sort_afresh(1 - leg, is_new, out);
+        self.sort_again(1 - leg, is_new, out);
     }
 
     fn end_run(&mut self, out: &mut impl MergeSink<B>) {
@@ -245,10 +249,11 @@ impl<B: Buffer> Order<B> {
         out.counters().restarts += u64::from(head.index > self.timeline.first || head.label.is_opaque());
     }
 
-    /// There are no buffers left to wait with, so a candidate that has its leg to itself takes over now.
+    /// Ends the wait on a leg because no buffers are left. A candidate that has the leg to itself takes over.
+    /// Otherwise the oldest packet is dropped.
     pub(super) fn decide_now(&mut self, leg: usize, out: &mut impl MergeSink<B>) {
         let is_alone = |it: Evidence| {
-            (it.is_proven || it.unopposed > 4 * MIN_SEQUENTIAL) && self.progress <= it.since + self.window
+            (it.is_proven || it.uninterrupted > 4 * MIN_SEQUENTIAL) && self.progress <= it.since + self.window
         };
         match self.probation[leg].candidates.iter().find(|it| it.evidence.is_some_and(is_alone)) {
             Some(&candidate) => self.take_over(leg, candidate, out),

@@ -1,4 +1,4 @@
-//! How the sequence numbers and timestamps of the delivered packets have run together.
+//! Records how the sequence numbers and timestamps of the delivered packets relate to each other.
 //!
 //! Sixteen bits of sequence number can wrap several times within the skew of a pair or an outage. The
 //! timestamp says roughly where a packet belongs, and the sequence number then says exactly.
@@ -10,17 +10,17 @@ use super::{Likeness, Position};
 use crate::format::{Agreement, Label};
 use crate::{MILLISECOND, NEAR_TICKS, Nanos, SECOND, nanos_to_ticks, ticks_between, ticks_to_nanos};
 
-/// The longest usual frame.
+/// The ticks in a frame at 23.98 Hz, the lowest usual rate.
 pub(super) const FRAME_TICKS: i64 = 3754;
-/// A step in sequence numbers up to this needs no support from the packet rate.
+/// A step in sequence numbers up to this size is accepted without checking it against the packet rate.
 pub(super) const SHORT_STEP: u64 = 64;
-/// The same, while the packet rate is not known.
+/// The step that is accepted while the packet rate is not known.
 pub(super) const LONG_STEP: u64 = 4096;
-/// The largest picture, in the smallest packets.
+/// The number of packets that the largest picture takes at the smallest payload size.
 const MAX_PICTURE_PACKETS: u64 = 1 << 20;
 /// In a distance, being of another picture counts for this many packets.
 const OTHER_PICTURE: u64 = 8;
-/// About five seconds of video.
+/// The number of pictures that are remembered, which is about five seconds of video.
 const MAX_MARKS: usize = 256;
 /// Where every packet has a timestamp of its own, a mark covers this much time.
 const MARK_TIME: Nanos = 16 * MILLISECOND;
@@ -37,7 +37,7 @@ struct Mark {
     arrived: Nanos,
     ssrc: u32,
     timestamp: u32,
-    /// Of the last packet.
+    /// The fingerprint of the last packet.
     fingerprint: u32,
     /// The packets that were lost after it, and how far the timestamp rose over them.
     lost: (u32, u32),
@@ -45,7 +45,7 @@ struct Mark {
 
 #[derive(Default)]
 pub(super) struct Timeline {
-    /// Of this run and earlier ones, oldest first.
+    /// The pictures of this run and of earlier ones, oldest first.
     marks: VecDeque<Mark>,
     /// The packet that was delivered last, and when it came. A new run starts with the one that gave it its indices.
     pub(super) head: Position,
@@ -59,16 +59,19 @@ pub(super) struct Timeline {
     pub(super) floor: u64,
     /// This run repeats an earlier one.
     is_loop: bool,
-    /// So many packets lately took so many ticks.
+    /// The recent packet rate, as packets and the ticks that they took.
     rate: (i64, i64),
     picture_packets: u64,
     /// The last two rises of the timestamp.
     steps: [i64; 2],
-    /// Rises when a packet contradicts the one before it, and falls with each new timestamp.
+    /// A score that rises when a packet contradicts the one before it, and falls with each new timestamp.
     contradictions: u8,
     /// The longest recent pause between two timestamps.
     pause: Nanos,
     pub(super) window: Nanos,
+    /// The packets are ordered for analysis, not for sending. [`Resequencer`](super::Resequencer) lists what
+    /// that changes.
+    pub(super) is_analysis: bool,
 }
 
 impl Timeline {
@@ -86,7 +89,7 @@ impl Timeline {
         self.head
     }
 
-    /// Takes the packets that are delivered.
+    /// Records a packet that is delivered.
     #[inline]
     pub(super) fn record(&mut self, position: Position, arrived: Nanos) {
         let Position { index, label } = position;
@@ -131,7 +134,7 @@ impl Timeline {
                 self.picture_packets = packets.max(self.picture_packets * 7 / 8);
             }
             mark.lost = ((index - mark.last - 1) as u32, ticks.max(0) as u32);
-            // A little slack follows a slow clock, and a longer route.
+            // The extra 1/64 lets the estimate follow a slow clock or a longer route.
             let step = if ticks > 0 { ticks_to_nanos(ticks + ticks / 64) as Nanos } else { Nanos::MAX };
             self.head_due = self.head_due.saturating_add(step).min(arrived);
         } else {
@@ -158,7 +161,7 @@ impl Timeline {
             .min(MAX_PICTURE_PACKETS)
     }
 
-    /// How far apart two packets can be that come one after the other. No loop is as short as that.
+    /// Returns how many packets ordinary reordering can span. No loop is as short as that.
     pub(super) fn disorder(&self) -> u64 {
         self.picture_packets() / 2
     }
@@ -177,7 +180,7 @@ impl Timeline {
         if is_opaque { self.pause } else { ticks_to_nanos(self.usual_step()) as Nanos }.min(10 * SECOND)
     }
 
-    /// Longer than any pause that a healthy sender makes.
+    /// Returns a time that is longer than any pause that a healthy sender makes.
     pub(super) fn silence_timeout(&self) -> Nanos {
         (self.interval() * 3 / 2).clamp(20 * MILLISECOND, SECOND)
     }
@@ -186,12 +189,17 @@ impl Timeline {
         self.contradictions = self.contradictions.saturating_add(4);
     }
 
-    /// Nothing is held against a sender that contradicts itself as a habit, by miscounting or by sending B-frames.
+    /// Judges whether two packets agree. Contradictions are ignored if the sender makes them regularly, as
+    /// one does that miscounts or sends B-frames.
     #[inline]
     pub(super) fn agreement(&self, earlier: &Position, later: &Position) -> Agreement {
         let agreement =
             later.label.agreement(&earlier.label, later.index.wrapping_sub(earlier.index), self.steps);
-        if self.contradictions > 24 { agreement.max(Agreement::Unknown) } else { agreement }
+        if self.contradictions > 24 || self.is_analysis {
+            agreement.max(Agreement::Unknown)
+        } else {
+            agreement
+        }
     }
 
     /// Whether the counters or timestamps of two packets show that they are numbered alike.
@@ -219,9 +227,17 @@ impl Timeline {
         // Timestamps may jump between pictures while the sequence numbers run on, as they do after a gateway.
         if steps == 1
             && (goes_on
+                || self.is_analysis
                 || label.starts_picture && (from.label.may_end_picture() || ticks.abs() <= NEAR_TICKS))
         {
             return at(from.index + 1);
+        }
+        // An analysis must keep the packets of a sender whose timestamps are wrong, in order to report that.
+        if self.is_analysis
+            && steps.unsigned_abs() <= SHORT_STEP
+            && ticks.abs() <= nanos_to_ticks(SECOND as i64)
+        {
+            return at(from.index.checked_add_signed(steps)?);
         }
         let elapsed = now.saturating_sub(self.head_due).min(6 * 3600 * SECOND);
         // The clock of a passthrough stream may be faster than 90 kHz.
@@ -233,18 +249,18 @@ impl Timeline {
         let distance = expected + i64::from(steps.wrapping_sub(expected) as i16);
         let far = distance.unsigned_abs();
         let is_other_picture = distance > 0 && !label.has_picture_of(&from.label) && !label.may_step_back();
-        let fits =
-            if is_other_picture && label.agreement(&from.label, far, self.steps) == Agreement::Contradicts {
-                false
-            } else if ticks == 0 {
-                far <= (2 * packets).max(LONG_STEP)
-            } else if (ticks > 0) != (distance > 0) {
-                label.may_step_back() && ticks.abs() <= FRAME_TICKS && far <= SHORT_STEP.max(2 * packets)
-            } else {
-                // Loss and mingled pictures blur the marks, so that it takes several frames to be sure of the rate.
-                distance.abs_diff(expected) <= 2 * packets + expected.unsigned_abs() / 2 + SHORT_STEP
-                    || span < NEAR_TICKS && far <= LONG_STEP + 3 * packets * (1 + ticks.unsigned_abs() / 1500)
-            };
+        let contradicts = || label.agreement(&from.label, far, self.steps) == Agreement::Contradicts;
+        let fits = if is_other_picture && !self.is_analysis && contradicts() {
+            false
+        } else if ticks == 0 {
+            far <= (2 * packets).max(LONG_STEP)
+        } else if (ticks > 0) != (distance > 0) {
+            label.may_step_back() && ticks.abs() <= FRAME_TICKS && far <= SHORT_STEP.max(2 * packets)
+        } else {
+            // Loss and interleaved pictures blur the marks, so the rate is trusted only after several frames.
+            distance.abs_diff(expected) <= 2 * packets + expected.unsigned_abs() / 2 + SHORT_STEP
+                || span < NEAR_TICKS && far <= LONG_STEP + 3 * packets * (1 + ticks.unsigned_abs() / 1500)
+        };
         // A stale packet of an earlier run may fit by chance.
         let is_stale = || {
             let is_old = |old: Position| old.index < self.floor;
@@ -259,7 +275,8 @@ impl Timeline {
             .filter(|_| fits && reach.contains(&ticks) && !is_stale())?)
     }
 
-    /// The first position above `after` at which the stream has had, or lost, the packet's numbers.
+    /// Returns the first position above `after` at which the stream has delivered or lost a packet with this
+    /// sequence number and timestamp.
     pub(super) fn recognise(&self, label: &Label, after: u64) -> Option<Position> {
         let slack = if label.may_step_back() { NEAR_TICKS } else { 0 };
         let from = self.marks.partition_point(|mark| mark.last + u64::from(mark.lost.0) <= after);
@@ -307,14 +324,15 @@ impl Timeline {
         at.map_or(0, |at| self.marks[at].first)
     }
 
-    /// The indices of the stream that lie between two.
+    /// Returns the stream's indices between `earlier` and `later`, in the previous run and in this one.
     #[inline]
     pub(super) fn between(&self, earlier: u64, later: u64) -> [Range<u64>; 2] {
         let clip = |run: Range<u64>| run.start.max(earlier + 1)..run.end.min(later);
         [clip(self.previous_run.clone()), clip(self.first..u64::MAX)]
     }
 
-    /// The sequence number with its wraps since the run began.
+    /// Returns the extended sequence number that RTCP reports (RFC 3550, section 6.4.1). It counts the wraps
+    /// since the run began.
     pub(super) fn with_wraps(&self, index: u64) -> u32 {
         index.wrapping_sub(self.floor + RUN_GAP) as u32
     }

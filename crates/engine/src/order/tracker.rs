@@ -10,23 +10,24 @@ use crate::{NEAR_TICKS, Nanos};
 pub(super) enum State {
     /// Nothing shows that the leg carries the stream.
     Idle,
-    /// It is bringing the run that is on air.
+    /// The leg is bringing the current run.
     Locked,
-    /// It is still bringing an earlier run.
+    /// The leg is still bringing an earlier run.
     Draining,
 }
 
 #[derive(Default)]
 pub(super) struct Tracker {
-    /// The furthest packet that is believed. Its index is 0 while the leg is idle.
+    /// The furthest packet that is confirmed. Its index is 0 while the leg is idle.
     pub(super) highest: Position,
     /// When that packet came.
     pub(super) advanced: Nanos,
-    /// A packet beyond a gap, and when it came. It is believed once a second packet has come beyond that gap.
+    /// A packet beyond a gap, and its arrival time. It is confirmed once a second packet has come beyond that
+    /// gap.
     pub(super) unconfirmed: Option<(Position, Nanos)>,
     /// The index of the packet that came last, and when.
     pub(super) last: u64,
-    pub(super) heard: Nanos,
+    pub(super) last_seen: Nanos,
     pub(super) packets_in: u64,
     pub(super) losses: Losses,
     pub(super) jitter: Jitter,
@@ -46,9 +47,9 @@ impl Tracker {
         }
     }
 
-    /// The position of a packet that continues what the leg has been bringing.
+    /// Extends the sequence number of a packet that continues the leg. Returns `None` for any other packet.
     #[inline]
-    pub(super) fn place(&self, label: &Label, timeline: &Timeline, now: Nanos) -> Option<Position> {
+    pub(super) fn extend_sequence(&self, label: &Label, timeline: &Timeline, now: Nanos) -> Option<Position> {
         let Position { index, label: own } = &self.highest;
         if *index == 0 || label.source != own.source && label.steps_after(own) != 1 {
             return None;
@@ -58,7 +59,7 @@ impl Tracker {
         position.filter(|it| it.index >= *index || !timeline.is_before_loop(it.index))
     }
 
-    /// Its latest packet counts, until the next one can speak for it or against it.
+    /// Returns the leg's furthest packet. An unconfirmed packet counts for as long as it is the latest.
     pub(super) fn furthest(&self) -> &Position {
         self.unconfirmed.as_ref().map(|it| &it.0).filter(|it| it.index == self.last).unwrap_or(&self.highest)
     }
@@ -74,7 +75,7 @@ impl Tracker {
     pub(super) fn lock(&mut self, position: Position, timeline: &Timeline, now: Nanos) {
         self.count_skipped(position.index + 1, timeline, now);
         (self.highest, self.unconfirmed) = (position, None);
-        (self.last, self.heard) = (position.index - 1, self.heard.max(now));
+        (self.last, self.last_seen) = (position.index - 1, self.last_seen.max(now));
         self.jitter.restart();
         self.jitter.observe(position.label.timestamp, now, !position.label.is_opaque());
     }
@@ -90,7 +91,8 @@ impl Tracker {
                 if old.index < position.index { [old, &position] } else { [&position, old] };
             let is_near = old.index == self.last
                 || timeline.distance(&old.label, &position.label) <= timeline.disorder();
-            // A sender may miscount, so two packets of one picture in a row are believed whatever they say.
+            // A sender may miscount, so two successive packets of one picture are accepted whatever their
+            // counters say.
             let goes_on = old.index + 1 == position.index
                 && position.label.may_share_picture(&old.label)
                 && position.label.ticks_after(&old.label).abs() <= NEAR_TICKS;
@@ -99,23 +101,23 @@ impl Tracker {
                 && (goes_on || timeline.agreement(nearer, further) >= Agreement::Unknown)
         };
         match self.unconfirmed {
-            _ if self.has_reached(&position, timeline) => self.believe(new, timeline),
+            _ if self.has_reached(&position, timeline) => self.confirm(new, timeline),
             Some(old) if confirms(&old.0) => {
                 let (nearer, further) = if old.0.index < position.index { (old, new) } else { (new, old) };
-                self.believe(nearer, timeline);
+                self.confirm(nearer, timeline);
                 self.unconfirmed = Some(further);
             }
             _ => self.unconfirmed = Some(new),
         }
         if let Some(old) = self.unconfirmed.filter(|it| self.has_reached(&it.0, timeline)) {
-            self.believe(old, timeline);
+            self.confirm(old, timeline);
             self.unconfirmed = None;
         }
-        self.heard = self.heard.max(now);
+        self.last_seen = self.last_seen.max(now);
         std::mem::replace(&mut self.last, position.index) + 1 == position.index
     }
 
-    /// Whether the packet leaves no gap, and nothing speaks against its header.
+    /// Returns whether the packet leaves no gap and its header agrees with the packet before it.
     #[inline]
     fn has_reached(&self, position: &Position, timeline: &Timeline) -> bool {
         let is_start = position.label.starts_picture && !position.label.may_step_back();
@@ -129,7 +131,7 @@ impl Tracker {
     }
 
     #[inline]
-    fn believe(&mut self, (position, arrived): (Position, Nanos), timeline: &Timeline) {
+    fn confirm(&mut self, (position, arrived): (Position, Nanos), timeline: &Timeline) {
         self.count_skipped(position.index, timeline, arrived);
         self.losses.fill(position.index);
         if position.index > self.highest.index {
@@ -138,15 +140,16 @@ impl Tracker {
         }
     }
 
-    /// No more packets will come, so the stream has to speak for the leg's last.
+    /// Ends the input. The leg's last packet is confirmed if the stream has reached it, since no later packet
+    /// can confirm it.
     pub(super) fn finish(&mut self, timeline: &Timeline) {
         if let Some(last) = self.unconfirmed.take_if(|it| it.0.index <= timeline.head.index) {
-            self.believe(last, timeline);
+            self.confirm(last, timeline);
         }
         self.losses.expire(Nanos::MAX);
     }
 
-    /// The leg has not brought the packets between its highest and `index`.
+    /// Notes that the leg has skipped the packets between its highest and `index`.
     #[inline]
     pub(super) fn count_skipped(&mut self, index: u64, timeline: &Timeline, now: Nanos) {
         if index > self.highest.index + 1 && self.highest.index > 0 {

@@ -5,7 +5,7 @@
 //! - The offset is the first picture's transit. It is 0 for a sender that is locked to PTP and near enough.
 //! - When every picture has missed that offset the same way for half a second, it is set afresh.
 
-use super::drift::{Drift, LEAST_NOISE, Sample};
+use super::drift::{Drift, MIN_NOISE, Sample};
 use crate::sink::PictureTime;
 use crate::{MILLISECOND, Nanos, Schedule, Settings, nanos_to_ticks, ticks_between, ticks_to_nanos};
 
@@ -34,12 +34,13 @@ impl Delay {
         Self { whole, for_jitter, for_transit, is_replay: false }
     }
 
-    /// A picture that comes earlier than expected by more than this waits needlessly long. It is below 0.
+    /// Returns the negative excess below which a picture would wait needlessly long.
     fn too_early(&self) -> i64 {
         if self.is_replay { i64::MIN } else { -self.whole.max(CLOCK_ERROR) }
     }
 
-    /// In TAI. A slow leg's picture counts as if the fast leg had brought it, as far as the delay covers that.
+    /// Returns a picture's arrival time in TAI. A slow leg's picture counts as if the fast leg had brought
+    /// it, as far as the delay covers the skew.
     fn arrival(&self, picture: &PictureTime, tai_offset: i64) -> i64 {
         let covered = (self.whole - 2 * MILLISECOND as i64).max(self.whole - self.for_jitter);
         (picture.arrived as i64 - covered.min(picture.lag as i64)).saturating_add(tai_offset)
@@ -50,7 +51,7 @@ impl Delay {
 #[derive(Clone, Copy)]
 struct Trend {
     since: i64,
-    /// What each of them exceeds, above or below 0.
+    /// The excess that each of the pictures goes beyond. It is negative for early pictures.
     threshold: i64,
     least: i64,
     /// How many of them the delay did not cover.
@@ -59,7 +60,7 @@ struct Trend {
 
 pub(super) struct Anchor {
     delay: Delay,
-    /// Of the latest picture: its timestamp without the wraps, and its time and period.
+    /// The latest picture's timestamp without its wraps, and its time and period.
     ticks: i64,
     time: i64,
     period: Nanos,
@@ -122,12 +123,12 @@ impl Anchor {
         let Some(time) = self.time_of(picture, ticks, arrived).filter(|_| is_continuous) else {
             let periods = 1 + picture.missing as i64;
             let next_start = self.start().saturating_add(clock_step) + periods * self.period as i64;
-            return self.start_afresh(picture, arrived, next_start);
+            return self.reanchor(picture, arrived, next_start);
         };
         let (elapsed, transit) = (time - self.time, arrived - time);
         // A shorter route has overtaken some pictures. The schedule moves into the gap that they leave.
         if picture.missing > 0 && transit - self.offset < self.delay.too_early() {
-            return self.start_afresh(picture, arrived, self.start() + self.period as i64);
+            return self.reanchor(picture, arrived, self.start() + self.period as i64);
         }
         (self.ticks, self.time, self.period) = (ticks, time, picture.period);
         if let Some(excess) = self.follow_trend(transit - self.offset, arrived) {
@@ -155,12 +156,12 @@ impl Anchor {
         let is_regular = (step - periods * period).abs() <= period / 4
             && (periods <= 1 + picture.missing as i64 || paused);
         let time = self.time + periods * period;
-        is_regular.then_some(if (stamped - time).abs() <= LEAST_NOISE { stamped } else { time })
+        is_regular.then_some(if (stamped - time).abs() <= MIN_NOISE { stamped } else { time })
     }
 
-    /// The timestamps or our clock have jumped. The output keeps its beat, and `next_start` with it, unless the
-    /// picture comes too late for that or its timestamp can be followed.
-    fn start_afresh(&mut self, picture: &PictureTime, arrived: i64, next_start: i64) {
+    /// Sets a new anchor after the timestamps or our clock have jumped. The picture starts at `next_start`,
+    /// which keeps the output regular, unless it comes too late for that or its timestamp can be followed.
+    fn reanchor(&mut self, picture: &PictureTime, arrived: i64, next_start: i64) {
         *self = Self::at(picture, arrived, self.tai_offset, self.delay);
         let shift = next_start - self.start();
         let follows_timestamps = self.is_locked && self.offset == 0 && shift < picture.period as i64;

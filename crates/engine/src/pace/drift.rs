@@ -5,12 +5,12 @@
 
 use crate::{MICROSECOND, MILLISECOND, SECOND};
 
-const SHORTEST_WINDOW: i64 = 200 * MILLISECOND as i64;
-const LONGEST_WINDOW: i64 = 5 * SECOND as i64;
+const MIN_WINDOW: i64 = 200 * MILLISECOND as i64;
+const MAX_WINDOW: i64 = 5 * SECOND as i64;
 /// More jitter needs more pictures to find the least transit.
 const WINDOW_PER_JITTER: i64 = 1500;
-/// A little over one tick of the RTP clock.
-pub(super) const LEAST_NOISE: i64 = 17 * MICROSECOND as i64;
+/// The smallest change that is taken for more than noise. It is a little over one tick of the RTP clock.
+pub(super) const MIN_NOISE: i64 = 17 * MICROSECOND as i64;
 const MAX_DRIFT_PPB: i64 = 250_000;
 const MAX_SLEW_PPM: i64 = 400;
 const HISTORY: usize = 9;
@@ -25,14 +25,14 @@ pub(super) struct Sample {
 pub(super) struct Drift {
     window_start: i64,
     least: Sample,
-    most_transit: i64,
+    max_transit: i64,
     jitter: i64,
-    /// The least of each of the last windows, oldest first.
+    /// The sample with the least transit in each of the last windows, oldest first.
     history: [Sample; HISTORY],
     windows: usize,
     /// The least transit less the schedule's offset, which is kept as it was in the first window.
     margin: i64,
-    /// The sum of its sudden changes since.
+    /// The sum of the sudden changes in transit since the first window.
     stepped: i64,
     pub(super) is_shown: bool,
     pub(super) ppb: i64,
@@ -43,7 +43,7 @@ impl Drift {
         Self {
             window_start: first.time,
             least: first,
-            most_transit: first.transit,
+            max_transit: first.transit,
             jitter: 0,
             history: [first; HISTORY],
             windows: 0,
@@ -59,23 +59,21 @@ impl Drift {
         if sample.transit <= self.least.transit {
             self.least = sample;
         }
-        self.most_transit = self.most_transit.max(sample.transit);
-        self.jitter = self.jitter.max(self.most_transit - self.least.transit).min(SECOND as i64);
-        if sample.time - self.window_start
-            >= (SHORTEST_WINDOW + self.jitter * WINDOW_PER_JITTER).min(LONGEST_WINDOW)
-        {
+        self.max_transit = self.max_transit.max(sample.transit);
+        self.jitter = self.jitter.max(self.max_transit - self.least.transit).min(SECOND as i64);
+        if sample.time - self.window_start >= (MIN_WINDOW + self.jitter * WINDOW_PER_JITTER).min(MAX_WINDOW) {
             self.end_window(offset, is_locked);
-            (self.window_start, self.least, self.most_transit) = (sample.time, sample, sample.transit);
+            (self.window_start, self.least, self.max_transit) = (sample.time, sample, sample.transit);
             self.jitter -= self.jitter / 4;
         }
         let latest = self.history[HISTORY - 1];
-        let drifted = (sample.time - latest.time).min(2 * LONGEST_WINDOW) * self.ppb / SECOND as i64;
+        let drifted = (sample.time - latest.time).min(2 * MAX_WINDOW) * self.ppb / SECOND as i64;
         let most = if self.is_shown { elapsed.max(0) / 1_000_000 * MAX_SLEW_PPM + 1 } else { 0 };
         (latest.transit + drifted - self.margin - offset).clamp(-most, most)
     }
 
     fn end_window(&mut self, offset: i64, is_locked: bool) {
-        let (least, noise) = (self.least, self.jitter / 8 + LEAST_NOISE);
+        let (least, noise) = (self.least, self.jitter / 8 + MIN_NOISE);
         let (margin, change) = (least.transit - offset, least.transit - self.history[HISTORY - 1].transit);
         if self.windows == 0 {
             self.margin = margin;

@@ -1,4 +1,5 @@
-//! Gives each packet its departure time, by the network model of ST 2110-21.
+//! Gives each packet its departure time, by the network compatibility model of ST 2110-21, which RFC 9134
+//! recommends in section 5.
 //!
 //! The packets that wait here are the stream's frame buffer. A picture starts a fixed delay after its time,
 //! and what is left of it is always spread over what is left of its period. After a stall it catches up a
@@ -15,21 +16,22 @@ use anchor::{Anchor, Delay};
 use plan::{Plan, Plans};
 use ring::Ring;
 
-use crate::io::{Step, prefetch_lines};
+use crate::io::prefetch_lines;
 use crate::sink::{OutputEvent, OutputSink, PictureTime};
+use crate::step::Step;
 use crate::{Buffer, Counters, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, Schedule, Settings};
 
 /// A packet is late when it misses its time by more than this, and by more than one packet's spacing.
-const PUNCTUAL: Nanos = 10 * MICROSECOND;
+const LATE_TOLERANCE: Nanos = 10 * MICROSECOND;
 const MAX_PICTURES: usize = 512;
-/// For a header segment that spans packets, before anything is known.
-const FIRST_GUESS: u32 = 1000;
+/// The packet count that is assumed for a first picture until its header segment has been read.
+const DEFAULT_PICTURE_PACKETS: u32 = 1000;
 
 /// An [`Outgoing`] in less memory, since many wait.
 struct Waiting<B> {
     buffer: B,
     arrived: Nanos,
-    /// The earliest that it may leave.
+    /// The earliest time at which the packet may leave.
     ready: Nanos,
     data_sum: Option<u32>,
     /// For a packet without a plan: how long after its time it became ready.
@@ -52,7 +54,8 @@ pub(crate) struct Pacer<B> {
     pacing: Pacing,
     cap: usize,
     packets: Ring<Waiting<B>>,
-    /// When the schedule wants the first of them, and when the catch-up rate would allow it.
+    /// The time at which the schedule wants the first packet sent, and the time at which the catch-up rate
+    /// allows it.
     due: Nanos,
     allowed: Nanos,
     plans: Plans,
@@ -99,7 +102,7 @@ impl<B: Buffer> Pacer<B> {
         self.anchor.as_ref().map(Anchor::schedule)
     }
 
-    /// Its input is a file that is read ahead, so an early arrival says nothing.
+    /// Says that the input is a file that is read ahead, so that early arrivals are ignored.
     pub(crate) fn expect_replay(&mut self) {
         self.delay.is_replay = true;
     }
@@ -133,10 +136,12 @@ impl<B: Buffer> Pacer<B> {
             sent: 0,
             expected: 0,
             ended: false,
-            least_spacing: 0,
+            min_spacing: 0,
             burst: 0,
         });
-        self.expect([expected, self.peak].into_iter().find(|&packets| packets > 0).unwrap_or(FIRST_GUESS));
+        self.expect(
+            [expected, self.peak].into_iter().find(|&packets| packets > 0).unwrap_or(DEFAULT_PICTURE_PACKETS),
+        );
     }
 
     /// The picture being cut is now thought to take this many packets.
@@ -185,7 +190,7 @@ impl<B: Buffer> Pacer<B> {
     #[inline(always)]
     pub(crate) fn depart<I: Io<Buffer = B>>(&mut self, departure: Nanos, step: &mut Step<'_, I>) {
         let Some(packet) = self.packets.pop_front() else { return };
-        // They were last touched a whole delay ago.
+        // The buffer and the next slot were last used a whole delay ago, so they have left the cache.
         packet.buffer.prefetch();
         self.packets.prefetch::<I>(1);
         let due = Some(self.move_on(&packet, departure, step.counters));
@@ -213,14 +218,14 @@ impl<B: Buffer> Pacer<B> {
     #[inline(always)]
     fn move_on(&mut self, packet: &Waiting<B>, departure: Nanos, counters: &mut Counters) -> Nanos {
         let Some(plan) = self.plans.front_mut() else {
-            counters.packets_late += u64::from(Nanos::from(packet.overdue) > PUNCTUAL);
+            counters.packets_late += u64::from(Nanos::from(packet.overdue) > LATE_TOLERANCE);
             return packet.ready - Nanos::from(packet.overdue);
         };
-        let late = departure > self.due + plan.least_spacing.max(PUNCTUAL) && !plan.period_is_guess;
+        let late = departure > self.due + plan.min_spacing.max(LATE_TOLERANCE) && !plan.period_is_guess;
         counters.packets_late += u64::from(late);
         let due = self.due;
 
-        self.allowed = self.allowed.max(departure) + plan.least_spacing;
+        self.allowed = self.allowed.max(departure) + plan.min_spacing;
         // While the picture has not ended, at least one more packet is coming.
         let left = plan.expected.max(plan.queued + u32::from(!plan.ended)) - plan.sent;
         self.due += plan.end.saturating_sub(self.due) / u64::from(left);
@@ -231,7 +236,7 @@ impl<B: Buffer> Pacer<B> {
         due
     }
 
-    /// Makes room. Returns whether there was a packet to send.
+    /// Sends the first packet now, to free its buffer. Returns whether there was a packet to send.
     #[cold]
     pub(crate) fn send_early(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> bool {
         let Some(time) = self.next_departure() else { return false };

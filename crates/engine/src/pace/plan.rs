@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use crate::{Nanos, Pacing, SECOND};
 
-/// The bucket drains at 110% of the packet rate. The difference covers an error in the forecast.
+/// The catch-up rate. The bucket of ST 2110-21 drains at 110% of the packet rate, and the difference covers
+/// an error in the forecast.
 const CATCH_UP_PERCENT: u64 = 107;
 
 pub(super) struct Plan {
@@ -14,11 +15,11 @@ pub(super) struct Plan {
     pub(super) period_is_guess: bool,
     pub(super) queued: u32,
     pub(super) sent: u32,
-    /// Exact once the picture has ended.
+    /// The expected number of packets. It is exact once the picture has ended.
     pub(super) expected: u32,
     pub(super) ended: bool,
     /// The least spacing when catching up, and how far a burst may run ahead of that.
-    pub(super) least_spacing: Nanos,
+    pub(super) min_spacing: Nanos,
     pub(super) burst: Nanos,
 }
 
@@ -29,13 +30,15 @@ impl Plan {
         let packets = u64::from(peak.max(self.expected - doubtful).max(1));
         let rate = packets * SECOND / self.period.max(1);
         let cmax = if pacing == Pacing::Wide { (rate / 21_600).max(16) } else { (rate / 43_200).max(4) };
-        self.least_spacing = (self.period * 100).div_ceil(packets * CATCH_UP_PERCENT);
-        // The bucket reads one higher than the burst, which is one longer than this; one more is kept in hand.
-        self.burst = (cmax - 3) * self.least_spacing;
+        self.min_spacing = (self.period * 100).div_ceil(packets * CATCH_UP_PERCENT);
+        // A lead of n spacings allows a burst of n + 1 packets, for which CINST can read n + 2. One more
+        // packet is kept as a margin below CMAX (ST 2110-21).
+        self.burst = (cmax - 3) * self.min_spacing;
     }
 }
 
-/// A queue that holds its first itself, since every departure needs that one and it is mostly the last too.
+/// A queue that stores its first plan inline. Every departure needs that plan, and it is usually the only
+/// one.
 #[repr(C)]
 pub(super) struct Plans {
     first: Option<Plan>,

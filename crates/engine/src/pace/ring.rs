@@ -5,8 +5,8 @@
 use crate::Io;
 use crate::io::prefetch_lines;
 
-/// Enough for an HD stream. Blocks this small lie side by side in the heap, while each large one has page
-/// tables of its own, which makes a miss in the TLB several times as slow.
+/// The initial capacity, which is enough for an HD stream. Blocks this small lie side by side in the heap.
+/// Each large block has page tables of its own, which makes a TLB miss several times as slow.
 const SMALL: usize = 256;
 
 pub(super) struct Ring<T> {
@@ -33,7 +33,7 @@ impl<T> Ring<T> {
         self.slots.get(self.head)?.as_ref()
     }
 
-    /// Starts loading the slot so far behind the front, and the next.
+    /// Starts loading the slot that is `position` places behind the front, and the next.
     #[inline(always)]
     pub(super) fn prefetch<I: Io>(&self, position: usize) {
         let slot = self.head + position;

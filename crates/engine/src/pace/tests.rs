@@ -306,11 +306,11 @@ fn a_picture_catches_up_at_107_percent_of_its_rate_and_bursts_within_cmax() {
             sent: 0,
             expected,
             ended: false,
-            least_spacing: 0,
+            min_spacing: 0,
             burst: 0,
         };
         plan.set_limits(pacing, peak);
-        (plan.least_spacing, plan.burst / plan.least_spacing + 3)
+        (plan.min_spacing, plan.burst / plan.min_spacing + 3)
     };
     assert_eq!([Pacing::Narrow, Pacing::Wide].map(|it| limits(it, 0, 1000, 0)), [(18_692, 4), (18_692, 16)]);
     assert_eq!([Pacing::Narrow, Pacing::Wide].map(|it| limits(it, 8640, 100, 0)), [(2164, 10), (2164, 20)]);

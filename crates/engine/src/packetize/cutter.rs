@@ -5,23 +5,25 @@ use std::ops::Range;
 use wire::{Field, PAYLOAD_HEADER, RTP_HEADER, RTP_OFFSET, RtpHeader};
 
 use crate::format::Writer;
-use crate::io::{DATA_OFFSET, Step};
+use crate::io::DATA_OFFSET;
 use crate::sink::OutputSink;
+use crate::step::Step;
 use crate::{Buffer, Io, Nanos, Outgoing, Settings};
 
 #[repr(C)]
 pub(super) struct Cutter<B> {
-    /// The packet being filled. None while `filled` is above 0 means that it has lost bytes and is omitted.
+    /// The packet being filled. If it is `None` while `filled` is above 0, the packet has lost bytes and is
+    /// omitted.
     block: Option<B>,
     filled: usize,
     sum: Option<u32>,
     size: usize,
-    /// When the bytes now being written came in, and when the block's last ones did.
+    /// The arrival times of the bytes that are being written, and of the block's last bytes.
     pub(super) arriving: Nanos,
     arrived: Nanos,
     pub(super) rtp: RtpHeader,
     headers: Writer,
-    /// Sequence numbers that this picture has used, and whether any of them was left out.
+    /// The number of sequence numbers that this picture has used, and whether any of its packets was omitted.
     pub(super) slots: u32,
     pub(super) omitted: bool,
     pub(super) has_sent: bool,
@@ -67,7 +69,8 @@ impl<B: Buffer> Cutter<B> {
         self.headers.slice_starts(index, self.filled);
     }
 
-    /// A packet that is just full stays until it is known whether its unit ends with it.
+    /// Appends bytes to the picture. A packet that is exactly full is kept until it is known whether it ends
+    /// its unit, because that decides its L bit (RFC 9134, section 4.3).
     #[inline(never)]
     pub(super) fn write<I: Io<Buffer = B>>(
         &mut self,
@@ -93,7 +96,8 @@ impl<B: Buffer> Cutter<B> {
     ) {
         let (size, filled, is_plain) =
             (self.size, self.filled, self.sum.is_none() && !self.headers.has_pointers());
-        // The same as `write` and `send` would do for the first of them, with none of their other cases.
+        // This does what `write` and `send` would do for the bytes that finish the block, without their other
+        // cases.
         if is_plain
             && let Some(first) =
                 buffer.frame()[data.clone()].get(..size - filled).filter(|first| first.len() < data.len())
@@ -132,7 +136,7 @@ impl<B: Buffer> Cutter<B> {
         }
     }
 
-    /// Returns what does not fit.
+    /// Copies bytes into the packet being filled, and returns those that do not fit.
     #[inline(always)]
     fn fill<'a>(&mut self, bytes: &'a [u8], step: &mut Step<'_, impl Io<Buffer = B>>) -> &'a [u8] {
         if self.filled == 0 {
@@ -183,7 +187,7 @@ impl<B: Buffer> Cutter<B> {
         self.omit(passed as u32);
     }
 
-    /// For when the unit is known to go on.
+    /// Sends the packet being filled if it is full. Call it only when the unit is known to go on.
     #[inline(always)]
     pub(super) fn send_if_full<I: Io<Buffer = B>>(
         &mut self,
@@ -211,7 +215,7 @@ impl<B: Buffer> Cutter<B> {
         out: &mut impl OutputSink<I>,
         step: &mut Step<'_, I>,
     ) {
-        // With pointers, a full packet waits only to hear of a slice.
+        // With pointers, a full packet was only waiting to learn whether a slice follows it.
         if self.headers.has_pointers() {
             self.send_if_full(out, step);
         }
@@ -228,13 +232,14 @@ impl<B: Buffer> Cutter<B> {
 
     /// Leaves a gap in the sequence numbers.
     pub(super) fn omit(&mut self, packets: u32) {
-        // A gap of exactly one turn would not show.
+        // A gap of a multiple of 65,536 would not show in the sequence numbers.
         let shown = if packets > 0 && packets as u16 == 0 { 1 } else { packets as u16 };
         self.rtp.sequence = self.rtp.sequence.wrapping_add(shown);
         self.slots = self.slots.saturating_add(packets);
     }
 
-    /// A packet with no data, after the marker packet.
+    /// Sends an empty packet after the marker packet, to keep the packet count constant (RFC 9134, section
+    /// 4.1).
     pub(super) fn send_filler<I: Io<Buffer = B>>(
         &mut self,
         out: &mut impl OutputSink<I>,

@@ -8,15 +8,15 @@ use jpegxs::Header;
 
 use crate::{Mode, Settings};
 
-/// Slices of the picture itself that it takes to outweigh the first guess of half a packet's waste.
+/// The first guess is that a slice wastes half a packet. It weighs as much as this many measured slices.
 const WEIGHT_OF_GUESS: u64 = 2;
-/// A constant count comes down once so many pictures in a row have needed clearly less.
+/// The constant count is lowered once this many pictures in a row have needed clearly fewer packets.
 const SMALLER_PICTURES: u32 = 100;
 
 pub(super) struct Forecast {
     size: u64,
     slice_mode: bool,
-    /// Of the last whole picture in this format, without fillers; 0 if there was none.
+    /// The size of the last whole picture in this format, without fillers. It is 0 if there was none.
     pub(super) bytes: u32,
     pub(super) packets: u32,
     wants_constant: bool,
@@ -80,7 +80,8 @@ impl Forecast {
         self.packets.max(self.constant)
     }
 
-    /// For a picture of `total` bytes, if known, that has used `slots` packets for the `done` bytes before `slice`.
+    /// Forecasts the packets of a picture of `total` bytes, if that is known. The picture has used `slots`
+    /// packets for the `done` bytes before `slice`.
     pub(super) fn packets_in_picture(
         &self,
         header: &Header,

@@ -2,6 +2,7 @@
 
 mod cutter;
 mod forecast;
+mod packer;
 
 use std::ops::Range;
 
@@ -10,8 +11,10 @@ use wire::RtpHeader;
 
 use self::cutter::Cutter;
 use self::forecast::Forecast;
-use crate::io::{Step, prefetch_lines};
+pub use self::packer::Packer;
+use crate::io::prefetch_lines;
 use crate::sink::{OutputEvent, OutputSink, PictureEvent, PictureSink, PictureStart};
+use crate::step::Step;
 use crate::{Buffer, Io, Nanos, Pacing, RtpState, Settings};
 
 #[repr(C, align(64))]
@@ -20,7 +23,7 @@ pub(crate) struct Packetizer<B> {
     /// Only pacing needs the forecast renewed within a picture.
     is_paced: bool,
     forecast: Forecast,
-    /// When the picture began to arrive, as on the faster leg.
+    /// The time at which the picture began to arrive, or would have on the faster leg.
     began: Nanos,
     ssrc: Option<u32>,
     payload_type: Option<u8>,
@@ -86,7 +89,7 @@ impl<B: Buffer> Packetizer<B> {
             (forecast.bytes, forecast.packets) = (bytes, cutter.slots);
             step.counters.packet_count_changes += u64::from(forecast.make_room(header, bytes));
         }
-        // A filler that finds no buffer takes nothing from the picture.
+        // A filler packet that gets no buffer does not make the picture damaged.
         let omitted = cutter.omitted;
         (cutter.slots..forecast.constant).for_each(|_| cutter.send_filler(out, step));
         cutter.omitted = omitted;
@@ -108,7 +111,8 @@ impl<B: Buffer> Packetizer<B> {
         self.cutter.omit(slots.saturating_sub(self.cutter.slots).max(1));
     }
 
-    /// Carries on another's output, so that receivers see one sender, unless it is to be called otherwise.
+    /// Continues the RTP numbering of the packetizer that this one replaces, so that receivers see one
+    /// sender. It does not if the SSRC setting has changed, or the payload type setting has been removed.
     /// Returns whether it does.
     pub(crate) fn inherit_from(&mut self, old: &Self) -> bool {
         let knows_its_type = self.payload_type.is_some() || old.payload_type.is_none();

@@ -9,9 +9,9 @@ const CLOCK_SPAN: i64 = 20 * SECOND as i64;
 pub(crate) struct Jitter {
     /// Sixteen times the jitter, in nanoseconds.
     scaled: i64,
-    /// The timestamp and arrival that it was last worked out from.
+    /// The timestamp and arrival time of the last packet that was counted.
     previous: Option<(u32, Nanos)>,
-    /// So many ticks of an unknown RTP clock took so many nanoseconds.
+    /// The measured rate of an unknown RTP clock, as ticks and the nanoseconds that they took.
     clock: (i64, i64),
 }
 
@@ -29,7 +29,7 @@ impl Jitter {
                 (0, _) => nanos,
                 (all_ticks, all_nanos) => (ticks as f64 * all_nanos as f64 / all_ticks as f64) as i64,
             };
-            // Beyond that, the timestamps have jumped.
+            // A difference of a second or more is a jump of the timestamps, and not jitter.
             if ticks > 0 && nanos.abs_diff(expected) < SECOND {
                 self.scaled += (nanos - expected).abs() - self.scaled / 16;
                 let halve = u8::from(self.clock.1 > CLOCK_SPAN);
@@ -49,12 +49,12 @@ impl Jitter {
         (self.previous, self.clock) = (None, (0, 0));
     }
 
-    /// On the 90 kHz clock.
+    /// Returns the jitter in ticks of a 90 kHz clock.
     pub(crate) fn ticks(&self) -> u32 {
         nanos_to_ticks(self.scaled / 16) as u32
     }
 
-    /// On the stream's own RTP clock.
+    /// Returns the jitter in ticks of the stream's own RTP clock.
     pub(crate) fn media_ticks(&self) -> u32 {
         match self.clock {
             (_, 0) => self.ticks(),

@@ -23,7 +23,7 @@ impl Losses {
         Self { gaps: VecDeque::with_capacity(MAX_GAPS + 1), lost: 0, counted_to: 0, window }
     }
 
-    /// The leg has passed over these indices.
+    /// Notes that the leg has skipped these indices.
     #[inline]
     pub(crate) fn open(&mut self, gap: Range<u64>, now: Nanos) {
         let gap = gap.start.max(self.counted_to)..gap.end;
@@ -53,7 +53,7 @@ impl Losses {
         self.find(index).is_some()
     }
 
-    /// The packet has come after all.
+    /// Notes that a skipped packet has come after all.
     #[inline]
     pub(crate) fn fill(&mut self, index: u64) {
         let Some(at) = self.find(index) else { return };
@@ -79,7 +79,7 @@ impl Losses {
         }
     }
 
-    /// As it would be after [`expire`](Self::expire).
+    /// Returns the number of lost packets, as it would be after [`expire`](Self::expire).
     pub(crate) fn total(&self, now: Nanos) -> u64 {
         let expired = self.gaps.iter().take_while(|gap| self.has_expired(gap.1, now));
         self.lost + expired.map(|(gap, _)| gap.end - gap.start).sum::<u64>()

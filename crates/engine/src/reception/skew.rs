@@ -1,4 +1,4 @@
-//! Measures the skew of a pair by timing one packet at a time on both legs.
+//! Measures the skew of an ST 2022-7 pair by timing one packet at a time on both legs.
 
 use crate::{Nanos, SECOND};
 

@@ -10,12 +10,13 @@ use wire::Integrity;
 use self::wiring::{Delivery, Depacketize};
 use crate::depacketize::Depacketizer;
 use crate::format::{Passthrough, Reader};
-use crate::io::{Step, prefetch_lines};
+use crate::io::prefetch_lines;
 use crate::order::{HEADERS, Order, PREDICTED_BYTES, Predicted};
 use crate::pace::Pacer;
 use crate::packet::{Packet, PictureKey};
 use crate::packetize::Packetizer;
-use crate::police::Police;
+use crate::policer::Policer;
+use crate::step::Step;
 use crate::unshuffle::Unshuffle;
 use crate::verify::{Received, Verify};
 use crate::{
@@ -23,6 +24,7 @@ use crate::{
 };
 
 // Here and in the stages, the fields that every packet needs come first, so that they share cache lines.
+/// One stream, with all its stages and counters. An [`Engine`](crate::Engine) drives it.
 #[repr(C, align(64))]
 pub struct Stream<B> {
     pub(crate) holding: bool,
@@ -36,14 +38,14 @@ pub struct Stream<B> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Input {
     Open,
-    /// It closes once no picture is under way.
+    /// The input closes once no picture is under way.
     Closing,
     Closed,
 }
 
 #[repr(C, align(64))]
 pub(crate) struct Stages<B> {
-    police: Option<Box<Police>>,
+    policer: Option<Box<Policer>>,
     verify: Verify<B>,
     order: Order<B>,
     reader: Reader,
@@ -58,10 +60,12 @@ pub(crate) struct Stages<B> {
 }
 
 impl<B: Buffer> Stream<B> {
+    /// Makes a stream. With [`Settings::preallocate`], this allocates all the memory that the stream will
+    /// need.
     pub fn new(settings: &Settings) -> Box<Self> {
         Box::new(Self {
             stages: Stages {
-                police: settings.max_rate.map(Police::new).map(Box::new),
+                policer: settings.max_rate.map(Policer::new).map(Box::new),
                 verify: Verify::new(settings),
                 order: Order::new(settings),
                 reader: Reader::new(settings),
@@ -81,8 +85,8 @@ impl<B: Buffer> Stream<B> {
         })
     }
 
-    /// Says that the input is a file, which is read ahead of its time. Paced, it then plays at its frame rate,
-    /// where a live input that is so early would be caught up with.
+    /// Says that the input is a file, which is read ahead of its time. A paced stream then plays the file at
+    /// its frame rate. It would otherwise move its schedule forward to meet the early arrivals.
     pub fn expect_replay(&mut self) {
         self.stages.order.expect_replay();
         self.stages.pacer.expect_replay();
@@ -107,7 +111,7 @@ impl<B: Buffer> Stream<B> {
         prefetch_lines::<I>(&self.stages.pacer, 1);
     }
 
-    /// The same for what those fields point to.
+    /// Starts loading what those fields point to.
     #[inline(always)]
     pub(crate) fn prefetch_further<I: Io>(&self, leg: usize) {
         prefetch_lines::<I>(self.stages.order.next_fingerprint(leg.min(1)), 1);
@@ -115,6 +119,7 @@ impl<B: Buffer> Stream<B> {
         self.stages.pacer.prefetch::<I>();
     }
 
+    /// Returns the stream's counters and present state.
     pub fn status(&self) -> Status {
         let Stages { verify, order, passthrough, depacketizer, packetizer, pacer, .. } = &self.stages;
         let (picture_bytes, picture_packets) = packetizer.picture_size();
@@ -148,7 +153,8 @@ impl<B: Buffer> Stages<B> {
     ) {
         let leg = leg.min(1);
         step.counters.packets_in += 1;
-        if self.police.as_mut().is_some_and(|police| !police.admits(leg, datagram.payload.len(), step.now)) {
+        if self.policer.as_mut().is_some_and(|policer| !policer.admits(leg, datagram.payload.len(), step.now))
+        {
             step.counters.dropped_over_rate += 1;
             return step.io.release(datagram.buffer);
         }
@@ -177,7 +183,8 @@ impl<B: Buffer> Stages<B> {
         }
     }
 
-    /// Takes a datagram in parts, which the usual packet can then keep in registers.
+    /// The slow path. It takes the datagram's fields one by one, so that the fast path can keep them in
+    /// registers.
     #[inline(never)]
     fn receive_any(
         &mut self,
@@ -297,12 +304,12 @@ impl<B: Buffer> Stages<B> {
 
     /// Gives up the picture under way, without sending what is held.
     pub(crate) fn break_off(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        self.order.settle();
+        self.order.commit_predicted();
         step.counters.dropped_not_sent += self.pacer.held() as u64;
         self.depacketizer.end_input(&mut self.packetizer.writing_to(&mut self.pacer), step);
     }
 
-    /// Lets go of something, harming the video as little as it can.
+    /// Frees at least one held packet, in the way that harms the video least.
     #[cold]
     pub(crate) fn release_buffers(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         if self.pacer.send_early(step) {

@@ -2,11 +2,11 @@
 
 use crate::depacketize::Depacketizer;
 use crate::format::{Passthrough, Reader};
-use crate::io::Step;
 use crate::pace::Pacer;
 use crate::packet::{Packet, PictureKey};
 use crate::packetize::Packetizer;
 use crate::sink::{CodestreamSink, DropReason, MergeSink, PacketSink};
+use crate::step::Step;
 use crate::unshuffle::Unshuffle;
 use crate::{Buffer, Counters, Io};
 

@@ -1,49 +1,51 @@
-//! Puts the packets of a T=0 sender, who may send a picture in any order, into the order of its bytes.
+//! Puts the packets of a T=0 sender into the order of their bytes. Such a sender may send a picture in any
+//! order (RFC 9134, section 4.3).
 //!
 //! Packets come here in sequence order, with their losses known. So a slice that is absent while no packet
 //! was lost has simply not been sent yet.
 
+mod counts;
 mod position;
-mod tally;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
+use counts::PacketCounts;
 use position::{Position, Waiting};
-use tally::Tally;
 use wire::{Field, HEADER_SEGMENT, PayloadHeader};
 
-use crate::io::Step;
 use crate::packet::{Packet, PictureKey};
 use crate::sink::CodestreamSink;
+use crate::step::Step;
 use crate::{Buffer, Io, MILLISECOND, Nanos, SECOND, Settings, ticks_between};
 
 const REMEMBERED_PICTURES: usize = 8;
 /// How long a sender may fall silent in mid-picture, with and without a loss to explain what is absent.
 const TIMEOUT_AFTER_LOSS: Nanos = 100 * MILLISECOND;
 const TIMEOUT: Nanos = SECOND;
-/// Fewer lost packets than would let P or SEP come round again.
+/// The largest loss that is passed on. With more, P or SEP could have wrapped.
 const MAX_LOST: u64 = 2046;
 
 struct Picture {
     number: u64,
     key: PictureKey,
     appeared: Nanos,
-    data: Tally,
+    data: PacketCounts,
     /// Some senders give empty packets a P of their own.
-    with_empty: Tally,
+    with_empty: PacketCounts,
 }
 
 pub(crate) struct Unshuffle<B> {
     waiting: BinaryHeap<Reverse<Waiting<B>>>,
     pictures: VecDeque<Picture>,
-    /// What the sink needs next; none until a picture has been found whole.
+    /// The position that the sink needs next. It is `None` until a picture has been found whole.
     wanted: Option<Position>,
-    /// Where a packet lies that carries on from the one before it.
+    /// The position of a packet that would continue the one before it, and whether that position is certain.
     successor: Option<(Position, bool)>,
-    /// As they should; some senders count fields.
+    /// Both fields of a frame have the same F, as they should (RFC 9134, section 4.3). Some senders count
+    /// fields.
     fields_share_f: bool,
-    heard: Nanos,
+    last_seen: Nanos,
     /// Packets lost lately, and the last picture that they could have belonged to.
     lost: u64,
     lost_until: u64,
@@ -59,7 +61,7 @@ impl<B: Buffer> Unshuffle<B> {
             wanted: None,
             successor: None,
             fields_share_f: false,
-            heard: 0,
+            last_seen: 0,
             lost: 0,
             lost_until: 0,
             window: settings.reorder_window,
@@ -134,7 +136,7 @@ impl<B: Buffer> Unshuffle<B> {
             self.successor = (!packet.header.last)
                 .then_some((Position { packet: position.packet + 1, ..position }, certain));
         }
-        (self.heard, step.holding) = (step.now, true);
+        (self.last_seen, step.holding) = (step.now, true);
         if self.waiting.len() > self.cap {
             step.counters.buffer_limit_hits += 1;
             self.release_buffers(out, step);
@@ -147,7 +149,8 @@ impl<B: Buffer> Unshuffle<B> {
     fn picture_of(&mut self, packet: &Packet<B>) -> usize {
         let key = packet.picture();
         let newest = self.newest_picture().unwrap_or(0);
-        // Further back, the same key is a loop whose sequence numbers run on.
+        // An older picture with the same key belongs to an earlier round of a loop whose sequence numbers run
+        // on.
         let is_its = |picture: &Picture| picture.key == key && picture.number / 2 + 1 >= newest / 2;
         if let Some(index) = self.pictures.iter().rposition(is_its) {
             return index;
@@ -169,8 +172,8 @@ impl<B: Buffer> Unshuffle<B> {
             number: 2 * frame + u64::from(key.field == Field::Second),
             key,
             appeared: packet.arrived,
-            data: Tally::default(),
-            with_empty: Tally::default(),
+            data: PacketCounts::default(),
+            with_empty: PacketCounts::default(),
         });
         self.pictures.len() - 1
     }
@@ -183,8 +186,8 @@ impl<B: Buffer> Unshuffle<B> {
         self.picture(number).is_some_and(|picture| picture.data.is_whole()) || self.empty_packets_fill(number)
     }
 
-    /// An empty packet may only repeat another's counters, so it stands in for no packet until the whole
-    /// picture is here to show that it does.
+    /// Returns whether a picture is whole if its empty packets are counted. An empty packet may merely repeat
+    /// another's counters, so only a complete picture shows that it has a P of its own.
     fn empty_packets_fill(&self, number: u64) -> bool {
         self.lost == 0 && self.picture(number).is_some_and(|picture| picture.with_empty.is_whole())
     }
@@ -270,7 +273,7 @@ impl<B: Buffer> Unshuffle<B> {
             later.map(|picture| picture.appeared).min()
         };
         let explained = self.lost > 0 && awaited <= self.lost_until;
-        let silence = self.heard
+        let silence = self.last_seen
             + self.window
             + if explained || self.wanted.is_none() { TIMEOUT_AFTER_LOSS } else { TIMEOUT };
         let overtaken =

@@ -271,7 +271,7 @@ fn predicted_packets_move_the_clock_and_end_with_a_true_label() {
     link.order.predict(|_, _| true);
     assert!((301..390).all(|it| take(&mut link, video(it)).is_some()));
     assert_eq!(link.order.leg_status(1).packets_lost, 1);
-    link.order.settle();
+    link.order.commit_predicted();
     let tracker = &link.order.legs[0];
     assert!(tracker.highest.label == video(389).label() && tracker.last == tracker.highest.index);
 }
@@ -302,7 +302,7 @@ fn a_predicted_packet_is_counted_as_any_other() {
             ([(360, 359), (355, 354)], 360),
             "{is_settled}"
         );
-        link.order.settle();
+        link.order.commit_predicted();
     }
     assert!(
         link.order.timeline.head.label == video(359).label()

@@ -14,7 +14,7 @@ impl Bench {
     fn add(&mut self, is_repeat: bool, packets: impl IntoIterator<Item = Sent>) -> usize {
         let add = |sent: Sent| {
             let at = self.0.find(&sent.label(), is_repeat, sent.rtp.ssrc != 7, sent.time, &self.1);
-            self.0.candidates[at].weigh(sent.label(), sent.time, 2000, &self.1);
+            self.0.candidates[at].add_evidence(sent.label(), sent.time, 2000, &self.1);
             self.0.extend(at, sent.label(), sent.time);
             at
         };
@@ -75,7 +75,7 @@ fn old_packets_prove_a_sender_only_if_they_take_their_time_or_repeat_most_of_the
 #[test]
 fn a_packet_of_the_stream_undoes_the_proof() {
     let mut bench = Bench::with(video, true, (0..250).map(video));
-    bench.0.oppose();
+    bench.0.interrupt();
     bench.add(true, (250..450).map(video));
     assert!(!bench.is_proven(0));
     bench.add(true, [video(450)]);
@@ -144,8 +144,8 @@ fn a_second_sender_is_remembered_across_its_own_jumps_but_not_for_ever() {
     let is_known = |(old, count), new, pause| {
         let mut bench = outlived(old, false, count, true);
         let at = bench.add(false, [video(2).with_ssrc(new).jumped(30_000, 0).late(pause)]);
-        let Candidate { born, is_outlived, .. } = bench.0.candidates[at];
-        is_outlived && born == START
+        let Candidate { first_seen, is_outlived, .. } = bench.0.candidates[at];
+        is_outlived && first_seen == START
     };
     assert_eq!([1030 * MS, 1030 * MS + 1].map(|pause| is_known((9, 3), 9, pause)), [true, false]);
     assert_eq!([is_known((9, 3), 8, 0), is_known((7, 3), 7, 0), is_known((9, 2), 9, 0)], [false; 3]);
@@ -155,7 +155,7 @@ fn a_second_sender_is_remembered_across_its_own_jumps_but_not_for_ever() {
 fn a_new_run_claims_the_packets_that_continue_it_better_than_their_leg() {
     let (own, back) = (video(1999), |number| video(number).jumped(-3, 0));
     let mut young = Bench::with(video, false, [back(2000)]);
-    young.0.oppose();
+    young.0.interrupt();
     assert_eq!(
         [back(2003), back(2003).jumped(1, 0), back(2030)].map(|it| young.claims(it, own, true)),
         [true, false, true]
@@ -179,7 +179,7 @@ fn a_new_run_claims_the_packets_that_continue_it_better_than_their_leg() {
     );
     assert!(!claims(1, back(2101).jumped(-100, 0)));
     let mut opposed = Bench::with(shuffled, false, [back(2000)]);
-    opposed.0.oppose();
+    opposed.0.interrupt();
     assert!(!opposed.claims(back(2001), shuffled(1999), true));
 }
 
@@ -200,7 +200,7 @@ fn only_a_loop_claims_an_old_packet_that_the_stream_needs() {
     // At its end it is as near as the leg, and wins if it has mostly had the leg to itself.
     for (opposed_at, wins) in [(24, true), (25, false), (50, false)] {
         let mut bench = Bench::with(video, true, (0..opposed_at).map(video));
-        bench.0.oppose();
+        bench.0.interrupt();
         bench.add(true, (opposed_at..50).map(video));
         assert_eq!(bench.claims(video(50), video(49), true), wins);
         assert_eq!(bench.claims(video(50), video(1999), true), opposed_at < 50);
@@ -215,7 +215,7 @@ fn an_earlier_stray_is_not_the_start_of_a_run() {
     let first = |stray, is_opposed| {
         let mut bench = Bench::with(video, false, [video(stray)]);
         if is_opposed {
-            bench.0.oppose();
+            bench.0.interrupt();
         }
         bench.add(false, [video(200)]);
         bench.0.candidates[0].evidence.unwrap().first.sequence

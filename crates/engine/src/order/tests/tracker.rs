@@ -64,7 +64,7 @@ fn a_leg_awaits_what_it_has_not_brought() {
     assert_eq!(awaits(&tracker, [206, 499, 500, 501]), [false, true, true, true]);
     let turns =
         [500, 501, 503, 502].map(|it| tracker.follow(position(&timeline, video(it)), &timeline, START));
-    assert_eq!((turns, tracker.heard), ([true, true, false, false], START + SECOND));
+    assert_eq!((turns, tracker.last_seen), ([true, true, false, false], START + SECOND));
     assert_eq!(
         (awaits(&tracker, [500, 501, 502, 504]), tracker.losses.total(Nanos::MAX)),
         ([false, false, false, true], 298)
@@ -83,8 +83,9 @@ fn at_the_end_the_stream_speaks_for_a_leg_s_last_packet() {
 #[test]
 fn a_leg_places_only_its_own_sender_s_packets() {
     let (tracker, mut timeline) = after([video(200).jumped(0, 1 << 20)]);
-    let placed =
-        |sent: Sent| tracker.place(&sent.label(), &timeline, sent.time).map(|it| it.index - timeline.first);
+    let placed = |sent: Sent| {
+        tracker.extend_sequence(&sent.label(), &timeline, sent.time).map(|it| it.index - timeline.first)
+    };
     let moved = |number| Sent { source: 9, ..video(number) };
     assert_eq!(
         [video(250), video(50), moved(200), moved(201)].map(placed),
@@ -93,7 +94,7 @@ fn a_leg_places_only_its_own_sender_s_packets() {
     assert_eq!(placed(video(203).jumped(0, 1 << 20)), Some(203));
 
     let idle = Tracker::new(WINDOW);
-    assert!(idle.place(&audio(1).with_ssrc(0).label(), &timeline, START).is_none());
+    assert!(idle.extend_sequence(&audio(1).with_ssrc(0).label(), &timeline, START).is_none());
     assert_eq!([&idle, &tracker].map(|it| it.state(&timeline)), [State::Idle, State::Locked]);
     add_run(&mut timeline, false, [video(0)]);
     assert_eq!(tracker.state(&timeline), State::Draining);

@@ -59,7 +59,7 @@ fn deliverable(scene: &Scene) -> [Vec<bool>; 2] {
     })
 }
 
-/// The time of sending from which the second encoder must be on air, and at which the first died.
+/// The time of sending from which the second encoder must be in the output, and at which the first died.
 fn changeover(scene: &Scene) -> Option<u64> {
     let death = scene.story.death.filter(|_| scene.story.legs == Legs::Mismatched)?;
     Some(scene.shots[death].start + 3 * MS + 2 * scene.shots[0].period.max(20 * MS))

@@ -7,20 +7,20 @@ use crate::Buffer;
 use crate::packet::Packet;
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct PacketCounts {
     /// How many packets have come, and the sum of their places in their units.
     packets: (u64, u64),
-    /// The same, for all the packets that those with L imply.
+    /// The same two numbers for all the packets that must exist, going by the packets with L set.
     implied: (u64, u64),
     /// How many units have ended, and the sum of their numbers.
     ended_units: (u64, u64),
     last_unit: Option<u32>,
 }
 
-impl Tally {
+impl PacketCounts {
     pub(super) fn add<B: Buffer>(&mut self, position: Position, packet: &Packet<B>) {
-        let add = |tally: &mut (u64, u64), count: u64, sum: u64| {
-            *tally = (tally.0 + count, tally.1.wrapping_add(sum))
+        let add = |counts: &mut (u64, u64), count: u64, sum: u64| {
+            *counts = (counts.0 + count, counts.1.wrapping_add(sum))
         };
         let place = u64::from(position.packet);
         add(&mut self.packets, 1, place);
@@ -34,7 +34,7 @@ impl Tally {
     }
 
     pub(super) fn is_whole(&self) -> bool {
-        // SEP tells a unit only modulo 2047.
+        // SEP gives a slice's index only modulo 2047 (RFC 9134, section 4.3).
         let agree = |a: u64, b: u64| a.abs_diff(b).is_multiple_of(HEADER_SEGMENT.into());
         self.packets == self.implied
             && self.last_unit.map(u64::from).is_some_and(|last| {

@@ -4,17 +4,17 @@
 
 use crate::{MAX_STREAMS, StreamId};
 
-/// Departures that are handled while a prefetch takes effect.
+/// The number of departures that are handled while a prefetch takes effect.
 const AHEAD: usize = 4;
 
-pub(crate) struct Rotation {
-    /// By stream: the one that left `AHEAD` packets after it, the last time.
+pub(crate) struct DeparturePredictor {
+    /// For each stream, the stream that sent `AHEAD` packets after its last departure.
     followers: Box<[u16; MAX_STREAMS]>,
     /// The last `AHEAD` streams, the latest in the lowest bits.
     latest: u64,
 }
 
-impl Rotation {
+impl DeparturePredictor {
     pub(crate) fn new() -> Self {
         Self { followers: Box::new([0; MAX_STREAMS]), latest: 0 }
     }
@@ -37,9 +37,9 @@ mod tests {
     #[test]
     fn learns_an_order_in_one_round() {
         let order = [7, 900, 3, 41, 0, 12, 5, 1023, 64, 2, 8].map(StreamId);
-        let (mut rotation, at) = (Rotation::new(), |turn: usize| order[turn % order.len()]);
+        let (mut predictor, at) = (DeparturePredictor::new(), |turn: usize| order[turn % order.len()]);
         for turn in 0..50 {
-            let expected = rotation.turn(at(turn));
+            let expected = predictor.turn(at(turn));
             assert!(turn < order.len() + AHEAD || expected == (at(turn + AHEAD), at(turn + 2 * AHEAD)));
         }
     }
