@@ -8,6 +8,7 @@ test_packages=(
 )
 python_packages=(mypy==1.18.2 ruff==0.14.0)
 python_tools=$PWD/target/python-tools
+cargo_deny_version=0.20.2
 
 fail() {
     echo "error: $*" >&2
@@ -64,10 +65,20 @@ install_promtool() {
     (cd "$folder" && apt-get download prometheus >&2 && dpkg-deb --extract prometheus_*.deb .)
 }
 
+# Built without optimisation, which is several times quicker to build and quick enough to run.
+install_cargo_deny() {
+    local folder=$PWD/target/cargo-deny
+    PATH=$folder/bin:$PATH
+    [[ $(cargo-deny --version 2>/dev/null) == "cargo-deny $cargo_deny_version" ]] && return
+    CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --force --root "$folder" \
+        --version "$cargo_deny_version" cargo-deny
+}
+
 install_test_tools() {
     require_rust
     install_packages "${build_packages[@]}" "${test_packages[@]}"
     install_promtool
+    install_cargo_deny
     cargo fmt --version >/dev/null 2>&1 || rustup component add rustfmt
     cargo clippy --version >/dev/null 2>&1 || rustup component add clippy
 }

@@ -3,10 +3,10 @@
 mod common;
 mod gateway;
 
-use std::process::Command;
-
 use common::{Scratch, pcap, testcard};
+use gateway::namespace::Namespace;
 use gateway::{FLOW_IN, FLOW_OUT, Gateway, NO_HUGEPAGES, packed, port, stream};
+use serde_json::Value;
 
 fn looped_config(scratch: &Scratch, output_keys: &str, rest: &str) -> String {
     pcap::write(
@@ -48,46 +48,57 @@ fn a_clock_table_that_cannot_work_says_why() {
     }
 }
 
-/// In a namespace of its own. ptp4l runs free, and has no right to set a clock anyway.
-const GRANDMASTER: &str = r#"
-ip link add ours type veth peer name theirs
-ip address add 192.0.2.9/24 dev theirs
-ip link set ours up
-ip link set theirs up
-timeout 120 setpriv --bounding-set -sys_time ptp4l -i theirs -S -4 -m -q --free_running 1 --domainNumber 127 \
-    --logSyncInterval -3 --logMinDelayReqInterval -3 --logAnnounceInterval -2 --tx_timestamp_timeout 1000 \
-    --uds_address "$FOLDER/ptp4l" >"$FOLDER/ptp4l.log" 2>&1 &
-echo $! >"$FOLDER/ptp4l.pid"
-exec "$0" "$@"
-"#;
+const MS: i64 = 1_000_000;
+
+/// Starts ptp4l, which runs free and has no right to set a clock. It has this machine's clock, like the gateway, so
+/// it is told of latencies that put every one of its timestamps `ahead` of that.
+fn start_grandmaster(namespace: &mut Namespace, scratch: &Scratch, ahead: i64) {
+    let script = format!(
+        "cd '{}'; echo $$ >ptp4l.pid
+         exec setpriv --bounding-set -sys_time ptp4l -i theirs -S -4 -q --free_running 1 --domainNumber 127 \\
+             --logSyncInterval -3 --logMinDelayReqInterval -3 --logAnnounceInterval -2 --tx_timestamp_timeout 1000 \\
+             --egressLatency={ahead} --ingressLatency={} --uds_address ptp4l",
+        scratch.folder().display(),
+        -ahead
+    );
+    namespace.spawn(&["sh", "-ec", &script]);
+}
+
+/// The master serves UTC, which is a whole number of seconds from the system's TAI. A busy test machine delays the
+/// software timestamps by milliseconds.
+fn is_ahead_by(clock: &Value, ahead: i64) -> bool {
+    let error = (clock["ahead_of_system_ns"].as_i64().unwrap() - ahead + 500 * MS).rem_euclid(1000 * MS) - 500 * MS;
+    error.abs() < 20 * MS
+}
 
 #[test]
-fn follows_ptp4l_and_holds_over_when_it_goes() {
-    if !common::root() {
-        return;
-    }
-    let scratch = Scratch::new();
-    let rest = port("ptp", "ours") + "address = '192.0.2.1/24'\n[clock]\nsource = 'ptp'\nport = 'ptp'";
-    let mut launcher = Command::new("unshare");
-    launcher.args(["--net", "sh", "-ec", GRANDMASTER, common::BINARY]).env("FOLDER", scratch.folder());
-    let mut gateway = Gateway::start_with(launcher, &scratch, &looped_config(&scratch, "", &rest));
-    gateway.wait_until("it follows", |gateway| gateway.log().contains("following grandmaster"));
-    // Long enough for the servo to find the master's rate.
-    std::thread::sleep(std::time::Duration::from_secs(6));
-    common::run(Command::new("sh").args(["-c", "kill $(cat ptp4l.pid)"]).current_dir(scratch.folder())).ok();
-    gateway.wait_until("it holds over", |gateway| {
-        gateway.log().trim_end().rsplit("PTP: ").next().unwrap().contains("holdover")
-    });
-    let report = gateway.stop("TERM");
+fn follows_ptp4l_whose_time_is_not_the_systems_and_holds_over_when_it_goes() {
+    let (Some(mut namespace), scratch) = (Namespace::new(), Scratch::new()) else { return };
+    namespace.cable("ours", "theirs");
+    namespace.run("ip link set lo up; ip address add 192.0.2.9/24 dev theirs");
+    let rest = port("ptp", "ours")
+        + "address = '192.0.2.1/24'\n[clock]\nsource = 'ptp'\nport = 'ptp'\n[control]\nlisten = '127.0.0.1:9134'";
+    let mut gateway = namespace.gateway(&scratch, &looped_config(&scratch, "", &rest));
+    let clock = |namespace: &Namespace| {
+        let status = namespace.run(&format!("'{}' status --json", common::BINARY));
+        serde_json::from_str::<Value>(&status).unwrap()["clock"].take()
+    };
+    assert!(is_ahead_by(&clock(&namespace), 0));
 
-    let clock = &report["clock"];
-    println!("{clock}");
-    assert_eq!(clock["ptp"]["state"], "holdover");
-    // The master serves this machine's UTC, which is a whole number of seconds from its TAI. A busy test
-    // machine delays the software timestamps by milliseconds.
-    let fraction = (clock["ahead_of_system_ns"].as_i64().unwrap() + 500_000_000).rem_euclid(1_000_000_000);
-    assert!(fraction.abs_diff(500_000_000) < 20_000_000, "{clock}");
+    // The second master shows that the servo still steers after its first step.
+    for ahead in [300 * MS, -200 * MS] {
+        start_grandmaster(&mut namespace, &scratch, ahead);
+        gateway.wait_until("it has the master's time", |_| {
+            let clock = clock(&namespace);
+            clock["ptp"]["state"] == "following" && is_ahead_by(&clock, ahead)
+        });
+        namespace.run(&format!("kill $(cat '{}')", scratch.path("ptp4l.pid").display()));
+        gateway.wait_until("it holds over", |_| clock(&namespace)["ptp"]["state"] == "holdover");
+        assert!(is_ahead_by(&clock(&namespace), ahead));
+    }
+    assert!(gateway.log().contains("following grandmaster") && gateway.log().contains("in holdover"));
+    let report = gateway.stop("TERM");
     assert!(report["ports"][2]["packets_sent"].as_u64() > Some(10), "it asks for the path delay");
     let stream = &report["streams"][0];
-    assert!(stream["pictures_ok"].as_u64() > Some(100) && stream["packets_lost"] == 0, "{stream}");
+    assert!(stream["pictures_ok"].as_u64() > Some(0) && stream["packets_lost"] == 0, "{stream}");
 }

@@ -4,7 +4,7 @@ mod common;
 mod gateway;
 
 use std::collections::BTreeMap;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -135,8 +135,8 @@ fn it_registers_updates_recovers_fails_over_and_leaves() {
 fn a_heartbeat_that_crosses_its_farewell_does_not_register_it_again() {
     let (scratch, registry) = (Scratch::new(), TcpListener::bind("127.0.0.1:0").unwrap());
     let address = registry.local_addr().unwrap();
-    let gateway =
-        Gateway::start(&scratch, &looping(&scratch, &format!("nmos.registry = ['http://{address}']\n")));
+    let (gateway, http) =
+        Gateway::serving(&scratch, &looping(&scratch, &format!("nmos.registry = ['http://{address}']\n")));
     let answer = |mut stream: &TcpStream, status: u16| {
         let _ = write!(stream, "HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n");
     };
@@ -153,13 +153,24 @@ fn a_heartbeat_that_crosses_its_farewell_does_not_register_it_again() {
             _ => answer(&stream, 201),
         }
     };
+    // Says that the node is unknown, and returns the connection on which the gateway reacts, if it does. One thread
+    // registers and serves, so it has reacted by the time it has closed the heartbeat and answered a later request.
+    let forget = |mut heartbeat: TcpStream| {
+        answer(&heartbeat, 404);
+        let _ = heartbeat.read_to_end(&mut Vec::new());
+        http.try_send("GET", "/healthz", "");
+        registry.accept().ok()
+    };
+
+    let (again, _) = forget(held_back("/health/")).expect("a running node registers again");
+    assert_eq!(Message::read(&again).unwrap().word(1), "/x-nmos/registration/v1.3/resource");
+    answer(&again, 201);
+
     let heartbeat = held_back("/health/");
     gateway.signal("TERM");
     // The gateway lives until this is answered.
     let _farewell = held_back("/resource/nodes/");
-    answer(&heartbeat, 404);
-    std::thread::sleep(Duration::from_millis(500));
-    assert!(registry.accept().is_err(), "it has asked for something more");
+    assert!(forget(heartbeat).is_none(), "a node that has left has registered again");
 }
 
 /// Each instance has a name, a port on loopback, and a TXT record.

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use dpdk::RxQueue;
 use engine::Nanos;
@@ -39,7 +40,8 @@ impl WorkerInit {
         let (shared, mut worker) = (self.shared.clone(), Worker::new(self));
         shared.ready.fetch_add(1, Release);
         while !shared.go.load(Acquire) && !shared.stop.load(Acquire) {
-            thread::yield_now();
+            // Yielding instead could cost a worker that shares its core its turn for a long while afterwards.
+            thread::sleep(Duration::from_micros(100));
         }
         while !shared.stop.load(Acquire) {
             worker.poll();
