@@ -11,17 +11,22 @@ use crate::values::{file_identity, listen_address};
 
 const MAX_TOKEN_BYTES: usize = 1024;
 
+/// The `[control]` table, which sets up the HTTP server. Its paths are relative to the configuration file.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a [control] table")]
 #[non_exhaustive]
 pub struct Control {
-    /// Absent: nothing listens.
+    /// The address and TCP port to listen on. Without it, there is no server.
     #[serde(default, deserialize_with = "listen_address")]
     pub listen: Option<SocketAddr>,
+    /// The file with the bearer token that changes need. It is required unless `listen` is a loopback
+    /// address.
     pub token_file: Option<PathBuf>,
+    /// The file in which changes to the streams are kept across restarts.
     pub state_file: Option<PathBuf>,
-    /// PEM, like the key.
+    /// The PEM file with the server's certificate. With it and `tls_key`, the server uses HTTPS.
     pub tls_certificate: Option<PathBuf>,
+    /// The PEM file with the certificate's private key.
     pub tls_key: Option<PathBuf>,
 }
 
@@ -61,7 +66,7 @@ impl Control {
         files.into_iter().flatten().for_each(|file| *file = folder.join(&file));
     }
 
-    /// `config_file` is the file that this was read from.
+    /// Checks the table. `config_file` is the file that it was read from.
     pub(crate) fn check(&self, config_file: &Path) -> Result<(), Fault> {
         match (&self.token_file, self.listen) {
             (None, Some(listen)) if !listen.ip().to_canonical().is_loopback() => refuse!(

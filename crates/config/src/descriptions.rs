@@ -1,4 +1,4 @@
-//! Fills in inputs from their SDP files, and finds the outputs'.
+//! Fills in inputs from their SDP files, and resolves the paths of the outputs' SDP files.
 
 use std::path::Path;
 
@@ -18,7 +18,7 @@ pub enum SdpError {
     /// The stream's mode cannot carry the video.
     #[error(transparent)]
     Uncarried(#[from] Uncarried),
-    /// The SDP's payload format, which is the first, is not the stream's `input_format`.
+    /// The SDP's payload format (the first field) differs from the stream's `input_format` (the second).
     #[error("it describes {0}, but `input_format` is {1}; remove that key")]
     OtherFormat(InputFormat, InputFormat),
 }
@@ -38,7 +38,7 @@ impl Stream {
         }
     }
 
-    /// Reads the inputs' descriptions, and makes every path start at `folder`.
+    /// Reads the inputs' descriptions, and resolves relative paths against `folder`.
     pub(crate) fn resolve_descriptions(&mut self, folder: &Path) -> Result<(), Fault> {
         let files = self
             .inputs
@@ -102,7 +102,7 @@ impl Stream {
 }
 
 impl Input {
-    /// Keys that are given come before the file.
+    /// Takes the address and source from an SDP's leg, unless the configuration gives them.
     fn filled_from(self, leg: &sdp::Leg) -> Self {
         let address = if self.address == Flow::UNSET { Flow(leg.destination) } else { self.address };
         Self { address, source: self.source.or(leg.source), ..self }

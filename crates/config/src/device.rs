@@ -1,3 +1,5 @@
+//! A port's `device` key.
+
 use std::fmt;
 use std::path::Path;
 
@@ -7,25 +9,34 @@ use serde::Deserialize;
 const PATH_ARGUMENTS: [&str; 5] = ["rx_pcap", "tx_pcap", "socket", "path", "xdp_prog"];
 const MAX_INTERFACE_NAME: usize = 15;
 
+/// The device behind a port. The form of the `device` key tells which kind it is.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum Device {
-    /// `address` is in full, as DPDK names the port. `arguments` is empty or starts with a comma.
+    /// A NIC that DPDK drives, written like `0000:17:00.0`.
     Pci {
+        /// The PCI address with its domain, as DPDK names the port.
         address: String,
+        /// The driver's arguments. The text is empty, or starts with a comma.
         arguments: String,
     },
+    /// A DPDK virtual device, written like `net_pcap0,rx_pcap=in.pcap`.
     Virtual(VirtualDevice),
+    /// A Linux interface with this name, used through DPDK's af_packet driver.
     Interface(String),
 }
 
+/// A DPDK virtual device and its arguments. `Display` writes it as DPDK's `--vdev` option takes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct VirtualDevice {
+    /// The driver's name followed by an instance's, such as `net_pcap0`.
     pub name: String,
+    /// The keys and values, in their order. A bare key has an empty value.
     pub arguments: Vec<(String, String)>,
 }
 
 impl Device {
+    /// The PCI address, virtual device name or interface name, without arguments.
     pub fn name(&self) -> &str {
         match self {
             Self::Pci { address: name, .. }
@@ -61,7 +72,7 @@ impl TryFrom<String> for Device {
 }
 
 fn pci_address(text: &str) -> Option<String> {
-    let hex = |digits: &str, most: u32| u32::from_str_radix(digits, 16).ok().filter(|&value| value <= most);
+    let hex = |digits: &str, max: u32| u32::from_str_radix(digits, 16).ok().filter(|&value| value <= max);
     let (rest, function) = text.rsplit_once('.')?;
     let (rest, device) = rest.rsplit_once(':')?;
     let (domain, bus) = rest.split_once(':').unwrap_or(("0", rest));
@@ -88,12 +99,14 @@ impl VirtualDevice {
         self.name.starts_with(driver)
     }
 
+    /// Yields each value that the arguments give for `key`, which may be repeated.
     pub fn values<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a str> {
         self.arguments.iter().filter(move |(found, _)| found == key).map(|(_, value)| value.as_str())
     }
 
+    /// Yields the values that are paths of files, so that the caller can rewrite them.
     pub fn paths_mut(&mut self) -> impl Iterator<Item = &mut String> {
-        // memif's socket is a name, not a file, unless it is told otherwise.
+        // memif's socket is an abstract name, not a file, unless `socket-abstract=no` is given.
         let abstract_socket = !self.values("socket-abstract").any(|value| value == "no");
         let is_vhost = self.is("net_vhost");
         let is_path = move |key: &str| match key {
@@ -111,7 +124,7 @@ impl VirtualDevice {
     }
 }
 
-/// As DPDK's `--vdev` takes it.
+/// Writes the device as DPDK's `--vdev` option takes it.
 impl fmt::Display for VirtualDevice {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.write_str(&self.name)?;

@@ -22,9 +22,9 @@ pub enum Error {
     /// The file is not TOML, or a key in it is wrong.
     #[error("{}", with_place(file, place.as_ref(), message))]
     Invalid {
-        /// The file.
+        /// The path of the configuration file.
         file: PathBuf,
-        /// Where in the file, unless the fault is that something is absent.
+        /// The place of the fault in the file. It is `None` if the fault is that something is absent.
         place: Option<Place>,
         /// The cause and the fix.
         message: String,

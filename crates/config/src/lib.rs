@@ -27,9 +27,13 @@ pub use stream::{Input, Output, Stream};
 pub use tables::StreamError;
 pub use values::{Flow, Subnet};
 
+/// The most outputs that one stream can have.
 pub const MAX_OUTPUTS: usize = 16;
+/// The most ports that one gateway can have.
 pub const MAX_PORTS: usize = 32;
+/// The length in bytes of the longest configuration file that is read: 1 MiB.
 pub const MAX_FILE_SIZE: usize = 1 << 20;
+/// Ethernet's usual MTU in bytes, which a PCI port has unless its `mtu` key says otherwise.
 pub const STANDARD_MTU: usize = 1500;
-/// IPv4, UDP, RTP and the payload header.
+/// The bytes of IPv4, UDP, RTP and payload headers in each packet.
 pub const PACKET_OVERHEAD: usize = 20 + 8 + wire::RTP_HEADER + wire::PAYLOAD_HEADER;

@@ -22,7 +22,8 @@ fn read(file: &Path) -> Result<String, Error> {
 }
 
 impl Control {
-    /// That table alone, unchecked, for a client that may not read all that the rest names.
+    /// Reads only the `[control]` table of a configuration, and does not check it. This is for a client,
+    /// which may lack permission to read the other files that the configuration names.
     pub fn load(file: &Path) -> Result<Self, Error> {
         #[derive(serde::Deserialize)]
         struct Part {
@@ -38,11 +39,13 @@ impl Control {
 }
 
 impl Config {
+    /// Reads a TOML file, and [parses](Self::parse) it.
     pub fn load(file: &Path) -> Result<Self, Error> {
         Self::parse(&read(file)?, file)
     }
 
-    /// `file` names the text in errors, and paths are relative to it.
+    /// Parses and checks a configuration, and reads the SDP files that it names. `file` names the text in
+    /// errors, and paths are relative to its folder.
     pub fn parse(text: &str, file: &Path) -> Result<Self, Error> {
         if text.contains('\0') {
             return Err(Error::NotText(file.into()));

@@ -9,31 +9,35 @@ use serde::de::{self, Deserializer};
 use crate::fault::{Fault, refuse};
 use crate::values::{listen_address, yes};
 
+/// The `[nmos]` table, which sets up the gateway as an NMOS node (AMWA IS-04 and IS-05).
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an [nmos] table")]
 #[non_exhaustive]
 pub struct Nmos {
-    /// Hosts and ports, in order of preference.
+    /// The host and port of each registry, in order of preference.
     #[serde(default, deserialize_with = "registries")]
     pub registry: Vec<String>,
     /// Whether to find registries by DNS-SD too.
     #[serde(default)]
     pub discover: bool,
-    /// For unicast DNS-SD, in place of those in /etc/resolv.conf.
+    /// The domain for unicast DNS-SD, in place of the search domains in /etc/resolv.conf.
     pub domain: Option<String>,
+    /// The name server for unicast DNS-SD, in place of those in /etc/resolv.conf.
     #[serde(default, deserialize_with = "listen_address")]
     pub dns_server: Option<SocketAddr>,
-    /// Who may make changes without the token.
+    /// The networks whose controllers may make changes without the token.
     #[serde(default, deserialize_with = "networks")]
     allow: Vec<IpNet>,
+    /// The name that controllers show for the node.
     pub label: Option<String>,
     /// The name or address by which controllers reach the gateway.
     pub host: Option<String>,
-    /// What the resources' ids are made from.
+    /// The text from which the resources' ids are derived. The same text gives the same ids on any machine.
     pub identity: Option<String>,
 }
 
 impl Nmos {
+    /// Whether `peer` is in one of the `allow` networks, and so may make changes without the token.
     pub fn allows(&self, peer: IpAddr) -> bool {
         self.allow.iter().any(|network| network.contains(&peer))
     }
@@ -107,15 +111,18 @@ fn networks<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<IpNet>, D::Error> 
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Connection {
-    /// `master_enable` of its receiver and of its sender.
+    /// The receiver's `master_enable`. If it is false, all the inputs are disabled. The default is true.
     #[serde(default = "yes")]
     pub receive: bool,
+    /// The sender's `master_enable`. If it is false, all the outputs are disabled. The default is true.
     #[serde(default = "yes")]
     pub send: bool,
-    /// What it receives from, and what it sends to.
+    /// The id of the NMOS sender that the stream receives from.
     pub sender_id: Option<String>,
+    /// The id of the NMOS receiver that the stream sends to.
     pub receiver_id: Option<String>,
-    /// The input's SDP, for what it says of the payload. The addresses are the inputs' own.
+    /// The text of the input's SDP. Only what it says of the payload is used, since the inputs hold the
+    /// addresses.
     pub transport_file: Option<String>,
 }
 

@@ -84,7 +84,7 @@ impl Stream {
 }
 
 impl Config {
-    /// Keeps each table as it is written. `text` has been read into `self`.
+    /// Keeps each table as the file gives it. `text` is the TOML that `self` was parsed from.
     pub(crate) fn keep_tables(&mut self, text: &str) {
         let read =
             toml::Deserializer::parse(text).ok().and_then(|text| serde_json::Map::deserialize(text).ok());
@@ -94,7 +94,7 @@ impl Config {
         }
     }
 
-    /// The same gateway with these streams, if they fit it and each other.
+    /// Returns this configuration with other streams, after checking them against the ports and one another.
     pub fn replace_streams(&self, streams: Vec<Stream>) -> Result<Self, StreamError> {
         let config = Self { streams, ..self.clone() };
         check(&config).map_err(|fault| match fault.stream {
@@ -104,7 +104,7 @@ impl Config {
         Ok(config)
     }
 
-    /// A table other than the streams' that is not the same in both.
+    /// Returns the name of a table that differs between two configurations. Streams are not compared.
     pub fn differing_table<'a>(&'a self, other: &'a Self) -> Option<&'a str> {
         let mut names = self.tables.keys().chain(other.tables.keys());
         names.find(|&name| self.tables.get(name) != other.tables.get(name)).map(String::as_str)

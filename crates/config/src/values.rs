@@ -16,7 +16,7 @@ const MAX_DURATION: Nanos = 1_000_000_000;
 pub struct Flow(pub SocketAddrV4);
 
 impl Flow {
-    /// Of an input whose SDP file has not been read yet.
+    /// The address of an input whose SDP has not been read yet.
     pub(crate) const UNSET: Self = Self(SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, 0));
 
     pub(crate) fn unset() -> Self {
@@ -44,15 +44,20 @@ impl<'de> Deserialize<'de> for Flow {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Subnet {
+    /// The port's own unicast address.
     pub host: Ipv4Addr,
+    /// The length of the network prefix in bits, from 0 to 32.
     pub prefix: u8,
 }
 
 impl Subnet {
+    /// Whether `other` is on this network, and so is reached without a router.
     pub fn contains(self, other: Ipv4Addr) -> bool {
         (self.host.to_bits() ^ other.to_bits()).leading_zeros() >= self.prefix.into()
     }
 
+    /// Whether `other` is 255.255.255.255 or this network's broadcast address (RFC 1122, section 3.2.1.3). A
+    /// /31 network has no broadcast address of its own (RFC 3021).
     pub fn is_broadcast(self, other: Ipv4Addr) -> bool {
         other.is_broadcast()
             || self.prefix < 31 && other.to_bits() == self.host.to_bits() | u32::MAX >> self.prefix
@@ -78,7 +83,7 @@ impl<'de> Deserialize<'de> for Subnet {
     }
 }
 
-/// A string, or a bare number as its text, so that the parser that follows can say what it lacks.
+/// Reads a string, or a bare number as its text, so that the next parser can say that a unit is missing.
 fn text<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
     struct Text;
     impl Visitor<'_> for Text {

@@ -1,3 +1,5 @@
+//! Tests of how configuration files are read, and of the errors that they give.
+
 use std::path::Path;
 
 use engine::{Mode, Pacing, Timestamps};

@@ -1,3 +1,5 @@
+//! A worker's own cache of packet buffers.
+
 use crate::mbuf::forget_front;
 use crate::{Mbuf, Pool};
 
@@ -14,13 +16,15 @@ pub struct MbufCache {
 }
 
 impl MbufCache {
+    /// The most buffers that a cache keeps out of their pools.
     pub const MAX_HELD: usize = 3 * BULK;
 
+    /// Creates an empty cache that refills from `pool`.
     pub fn new(pool: Pool) -> Self {
         Self { pool, spare: Vec::with_capacity(2 * BULK), foreign: Vec::with_capacity(BULK) }
     }
 
-    /// A buffer whose room holds old bytes.
+    /// Returns a buffer, or `None` if the pool is empty. The buffer still holds its old bytes.
     #[inline]
     pub fn take(&mut self) -> Option<Mbuf> {
         self.spare.pop().or_else(|| self.refill())
@@ -34,12 +38,15 @@ impl MbufCache {
         self.spare.pop().or_else(|| self.pool.allocate())
     }
 
-    /// Whether a buffer is as good as one that it would hand out.
+    /// Whether `mbuf` can stand in for one from [`take`](Self::take): it is a single, unshared buffer of this
+    /// pool.
     #[inline(always)]
     pub fn could_give(&self, mbuf: &Mbuf) -> bool {
         mbuf.is_reusable_as(self.pool)
     }
 
+    /// Keeps a buffer for reuse, or for freeing in bulk if it cannot be reused. A full cache frees its
+    /// oldest.
     #[inline(always)]
     pub fn put(&mut self, mbuf: Mbuf) {
         let list = if mbuf.is_reusable_as(self.pool) { &mut self.spare } else { &mut self.foreign };

@@ -1,7 +1,9 @@
+//! A nanosecond clock from the CPU's cycle counter.
+
 use std::time::{Duration, Instant};
 
-/// Long enough to find the counter's rate to about one part in a million.
-const BASELINE: Duration = Duration::from_millis(100);
+/// This is long enough to find the counter's rate to about one part in a million.
+const CALIBRATION_TIME: Duration = Duration::from_millis(100);
 
 /// Measures the cycle counter against the system's monotonic clock. DPDK's own figure is rounded
 /// to 10 MHz on some virtual machines, which is far too coarse to pace video by.
@@ -11,6 +13,7 @@ pub struct Calibration {
 }
 
 impl Calibration {
+    /// Takes the first reading. Other work may be done before [`finish`](Self::finish).
     pub fn begin() -> Self {
         let bracket = |_| {
             let (before, instant, after) = (cycles(), Instant::now(), cycles());
@@ -21,9 +24,9 @@ impl Calibration {
         Self { instant, cycles }
     }
 
-    /// Waits for whatever is left of the baseline.
+    /// Takes the second reading and returns the clock. It sleeps until 100 ms have passed since the first.
     pub fn finish(self) -> Clock {
-        std::thread::sleep(BASELINE.saturating_sub(self.instant.elapsed()));
+        std::thread::sleep(CALIBRATION_TIME.saturating_sub(self.instant.elapsed()));
         let end = Self::begin();
         let nanos = (end.instant - self.instant).as_nanos();
         let cycles = end.cycles.saturating_sub(self.cycles).max(1);
@@ -31,7 +34,7 @@ impl Calibration {
     }
 }
 
-/// Monotonic nanoseconds from the cycle counter, without a system call. Copies agree.
+/// Gives monotonic nanoseconds from the cycle counter, without a system call. Clones give the same time.
 #[derive(Clone)]
 pub struct Clock {
     origin: u64,
@@ -41,12 +44,12 @@ pub struct Clock {
 }
 
 impl Clock {
-    /// A virtual clock, for simulations.
+    /// Creates a clock that always reads `time`, for simulations.
     pub fn stopped_at(time: u64) -> Self {
         Self { origin: 0, scale: 0, latest: time }
     }
 
-    /// The system's CLOCK_TAI less this clock.
+    /// The system's `CLOCK_TAI` less this clock, in nanoseconds.
     pub fn system_tai_offset(&mut self) -> i64 {
         let mut bracket = |_| {
             let (before, tai, after) = (self.now(), system_time(libc::CLOCK_TAI), self.now());
@@ -56,6 +59,7 @@ impl Clock {
         (0..3).map(bracket).fold(first, Ord::min).1
     }
 
+    /// The nanoseconds since calibration began. The result never decreases.
     #[inline]
     pub fn now(&mut self) -> u64 {
         let nanos = (u128::from(cycles().saturating_sub(self.origin)) * u128::from(self.scale)) >> 32;
@@ -70,7 +74,7 @@ fn cycles() -> u64 {
     unsafe { dpdk_sys::xs_cycles() }
 }
 
-/// Whether nothing has told the kernel how far TAI is ahead of UTC.
+/// Whether the kernel's TAI offset is unset, so that `CLOCK_TAI` gives UTC.
 pub fn tai_is_utc() -> bool {
     system_time(libc::CLOCK_TAI) - system_time(libc::CLOCK_REALTIME) < 500_000_000
 }

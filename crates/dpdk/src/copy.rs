@@ -1,3 +1,5 @@
+//! Checksum loops, compiled for the CPU that is found at run time.
+
 /// [`wire::copy_and_sum`], with the widest vectors that this CPU has.
 #[inline]
 pub fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {

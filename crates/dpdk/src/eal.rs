@@ -1,3 +1,5 @@
+//! DPDK's Environment Abstraction Layer (EAL), and the threads' cores.
+
 use std::ffi::c_char;
 use std::marker::PhantomData;
 use std::mem;

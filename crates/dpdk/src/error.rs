@@ -1,3 +1,5 @@
+//! Errors from DPDK and the shim, which are errno values.
+
 use std::ffi::{CStr, CString, c_int};
 
 /// A failed DPDK or system call.
@@ -15,16 +17,18 @@ impl Error {
         Self { errno: unsafe { dpdk_sys::xs_errno() } }
     }
 
+    /// The standard library's category for the errno.
     pub fn kind(&self) -> std::io::ErrorKind {
         std::io::Error::from_raw_os_error(self.errno).kind()
     }
 
+    /// Whether the errno is `EPERM` or `EACCES`.
     pub fn is_permission_denied(&self) -> bool {
         matches!(self.errno, libc::EPERM | libc::EACCES)
     }
 }
 
-/// For calls that return a negative errno.
+/// Converts the result of a call that returns a negative errno on failure.
 pub(crate) fn check(result: c_int) -> Result<c_int, Error> {
     if result < 0 { Err(Error { errno: -result }) } else { Ok(result) }
 }

@@ -4,13 +4,14 @@ use std::os::fd::{FromRawFd, OwnedFd};
 
 use crate::error::{Error, c_string, check};
 
+/// The MTU in bytes of the interface with this name.
 pub fn mtu(name: &str) -> Result<usize, Error> {
     let name = c_string(name)?;
     // SAFETY: the name is terminated and outlives the call.
     check(unsafe { dpdk_sys::xs_interface_mtu(name.as_ptr()) }).map(|mtu| mtu as usize)
 }
 
-/// The interface receives every multicast group until the result is dropped or the process dies.
+/// Makes the interface receive every multicast group, until the result is dropped or the process ends.
 pub fn receive_all_multicast(name: &str) -> Result<OwnedFd, Error> {
     let name = c_string(name)?;
     // SAFETY: the name is terminated and outlives the call.

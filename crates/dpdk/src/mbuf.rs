@@ -1,3 +1,5 @@
+//! Packet buffers, and how they are taken from a pool.
+
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::slice;
@@ -36,7 +38,7 @@ macro_rules! set {
 }
 
 impl Mbuf {
-    /// The packet's bytes; of a chain, only its first segment.
+    /// The packet's bytes. For a chained packet, these are only the first segment's.
     #[inline]
     pub fn frame(&self) -> &[u8] {
         let buffer = get!(self, XS_MBUF_BUF_ADDR, *const u8);
@@ -55,7 +57,7 @@ impl Mbuf {
         unsafe { slice::from_raw_parts_mut(buffer.wrapping_add(HEADROOM), len) }
     }
 
-    /// Makes a range of the room the frame to send, with no offloads.
+    /// Makes a range of the [room](Self::room) the frame to send, with no offloads.
     #[inline]
     pub fn set_frame(&mut self, range: Range<usize>) {
         self.rewind();
@@ -85,9 +87,12 @@ impl Mbuf {
         set!(self, XS_MBUF_PKT_LEN, u32, 0);
     }
 
-    /// Makes the frame an empty one that has `room` bytes [onwards](Self::frame_onwards), in which the bytes
-    /// `kept` of the old frame lie at `offset`. They are moved only if there is too little room around them.
-    /// Returns false, having changed nothing, if the buffer is too small.
+    /// Empties the frame, and moves its start so that at least `room` bytes lie
+    /// [onwards](Self::frame_onwards).
+    ///
+    /// The range `kept` of the old frame ends up `offset` bytes after the new start. Those bytes are copied
+    /// only if there is too little space around them. Returns false, and changes nothing, if the buffer is
+    /// too small.
     #[inline(always)]
     pub fn reframe(&mut self, kept: Range<usize>, offset: usize, room: usize) -> bool {
         let len = self.frame()[kept.clone()].len();
@@ -109,8 +114,8 @@ impl Mbuf {
         true
     }
 
-    /// Has `write` work on [`frame_onwards`](Self::frame_onwards), and makes the range of it that it returns
-    /// the frame to send, with no offloads.
+    /// Calls `write` on [`frame_onwards`](Self::frame_onwards). The range that it returns becomes the frame
+    /// to send, with no offloads.
     #[inline(always)]
     pub fn compose(&mut self, write: impl FnOnce(&mut [u8]) -> Range<usize>) {
         let start = get!(self, XS_MBUF_DATA_OFF, u16);
@@ -138,7 +143,8 @@ impl Mbuf {
         get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_RX_CHECKSUMS == sys::XS_RX_CHECKSUMS_GOOD
     }
 
-    /// Call after `set_frame`, which clears the flag.
+    /// Sets a time on the NIC's clock, and its flag. Call this after [`set_frame`](Self::set_frame), which
+    /// clears the flag.
     #[inline]
     pub fn set_stamp(&mut self, stamp: Stamp, time: u64) {
         // SAFETY: the mbuf is ours alone, and DPDK reserved an aligned u64 at this offset of every mbuf.
@@ -146,6 +152,7 @@ impl Mbuf {
         set!(self, XS_MBUF_OL_FLAGS, u64, get!(self, XS_MBUF_OL_FLAGS, u64) | stamp.flag);
     }
 
+    /// The time on the NIC's clock, if the packet has the flag of `stamp`.
     #[inline]
     pub fn stamp(&self, stamp: Stamp) -> Option<u64> {
         let flagged = get!(self, XS_MBUF_OL_FLAGS, u64) & stamp.flag != 0;
@@ -153,6 +160,7 @@ impl Mbuf {
         flagged.then(|| unsafe { self.0.byte_add(stamp.offset).cast::<u64>().read() })
     }
 
+    /// Whether the packet is spread over more than one buffer.
     #[inline]
     pub fn is_chained(&self) -> bool {
         get!(self, XS_MBUF_NB_SEGS, u16) != 1
@@ -196,6 +204,35 @@ impl Mbuf {
             && !self.is_chained()
             && get!(self, XS_MBUF_REFCNT, u16) == 1
             && get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_BORROWED_BUFFER == 0
+    }
+}
+
+impl Pool {
+    /// Takes one buffer with an empty frame, or returns `None` if the pool is empty.
+    pub fn allocate(self) -> Option<Mbuf> {
+        let mut mbuf: Option<Mbuf> = None;
+        // SAFETY: `Option<Mbuf>` is a nullable pointer, which is written only on success.
+        unsafe { sys::xs_alloc_bulk(self.as_ptr(), (&raw mut mbuf).cast(), 1) };
+        mbuf
+    }
+
+    /// Copies `frame` into a new packet. Returns `None` if no buffer is free, or the frame does not fit.
+    pub fn copy_of(self, frame: &[u8]) -> Option<Mbuf> {
+        let mut packet = self.allocate()?;
+        packet.room().get_mut(..frame.len())?.copy_from_slice(frame);
+        packet.set_frame(0..frame.len());
+        Some(packet)
+    }
+
+    /// Appends `count` buffers, or none if the pool or the vector's capacity is short.
+    pub(crate) fn allocate_bulk(self, into: &mut Vec<Mbuf>, count: usize) {
+        let Some(spare) = into.spare_capacity_mut().get_mut(..count) else { return };
+        // SAFETY: `Mbuf` is a pointer; on success DPDK has written `count` of them to the spare capacity.
+        unsafe {
+            if sys::xs_alloc_bulk(self.as_ptr(), spare.as_mut_ptr().cast(), count as u32) == 0 {
+                into.set_len(into.len() + count);
+            }
+        }
     }
 }
 

@@ -1,9 +1,11 @@
+//! Pools of packet buffers.
+
 use std::ptr::NonNull;
 
 use dpdk_sys as sys;
 
+use crate::Eal;
 use crate::error::{Error, c_string};
-use crate::{Eal, Mbuf};
 
 /// A handle to a pool of packet buffers. Pools are never freed, so no mbuf can outlive its own.
 #[derive(Clone, Copy)]
@@ -19,7 +21,7 @@ impl Pool {
     /// The most buffers that one thread's cache keeps from the others.
     pub const MAX_CACHED: usize = 2 * Self::CACHE;
 
-    /// `count` buffers with `room` bytes each, on NUMA node `socket` if one is given.
+    /// Creates a pool of `count` buffers with `room` bytes each, on NUMA node `socket` if one is given.
     pub fn create(_: Eal, name: &str, count: usize, room: usize, socket: Option<u32>) -> Result<Self, Error> {
         let name = c_string(name)?;
         let count = u32::try_from(count).map_err(|_| Error::INVALID)?;
@@ -39,39 +41,14 @@ impl Pool {
         room + (sys::XS_HEADROOM + sys::XS_MBUF_SIZE) as usize + OVERHEAD
     }
 
-    pub fn allocate(self) -> Option<Mbuf> {
-        let mut mbuf: Option<Mbuf> = None;
-        // SAFETY: `Option<Mbuf>` is a nullable pointer, which is written only on success.
-        unsafe { sys::xs_alloc_bulk(self.as_ptr(), (&raw mut mbuf).cast(), 1) };
-        mbuf
-    }
-
-    /// A packet that holds `frame`, if a buffer is free and large enough.
-    pub fn copy_of(self, frame: &[u8]) -> Option<Mbuf> {
-        let mut packet = self.allocate()?;
-        packet.room().get_mut(..frame.len())?.copy_from_slice(frame);
-        packet.set_frame(0..frame.len());
-        Some(packet)
-    }
-
-    /// Appends `count` buffers, or none if the pool or the vector's capacity is short.
-    pub(crate) fn allocate_bulk(self, into: &mut Vec<Mbuf>, count: usize) {
-        let Some(spare) = into.spare_capacity_mut().get_mut(..count) else { return };
-        // SAFETY: `Mbuf` is a pointer; on success DPDK has written `count` of them to the spare capacity.
-        unsafe {
-            if sys::xs_alloc_bulk(self.as_ptr(), spare.as_mut_ptr().cast(), count as u32) == 0 {
-                into.set_len(into.len() + count);
-            }
-        }
-    }
-
-    /// Buffers that are out of the pool. This visits every thread's cache, so it is slow.
+    /// The number of buffers that are out of the pool. This visits every thread's cache, so it is slow.
     pub fn in_use(self) -> usize {
         // SAFETY: the pool is live.
         unsafe { sys::rte_mempool_in_use_count(self.as_ptr()) as usize }
     }
 
-    /// Buffers that are in the pool or a cache. As slow as `in_use`.
+    /// The number of buffers in the pool or in DPDK's caches of it. This is as slow as
+    /// [`in_use`](Self::in_use).
     pub fn available(self) -> usize {
         // SAFETY: the pool is live.
         unsafe { sys::rte_mempool_avail_count(self.as_ptr()) as usize }

@@ -1,3 +1,5 @@
+//! Ethernet devices, their queues and their flow rules.
+
 use std::ffi::{CStr, c_void};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -8,6 +10,7 @@ use crate::error::{Error, c_string, check};
 use crate::mbuf::forget_front;
 use crate::{Eal, Mbuf, Pool};
 
+/// The most ports that the installed DPDK supports.
 pub const MAX_PORTS: usize = sys::XS_MAX_PORTS as usize;
 
 /// The ports that have an owner. DPDK's control calls are not thread-safe, so this also orders them.
@@ -23,29 +26,46 @@ pub struct Device {
     started: bool,
 }
 
+/// What a device is, and what its driver can do.
 #[non_exhaustive]
 pub struct DeviceInfo {
+    /// The name of the DPDK driver, such as `net_pcap`.
     pub driver: String,
+    /// The device's own MAC address.
     pub mac: [u8; 6],
+    /// The most RX queues that can be set up.
     pub max_rx_queues: usize,
+    /// The most TX queues that can be set up.
     pub max_tx_queues: usize,
+    /// The largest MTU that can be set, in bytes.
     pub max_mtu: usize,
+    /// Whether the device can compute the IPv4 and UDP checksums of the packets that it sends.
     pub checksum_offload: bool,
+    /// Whether the device can hold each packet until a given time.
     pub launch_time: bool,
+    /// Whether the device can stamp each packet with its time of arrival.
     pub receive_time: bool,
+    /// The NUMA node that the device is attached to, if that is known.
     pub numa_node: Option<u32>,
 }
 
+/// The queues and offloads with which a device is started.
 pub struct PortSetup {
-    /// One RX queue is made for each entry.
+    /// The pool of each RX queue. One queue is made for each entry.
     pub rx_pools: Vec<Pool>,
+    /// The number of TX queues to make.
     pub tx_queues: u16,
+    /// The number of descriptors to ask for in each queue's ring.
     pub descriptors: u16,
+    /// The MTU in bytes, or `None` to keep the driver's default.
     pub mtu: Option<u16>,
-    /// Accept frames longer than a buffer, as chains, if the driver can.
+    /// Whether to accept frames longer than a buffer, as chains, if the driver can.
     pub scatter: bool,
+    /// Whether to turn on the offload of outgoing IPv4 and UDP checksums.
     pub checksum_offload: bool,
+    /// Whether to turn on sending at a given time.
     pub launch_time: bool,
+    /// Whether to turn on timestamps of arrival.
     pub receive_time: bool,
 }
 
@@ -53,9 +73,13 @@ pub struct PortSetup {
 #[derive(Clone, Copy, Default)]
 #[non_exhaustive]
 pub struct PortStats {
+    /// The packets that were dropped because an RX queue was full.
     pub missed: u64,
+    /// The times that the driver could not get a buffer to receive into.
     pub no_mbuf: u64,
+    /// The packets that arrived with errors.
     pub rx_errors: u64,
+    /// The packets that could not be sent.
     pub tx_errors: u64,
 }
 
@@ -75,6 +99,7 @@ impl Device {
         })
     }
 
+    /// Asks the driver for the device's identity and capabilities.
     pub fn info(&self) -> Result<DeviceInfo, Error> {
         let mut info = sys::xs_port_info::default();
         // SAFETY: the port is open, and on success the shim gives a terminated driver name.
@@ -98,7 +123,7 @@ impl Device {
         })
     }
 
-    /// The device stays open until the port and all its queues are dropped.
+    /// Sets up and starts the device. It stays open until the port and all its queues are dropped.
     pub fn start(mut self, setup: &PortSetup) -> Result<(Port, Vec<RxQueue>, Vec<TxQueue>), Error> {
         let pools: Vec<_> = setup.rx_pools.iter().map(|pool| pool.as_ptr()).collect();
         let raw = sys::xs_port_setup {
@@ -144,7 +169,8 @@ impl Drop for Device {
 pub struct Port(Arc<Device>);
 
 impl Port {
-    /// Receives these multicast addresses by the narrowest filter that the driver has, and says which that is.
+    /// Receives these multicast addresses by the narrowest filter that the driver has. Returns that filter's
+    /// name: `list`, `addresses`, `all-multicast` or `promiscuous`.
     pub fn receive_groups(&self, macs: &[[u8; 6]]) -> Result<&'static str, Error> {
         let (id, count) = (self.0.id, macs.len() as u32);
         // SAFETY: the port is open, and the addresses outlive the calls, which copy them.
@@ -184,6 +210,7 @@ impl Port {
         Ok(FlowRule { handle, device: self.0.clone() })
     }
 
+    /// Whether the driver reports that the link is up.
     pub fn link_is_up(&self) -> bool {
         // SAFETY: the port is open.
         control(|_| unsafe { sys::xs_port_link_is_up(self.0.id) })
@@ -211,7 +238,7 @@ impl Port {
         Ok(time)
     }
 
-    /// One of the driver's own counters, if it has it.
+    /// Reads the driver's extended statistic with this name, if it has one.
     pub fn xstat(&self, name: &str) -> Option<u64> {
         let (name, mut value) = (c_string(name).ok()?, 0);
         // SAFETY: the port is open, and both pointers outlive the call.
@@ -219,6 +246,7 @@ impl Port {
         Some(value)
     }
 
+    /// Reads the device's running totals of drops and errors.
     pub fn stats(&self) -> Result<PortStats, Error> {
         let mut raw = sys::xs_port_stats::default();
         // SAFETY: the port is open, and `raw` outlives the call.
@@ -232,6 +260,7 @@ impl Port {
     }
 }
 
+/// A rule in the NIC that steers one flow to an RX queue. Dropping this removes the rule.
 pub struct FlowRule {
     handle: *mut c_void,
     device: Arc<Device>,
@@ -255,6 +284,7 @@ struct Queue {
     _device: Arc<Device>,
 }
 
+/// The only handle to one receive queue. It keeps its device open.
 pub struct RxQueue(Queue);
 
 impl RxQueue {
@@ -272,6 +302,7 @@ impl RxQueue {
     }
 }
 
+/// The only handle to one transmit queue. It keeps its device open.
 pub struct TxQueue(Queue);
 
 impl TxQueue {

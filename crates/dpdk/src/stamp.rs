@@ -1,3 +1,5 @@
+//! Timestamps that a NIC reads from an mbuf, or writes to it.
+
 use dpdk_sys as sys;
 
 use crate::Eal;
@@ -12,12 +14,13 @@ pub struct Stamp {
 }
 
 impl Stamp {
-    /// The time at which to send. Drivers look the field up as they start, so call this before.
+    /// Registers the field for the time at which to send. Call this before a port starts, since its driver
+    /// looks the field up then.
     pub fn launch_time(_: Eal) -> Result<Self, Error> {
         Self::register(true)
     }
 
-    /// The time of arrival.
+    /// Registers the field for the time of arrival.
     pub fn receive_time(_: Eal) -> Result<Self, Error> {
         Self::register(false)
     }

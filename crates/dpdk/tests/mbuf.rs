@@ -1,3 +1,5 @@
+//! Tests of packet buffers in a real DPDK pool, without hugepages or devices.
+
 use xsgate_dpdk::{Eal, Pool};
 
 const ROOM: usize = 2048;

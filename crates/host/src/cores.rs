@@ -1,4 +1,4 @@
-//! The workers' cores.
+//! Checks the workers' cores.
 
 use config::Config;
 
@@ -17,7 +17,7 @@ pub(crate) fn workers(machine: &Machine, config: Option<&Config>) -> Vec<usize> 
     config.and_then(|config| config.dpdk.workers.clone()).unwrap_or_else(last)
 }
 
-/// `nic_nodes` are those of the NICs in use.
+/// Checks that the workers are near their NICs. `nic_nodes` are the NUMA nodes of the NICs in use.
 pub(crate) fn numa(machine: &Machine, workers: &[usize], nic_nodes: &[usize]) -> Finding {
     const CHECK: &str = "NUMA";
     if machine.cores(&format!("{NODES}/online")).len() < 2 {

@@ -1,10 +1,14 @@
+//! The result of one check.
+
 use std::fmt;
 
 use serde::Serialize;
 
+/// How much a finding matters to the gateway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
+    /// Nothing needs to change.
     Ok,
     /// The gateway runs, but less well.
     Warning,
@@ -12,13 +16,17 @@ pub enum Verdict {
     Failure,
 }
 
+/// The result of one check of the machine. `Display` writes it as `xsgate doctor` shows it.
 #[derive(Serialize)]
 #[non_exhaustive]
 pub struct Finding {
+    /// The name of the check, such as `hugepages`.
     pub check: String,
+    /// Whether the gateway can run as things are.
     pub verdict: Verdict,
+    /// What the check found, in words.
     pub found: String,
-    /// A command.
+    /// The command or setting that mends the fault, if there is a fault.
     pub fix: Option<String>,
 }
 

@@ -12,7 +12,8 @@ use config::Config;
 pub use finding::{Finding, Verdict};
 use machine::Machine;
 
-/// With no `config`, every NIC is looked at, and none is required. `root` is where /sys, /proc and /dev lie.
+/// Runs every check. `root` is the folder that holds /sys, /proc and /dev. With no `config`, every NIC is
+/// examined, and none is required.
 pub fn examine(root: &Path, config: Option<&Config>) -> Vec<Finding> {
     let machine = Machine::new(root);
     let nics = nics::Nics::find(&machine, config);

@@ -1,4 +1,4 @@
-//! Reads the kernel's files. One that is not there reads as empty.
+//! Reads the kernel's files. A missing file reads as empty.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -30,12 +30,12 @@ impl Machine {
         names
     }
 
-    /// The last part of where a link leads.
+    /// The last component of a symbolic link's target.
     pub(crate) fn link(&self, relative: &str) -> Option<String> {
         Some(fs::read_link(self.path(relative)).ok()?.file_name()?.to_str()?.to_owned())
     }
 
-    /// A list such as `0-3,8`.
+    /// Reads a list of numbers such as `0-3,8`.
     pub(crate) fn cores(&self, relative: &str) -> Vec<usize> {
         let range = |range: &str| {
             let (first, last) = range.split_once('-').unwrap_or((range, range));
@@ -51,7 +51,7 @@ impl Machine {
         line.unwrap_or_default().split_whitespace().map(str::to_owned).collect()
     }
 
-    /// None if there is none of that name.
+    /// Whether an interface is up, or `None` if there is no interface of that name.
     pub(crate) fn interface_is_up(&self, name: &str) -> Option<bool> {
         // After `unshare` or `nsenter`, /sys still lists the interfaces of the namespace that was left.
         if self.0 == Path::new("/") {
@@ -64,7 +64,7 @@ impl Machine {
         (!state.is_empty()).then(|| state != "down")
     }
 
-    /// By its number in capabilities(7).
+    /// Whether the process has the capability with this number in capabilities(7).
     pub(crate) fn has_capability(&self, number: u32) -> bool {
         let mask = self.words_after("proc/self/status", "CapEff:").concat();
         u64::from_str_radix(&mask, 16).is_ok_and(|mask| mask >> number & 1 == 1)

@@ -1,3 +1,5 @@
+//! Checks that enough hugepages are free.
+
 use config::{Config, Hugepages};
 use worker::MemoryPlan;
 
@@ -5,9 +7,9 @@ use crate::Finding;
 use crate::machine::Machine;
 
 const POOLS: &str = "sys/kernel/mm/hugepages";
-/// The least that is advised for a worker, which leaves room for more ports and streams than it has now.
-const MEGABYTES_A_WORKER: usize = 305;
-/// With less, not even a shrunken pool fits.
+/// The minimum that is advised for each worker. It leaves room to add ports and streams.
+const MEGABYTES_PER_WORKER: usize = 305;
+/// With less than this, not even the smallest pool fits.
 const MIN_MEGABYTES: usize = 64;
 
 pub(crate) fn hugepages(machine: &Machine, config: Option<&Config>, has_nics: bool) -> Finding {
@@ -24,7 +26,7 @@ pub(crate) fn hugepages(machine: &Machine, config: Option<&Config>, has_nics: bo
     let free: usize = machine.names(POOLS).iter().filter_map(megabytes).sum();
     let workers = config.and_then(|config| config.dpdk.workers.as_ref()).map_or(1, Vec::len);
     let needed = config.map_or(0, |config| MemoryPlan::estimate(config).bytes().div_ceil(1 << 20));
-    let wanted = needed.max(workers * MEGABYTES_A_WORKER);
+    let wanted = needed.max(workers * MEGABYTES_PER_WORKER);
     let found = format!("{free} MB are free, and about {wanted} MB are wanted");
     if free >= wanted {
         return Finding::ok(CHECK, found);

@@ -1,4 +1,4 @@
-//! The NICs: whether DPDK can have them, and whether they time packets.
+//! Checks whether DPDK can use the NICs, and whether they can send at a given time.
 
 use std::fs::OpenOptions;
 use std::io::ErrorKind;
@@ -17,12 +17,12 @@ const CAP_IPC_LOCK: u32 = 14;
 
 struct Nic {
     address: String,
-    /// Vendor and device. None if the machine has nothing at the address.
+    /// The vendor and device ids, or `None` if the machine has nothing at the address.
     id: Option<(u16, u16)>,
     driver: Option<String>,
     node: Option<usize>,
-    /// Of its port, if it is in the configuration.
-    wishes: Option<(LaunchTime, String)>,
+    /// The `launch_time` key and the driver arguments of the NIC's port, if the configuration has one for it.
+    settings: Option<(LaunchTime, String)>,
 }
 
 pub(crate) struct Nics {
@@ -32,7 +32,7 @@ pub(crate) struct Nics {
 
 impl Nics {
     pub(crate) fn find(machine: &Machine, config: Option<&Config>) -> Self {
-        let nic = |address: &String, wishes| {
+        let nic = |address: &String, settings| {
             let id = |file| {
                 u16::from_str_radix(machine.text(&format!("{PCI}/{address}/{file}")).strip_prefix("0x")?, 16)
                     .ok()
@@ -42,7 +42,7 @@ impl Nics {
                 id: id("vendor").zip(id("device")),
                 driver: machine.link(&format!("{PCI}/{address}/driver")),
                 node: machine.number(&format!("{PCI}/{address}/numa_node")),
-                wishes,
+                settings,
             }
         };
         let mut found = Self { nics: Vec::new(), interfaces: Vec::new() };
@@ -70,7 +70,7 @@ impl Nics {
     }
 
     pub(crate) fn are_required(&self) -> bool {
-        self.nics.iter().any(|nic| nic.wishes.is_some())
+        self.nics.iter().any(|nic| nic.settings.is_some())
     }
 
     pub(crate) fn nodes(&self) -> Vec<usize> {
@@ -85,7 +85,9 @@ impl Nics {
         let fix = boot_with("intel_iommu=on iommu=pt") + ", with VT-d or AMD-Vi on in the firmware";
         let does_without = machine.text("sys/module/vfio/parameters/enable_unsafe_noiommu_mode") == "Y";
         Finding::warning(CHECK, "it is off, and VFIO needs it to give DPDK any NIC but a ConnectX", fix)
-            .failure_if(!does_without && self.nics.iter().any(|nic| nic.wishes.is_some() && nic.needs_vfio()))
+            .failure_if(
+                !does_without && self.nics.iter().any(|nic| nic.settings.is_some() && nic.needs_vfio()),
+            )
     }
 
     pub(crate) fn each(&self, machine: &Machine) -> Vec<Finding> {
@@ -170,8 +172,8 @@ impl Nic {
                 None => return Finding::ok(&check, "it is bound to vfio-pci, and this user may open it"),
                 Some(fault) => fault,
             },
-            // It may be the one that this very user has logged in by.
-            Some(driver) if self.wishes.is_none() => {
+            // The user may be logged in through this NIC, so unbinding it is not advised.
+            Some(driver) if self.settings.is_none() => {
                 let found = in_use.unwrap_or(format!("the kernel drives it with {driver}"));
                 return Finding::ok(
                     &check,
@@ -185,10 +187,10 @@ impl Nic {
                 ),
             ),
         };
-        Finding::warning(&check, found, fix).failure_if(self.wishes.is_some())
+        Finding::warning(&check, found, fix).failure_if(self.settings.is_some())
     }
 
-    /// What is wrong, and its fix.
+    /// Returns why this user cannot open the NIC through VFIO, and the command that mends it.
     fn vfio_fault(&self, machine: &Machine) -> Option<(String, String)> {
         let group = machine.link(&format!("{PCI}/{}/iommu_group", self.address))?;
         for other in machine.names(&format!("sys/kernel/iommu_groups/{group}/devices")) {
@@ -215,15 +217,15 @@ impl Nic {
         }
     }
 
-    /// By the PCI ids in DPDK's drivers, since asking the device would take it from a running gateway.
+    /// Judges by the PCI ids in DPDK's drivers, since asking the device would take it from a running gateway.
     fn launch_time(&self, id: (u16, u16)) -> Finding {
         let (address, check) = (&self.address, format!("launch time of {}", self.address));
-        let (wish, arguments) = self.wishes.clone().unwrap_or_default();
+        let (setting, arguments) = self.settings.clone().unwrap_or_default();
         let supported = match id {
             (MELLANOX, 0x101D | 0xA2D6) if !arguments.contains("tx_pp") => {
                 let fix = format!("set device = \"{address},tx_pp=500\"");
                 return Finding::warning(&check, "a ConnectX-6 Dx has it, but only when asked", fix)
-                    .failure_if(wish == LaunchTime::Hardware);
+                    .failure_if(setting == LaunchTime::Hardware);
             }
             (MELLANOX, 0x101D | 0xA2D6) => "a ConnectX-6 Dx has it",
             (MELLANOX, 0x1021..=0x1025 | 0xA2DC) => "a ConnectX-7 or later has it",
@@ -234,7 +236,7 @@ impl Nic {
                 "an i225 or i226 has it from DPDK 23.11"
             }
             (INTEL, 0x1533..=0x1538 | 0x157B | 0x157C) => "an i210 has it from DPDK 24.11",
-            _ if wish == LaunchTime::Hardware => {
+            _ if setting == LaunchTime::Hardware => {
                 return Finding::warning(
                     &check,
                     "this NIC is not known to have it",

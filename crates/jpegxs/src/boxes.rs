@@ -1,4 +1,5 @@
-//! The Video Support and Colour Specification boxes in front of a codestream.
+//! The Video Support and Colour Specification boxes in front of a codestream (ISO/IEC 21122-3; RFC 9134,
+//! section 3.3).
 
 use crate::marker::{CAP, SOC};
 use crate::{FrameRate, Header, Sampling, number};
@@ -7,38 +8,49 @@ use crate::{FrameRate, Header, Sampling, number};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Boxes {
+    /// The Video Information box (`jpvi`), if there is one.
     pub video: Option<VideoInformation>,
-    /// Ppih and Plev.
+    /// Ppih and Plev, from the Profile and Level box (`jxpl`).
     pub profile_and_level: Option<(u16, u16)>,
+    /// The Colour Specification box (`colr`), if there is one and it uses the code points of ITU-T H.273.
     pub colour: Option<Colour>,
 }
 
+/// The fields of the Video Information box (`jpvi`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct VideoInformation {
+    /// The highest bit rate, rounded up (brat).
     pub megabits_per_second: u32,
-    /// 0 progressive, 1 top field first, 2 bottom field first.
+    /// The scan: 0 is progressive, 1 is top field first, and 2 is bottom field first.
     pub interlace_mode: u8,
+    /// The frame rate (frat), unless it is unknown or out of range.
     pub rate: Option<FrameRate>,
+    /// The bits in a sample, if the schar field is marked valid.
     pub depth: Option<u8>,
-    /// 0 YCbCr 4:2:2, 1 YCbCr 4:4:4, 2 RGB, 3 YCbCr 4:2:0.
+    /// The sampling, if schar is marked valid: 0 is YCbCr 4:2:2, 1 YCbCr 4:4:4, 2 RGB and 3 YCbCr 4:2:0.
     pub sampling_code: Option<u8>,
+    /// The hour, minute, second and frame, in binary (tcod). Frames count from 1.
     pub timecode: [u8; 4],
 }
 
-/// Code points of ITU-T H.273.
+/// The colour space, as code points of ITU-T H.273.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Colour {
+    /// The colour primaries, such as 1 for BT.709 or 9 for BT.2020.
     pub primaries: u16,
+    /// The transfer characteristics, such as 1 for BT.709, 16 for PQ or 18 for HLG.
     pub transfer: u16,
+    /// The matrix coefficients, such as 0 for RGB or 1 for BT.709.
     pub matrix: u16,
+    /// Whether samples use all their codes, rather than the narrow range of studio video.
     pub full_range: bool,
 }
 
 const H273_METHOD: u8 = 5;
 const SCHAR_VALID: u16 = 0x8000;
 
-/// Each box's type and body, as far as whole boxes go.
+/// Yields each box's type and body, and stops at the first box that is incomplete.
 fn each_box(mut bytes: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     std::iter::from_fn(move || {
         let (start, length) = match number(bytes.get(..4)?) {
@@ -104,8 +116,11 @@ pub fn looks_like_picture_start(bytes: &[u8]) -> bool {
     is_box || number(&start[..4]) == u64::from(SOC) << 16 | u64::from(CAP)
 }
 
-/// The boxes for frame number `frame` of a video, with BT.709 colour, which a codestream cannot tell.
-/// `largest` is the length of its longest codestream. Interlaced video is called top field first.
+/// Builds the boxes for frame number `frame` of a video. `largest` is the length in bytes of the video's
+/// longest codestream.
+///
+/// A codestream gives neither its colour space nor its field order, so the boxes say BT.709 and top field
+/// first.
 pub fn boxes_for(header: &Header, largest: usize, rate: FrameRate, interlaced: bool, frame: u64) -> [u8; 60] {
     let bits_a_frame = (largest as u64 * 8) << u8::from(interlaced);
     let brat =

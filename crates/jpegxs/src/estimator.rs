@@ -1,25 +1,28 @@
-//! Finds a frame rate from the steps of RTP timestamps that may wobble or jump.
+//! Finds a frame rate from the steps of RTP timestamps that may jitter or jump.
 
 use crate::FrameRate;
 
 const RTP_CLOCK: f64 = crate::rate::RTP_CLOCK as f64;
-const REMEMBERED: usize = 256;
-/// So many steps in a row show a new rate, if the timestamps are exact or if they wobble.
+/// The number of timestamp steps that are kept.
+const MAX_STEPS: usize = 256;
+/// This many steps in a row show a new rate, if the timestamps are exact.
 const EXACT_STEPS: usize = 3;
-const WOBBLING_STEPS: usize = 8;
-/// From this many steps on, their spread says how sure their mean is.
-const SURE_STEPS: usize = 16;
-/// How far a sender's clock may be from a broadcast rate that it means.
-const CLOCK_ERROR: f64 = 3e-4;
+/// This many steps in a row show a new rate, if the timestamps jitter.
+const JITTERY_STEPS: usize = 8;
+/// With at least this many steps, their spread shows how accurate their mean is.
+const MIN_RELIABLE_STEPS: usize = 16;
+/// The fraction by which a sender's clock may differ from the broadcast rate that it intends.
+const MAX_CLOCK_ERROR: f64 = 3e-4;
 
-/// The frame rate is that of the mean step. One step of another size is a jump, and changes nothing.
+/// Estimates the frame rate from the mean step between RTP timestamps. A single step of another size counts
+/// as a jump, and does not change the rate.
 #[derive(Clone)]
 pub struct RateEstimator {
-    /// Oldest first.
-    steps: [u32; REMEMBERED],
+    /// The latest steps in 90 kHz ticks, oldest first.
+    steps: [u32; MAX_STEPS],
     count: usize,
     rate: Option<FrameRate>,
-    /// The rate is from so few steps that it gives way to any better estimate.
+    /// Whether the rate rests on so few steps that any better estimate replaces it.
     is_guess: bool,
     changes: u32,
 }
@@ -49,28 +52,28 @@ fn ticks_of(rate: FrameRate) -> f64 {
     RTP_CLOCK / rate.per_second()
 }
 
-/// The value that has `rank` smaller ones.
+/// Returns the value at index `rank` in ascending order.
 fn ranked(values: impl Iterator<Item = u32>, rank: usize) -> u32 {
-    let mut sorted = [0; REMEMBERED];
+    let mut sorted = [0; MAX_STEPS];
     let count = sorted.iter_mut().zip(values).map(|(slot, value)| *slot = value).count();
     *sorted[..count.max(1)].select_nth_unstable(rank).1
 }
 
 /// The median step, and how far a step may be from it without being a jump.
-fn usual(steps: &[u32]) -> (u32, u32) {
+fn median_and_tolerance(steps: &[u32]) -> (u32, u32) {
     let last = steps.len().saturating_sub(1);
     let middle = ranked(steps.iter().copied(), last / 2);
     let deviation = |rank| ranked(steps.iter().map(|step| step.abs_diff(middle)), rank);
-    // Jumps are rare. What recurs is wobble, as from a coarse clock, unless it is as long as a skipped frame.
+    // Jumps are rare. What recurs is jitter, as from a coarse clock, unless it is as long as a skipped frame.
     let recurring = Some(deviation(last - last.div_ceil(10))).filter(|&ticks| ticks < middle / 4 * 3);
     (middle, (2 + 8 * deviation(last / 2)).max(recurring.unwrap_or(0) * 9 / 8).max(middle / 100))
 }
 
 /// Fits a line through the timestamps, by least squares.
 fn estimate(steps: &[u32]) -> Estimate {
-    let (middle, wobble) = usual(steps);
+    let (middle, jitter) = median_and_tolerance(steps);
     let phases = || {
-        let deviations = steps.iter().filter(|step| step.abs_diff(middle) <= wobble);
+        let deviations = steps.iter().filter(|step| step.abs_diff(middle) <= jitter);
         let phases = deviations.scan(0.0, |phase, &step| {
             *phase += f64::from(step) - f64::from(middle);
             Some(*phase)
@@ -83,27 +86,27 @@ fn estimate(steps: &[u32]) -> Estimate {
     let slope = centred().map(|(frame, phase)| frame * phase).sum::<f64>() / spread;
     let residue: f64 = centred().map(|(frame, phase)| (phase - slope * frame).powi(2)).sum();
     let deviation = (residue / (count - 2.0).max(1.0) / spread).sqrt();
-    // Jumps too small to stand out are spread over all the steps. Several are told from wobble by being rare.
-    let deviations = || steps.iter().map(|step| step.abs_diff(middle)).filter(|&by| by <= wobble);
+    // Jumps too small to stand out are spread over all the steps. Several are told from jitter by being rare.
+    let deviations = || steps.iter().map(|step| step.abs_diff(middle)).filter(|&by| by <= jitter);
     let largest = deviations().max().unwrap_or(0);
     let jumps =
         Some(deviations().filter(|&by| by > largest / 2).count()).filter(|&jumps| jumps <= steps.len() / 8);
     let unseen_jump = 2.0 * f64::from(largest.saturating_sub(1)) * jumps.unwrap_or(1) as f64 / count;
-    // The first few steps say nothing of their own wobble, which is taken to be up to 2%.
+    // The first few steps say nothing of their own jitter, which is taken to be up to 2%.
     let ticks = f64::from(middle) + slope;
     Estimate {
         ticks,
-        error: 6.0 * deviation + unseen_jump + ticks * (CLOCK_ERROR + 0.02 / (count - 1.0).powi(2)),
+        error: 6.0 * deviation + unseen_jump + ticks * (MAX_CLOCK_ERROR + 0.02 / (count - 1.0).powi(2)),
     }
 }
 
 impl RateEstimator {
-    /// A rate that is `known` holds until the steps show another.
+    /// Starts with no steps. A rate that is already `known` holds until the steps show another.
     pub fn new(known: Option<FrameRate>) -> Self {
-        Self { steps: [0; REMEMBERED], count: 0, rate: known, is_guess: known.is_none(), changes: 0 }
+        Self { steps: [0; MAX_STEPS], count: 0, rate: known, is_guess: known.is_none(), changes: 0 }
     }
 
-    /// The rate, which stays as it is for as long as the steps allow.
+    /// The current rate. It changes only when the steps no longer fit it.
     pub fn rate(&self) -> Option<FrameRate> {
         self.rate
     }
@@ -113,7 +116,7 @@ impl RateEstimator {
         estimate(self.steps[..self.count].first().map(|_| &self.steps[..self.count])?).rate()
     }
 
-    /// How often the steps have changed for good to another size.
+    /// How many times the steps have settled on another size.
     pub fn changes(&self) -> u32 {
         self.changes
     }
@@ -123,14 +126,14 @@ impl RateEstimator {
         if FrameRate::new(RTP_CLOCK as u32, ticks).is_none() {
             return;
         }
-        if self.count == REMEMBERED {
-            self.steps.copy_within(REMEMBERED / 4.., 0);
-            self.count -= REMEMBERED / 4;
+        if self.count == MAX_STEPS {
+            self.steps.copy_within(MAX_STEPS / 4.., 0);
+            self.count -= MAX_STEPS / 4;
         }
         self.steps[self.count] = ticks;
         self.count += 1;
-        self.is_guess &= self.count <= SURE_STEPS;
-        // Exact timestamps cost no more than this.
+        self.is_guess &= self.count <= MIN_RELIABLE_STEPS;
+        // Exact timestamps return here, without the cost of an estimate.
         if !self.is_guess && self.rate.is_some_and(|rate| rate.fits(ticks)) {
             return;
         }
@@ -139,10 +142,10 @@ impl RateEstimator {
             self.changes += u32::from(self.count > kept + 1);
             (self.count, self.is_guess) = (kept, true);
         }
-        if self.is_guess || self.count >= SURE_STEPS {
+        if self.is_guess || self.count >= MIN_RELIABLE_STEPS {
             let mut estimate = estimate(&self.steps[..self.count]);
             // The spread of a few steps may be small by chance, which must not overturn a rate.
-            if !self.is_guess && self.count < 4 * SURE_STEPS {
+            if !self.is_guess && self.count < 4 * MIN_RELIABLE_STEPS {
                 estimate.error *= 2.0;
             }
             if self.is_guess || self.rate.is_none_or(|rate| !estimate.allows(rate)) {
@@ -151,7 +154,8 @@ impl RateEstimator {
         }
     }
 
-    /// How many of the latest steps there are, if all of them are clearly longer or all shorter than the rate's.
+    /// If the latest steps are all clearly longer than those of `rate`, or all shorter, returns how many they
+    /// are.
     fn steps_of_another_rate(&self, rate: FrameRate) -> Option<usize> {
         let expected = ticks_of(rate);
         let differ = |steps: &[u32], by: f64| {
@@ -160,12 +164,12 @@ impl RateEstimator {
         let split = |latest: usize| Some(self.steps[..self.count].split_at(self.count.checked_sub(latest)?));
         let (earlier, latest) = split(EXACT_STEPS)?;
         let is_exact = latest.iter().all(|step| step.abs_diff(latest[0]) <= 1);
-        // Without earlier steps to show the wobble, these may be alike by chance.
+        // Without earlier steps to show the jitter, these may be alike by chance.
         let least = expected / if earlier.len() < EXACT_STEPS { 10.0 } else { 50.0 };
-        if is_exact && differ(latest, least.max(usual(earlier).1.into())) {
+        if is_exact && differ(latest, least.max(median_and_tolerance(earlier).1.into())) {
             return Some(EXACT_STEPS);
         }
-        differ(split(WOBBLING_STEPS)?.1, expected / 50.0).then_some(WOBBLING_STEPS)
+        differ(split(JITTERY_STEPS)?.1, expected / 50.0).then_some(JITTERY_STEPS)
     }
 }
 
@@ -173,11 +177,11 @@ impl RateEstimator {
 mod tests {
     use super::*;
 
-    /// The steps of timestamps that are each up to `wobble` ticks off.
-    fn steps(rate: FrameRate, wobble: u64, seed: u64) -> impl Iterator<Item = u32> {
+    /// The steps of timestamps that are each up to `jitter` ticks off.
+    fn steps(rate: FrameRate, jitter: u64, seed: u64) -> impl Iterator<Item = u32> {
         let mix = |value: u64| (value ^ value >> 31).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         let stamp = move |frame: u64| {
-            rate.ticks(frame) + (mix(mix(mix(frame + (seed << 32)))) >> 32) % (2 * wobble + 1)
+            rate.ticks(frame) + (mix(mix(mix(frame + (seed << 32)))) >> 32) % (2 * jitter + 1)
         };
         (1..).map(move |frame| (stamp(frame) - stamp(frame - 1)) as u32)
     }
@@ -203,12 +207,12 @@ mod tests {
     }
 
     #[test]
-    fn wobble_and_jumps_change_no_rate() {
-        for (exact, wobble, seed) in
+    fn jitter_and_jumps_change_no_rate() {
+        for (exact, jitter, seed) in
             (0..40).flat_map(|seed| [("59.94", 5, seed), ("60", 10, seed), ("50", 180, seed)])
         {
             let (mut given, mut learnt) = (RateEstimator::new(Some(rate(exact))), RateEstimator::new(None));
-            for (frame, step) in steps(rate(exact), wobble, seed).take(600).enumerate() {
+            for (frame, step) in steps(rate(exact), jitter, seed).take(600).enumerate() {
                 let step = if frame % 100 == 50 { step - 900 } else { step };
                 given.add(step);
                 learnt.add(step);
@@ -220,16 +224,16 @@ mod tests {
     }
 
     #[test]
-    fn a_wobble_that_recurs_is_averaged() {
+    fn jitter_that_recurs_is_averaged() {
         let to_milliseconds = |_, ticks: u64| ticks / 90 * 90;
         let alternating = [10, 20, 400].map(|by| move |frame: u64, ticks: u64| ticks + frame % 2 * by);
-        let wobbles =
+        let jitters =
             alternating.iter().map(|it| it as &dyn Fn(u64, u64) -> u64).chain([&to_milliseconds as _]);
-        for (wobble, exact) in
-            wobbles.flat_map(|it| ["23.98", "29.97", "50", "59.94", "60"].map(|text| (it, rate(text))))
+        for (jitter, exact) in
+            jitters.flat_map(|it| ["23.98", "29.97", "50", "59.94", "60"].map(|text| (it, rate(text))))
         {
             let (mut given, mut learnt) = (RateEstimator::new(Some(exact)), RateEstimator::new(None));
-            let stamp = |frame| wobble(frame, exact.ticks(frame));
+            let stamp = |frame| jitter(frame, exact.ticks(frame));
             for frame in 1..600 {
                 [&mut given, &mut learnt]
                     .into_iter()
@@ -246,12 +250,12 @@ mod tests {
 
     #[test]
     fn a_new_rate_is_followed() {
-        for (from, to, wobble, frames) in
+        for (from, to, jitter, frames) in
             [("50", "60", 0, 3), ("50", "25", 0, 3), ("25", "50", 20, 8), ("60", "59.94", 0, 260)]
         {
             let mut estimator = RateEstimator::new(None);
-            steps(rate(from), wobble, 1).take(300).for_each(|step| estimator.add(step));
-            steps(rate(to), wobble, 2).take(frames).for_each(|step| estimator.add(step));
+            steps(rate(from), jitter, 1).take(300).for_each(|step| estimator.add(step));
+            steps(rate(to), jitter, 2).take(frames).for_each(|step| estimator.add(step));
             assert_eq!(estimator.rate(), Some(rate(to)));
         }
     }

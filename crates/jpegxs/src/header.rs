@@ -1,4 +1,4 @@
-//! What the codestream header says about a picture, and the slice geometry that follows from it.
+//! What the codestream header says about a picture, and the slice geometry that follows (ISO/IEC 21122-1).
 
 use std::fmt;
 
@@ -11,18 +11,22 @@ const TDC_CAPABILITY: u16 = 0x0040;
 const REVERSIBLE_COLOUR_TRANSFORM: u8 = 1;
 const STAR_TETRIX: u8 = 3;
 
-/// The fields of PIH, CDT, CWD and CAP that a gateway has use for.
+/// The fields of the PIH, CDT, CWD and CAP marker segments that a gateway needs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
-    /// Bytes from SOC through EOC; 0 for variable bit rate.
+    /// The length in bytes from SOC through EOC, or 0 for variable bit rate.
     pub lcod: u32,
+    /// The profile's code, or 0 for unrestricted. [`profile`](Self::profile) gives its name.
     pub ppih: u16,
+    /// The codes of the level, sublevel and frame buffer bandwidth level, or 0 for unrestricted.
     pub plev: u16,
+    /// The width in pixels (Wf).
     pub width: u16,
-    /// Of one field, for interlaced video.
+    /// The height in lines (Hf). For interlaced video, this is the height of one field.
     pub height: u16,
-    /// Bits a sample of the first component.
+    /// The bits in a sample of the first component.
     pub depth: u8,
+    /// The number of colour components (Nc), from 1 to 8.
     pub components: u8,
     pub(crate) capabilities: u16,
     pub(crate) undecomposed: u8,
@@ -39,17 +43,26 @@ pub struct Header {
     slices: u16,
 }
 
+/// The components of a picture, and how they are subsampled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sampling {
+    /// There is one component (4:0:0).
     Grey,
+    /// Chroma has half the width and half the height of luma.
     Yuv420,
+    /// Chroma has half the width of luma.
     Yuv422,
-    /// Three full components without a colour transform: YCbCr, or RGB if the boxes say so.
+    /// There are three full components with no colour transform. They are YCbCr unless the boxes say RGB.
     Yuv444,
+    /// There are three full components with the reversible colour transform.
     Rgb,
+    /// The picture is 4:2:2 with a fourth component, such as alpha.
     Yuv4224,
+    /// There are four full components.
     Four4444,
+    /// The picture is raw sensor data, coded with the Star-Tetrix transform.
     Bayer,
+    /// The components fit none of the other variants.
     Other,
 }
 
@@ -101,6 +114,7 @@ impl Header {
         Ok(())
     }
 
+    /// The number of slices in the picture.
     #[inline]
     pub fn slices(&self) -> u32 {
         self.slices.into()
@@ -123,6 +137,7 @@ impl Header {
         self.capabilities & TDC_CAPABILITY != 0
     }
 
+    /// The sampling that the component table and the colour transform imply.
     pub fn sampling(&self) -> Sampling {
         match (self.components, self.colour_transform, self.subsampling[1]) {
             (_, STAR_TETRIX, _) => Sampling::Bayer,

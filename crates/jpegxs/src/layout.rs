@@ -1,17 +1,19 @@
-//! The walk of a picture segment that is in memory whole.
+//! Finds the slices of a picture segment that is wholly in memory.
 
 use crate::{Event, Header, Malformed, Walker};
 
 /// Where the parts of a picture segment lie, counted from its first byte.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
-    /// The length of the boxes.
+    /// The offset of SOC, which is also the length of the boxes.
     pub soc: usize,
+    /// The parsed codestream header.
     pub header: Header,
+    /// The offset of each slice's marker, in order.
     pub slices: Vec<usize>,
-    /// Just past EOC.
+    /// The offset of the first byte after EOC.
     pub end: usize,
-    /// Whether it has TDC slices.
+    /// Whether any slice uses temporal differential coding (TDC).
     pub tdc: bool,
 }
 

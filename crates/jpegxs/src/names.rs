@@ -1,4 +1,4 @@
-//! Profile and level names as SDP writes them. `None` stands for unrestricted, or a code with no known name.
+//! The profile and level names of ISO/IEC 21122-2, as SDP writes them (RFC 9134, section 7.1).
 
 use crate::{Header, Sampling};
 
@@ -59,18 +59,23 @@ fn named<T: Copy>(table: &[(u16, T)], code: u16) -> Option<T> {
 }
 
 impl Header {
+    /// The profile's name, such as `High444.12`. Returns `None` if it is unrestricted or unknown.
     pub fn profile(&self) -> Option<&'static str> {
         named(&PROFILES, self.ppih)
     }
 
+    /// The level's name, such as `2k-1`. Returns `None` if it is unrestricted or unknown.
     pub fn level(&self) -> Option<&'static str> {
         named(&LEVELS, self.plev & 0xFC00).map(|names| names[usize::from(self.sampling() == Sampling::Bayer)])
     }
 
+    /// The sublevel's name, such as `Sublev3bpp`. Returns `None` if it is unrestricted or unknown.
     pub fn sublevel(&self) -> Option<&'static str> {
         named(&SUBLEVELS, self.plev & 0x009F)
     }
 
+    /// The name of the frame buffer bandwidth level, such as `Fbblev3bpp`. Returns `None` if it is
+    /// unrestricted or unknown.
     pub fn fbb_level(&self) -> Option<&'static str> {
         named(&FBB_LEVELS, self.plev & 0x0360)
     }

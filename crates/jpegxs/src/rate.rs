@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
+/// The rate of the RTP clock in hertz (RFC 9134, section 4.2).
 pub(crate) const RTP_CLOCK: u64 = 90_000;
 const BROADCAST_RATES: [u32; 11] = [24, 25, 30, 48, 50, 60, 100, 120, 150, 200, 240];
 
@@ -15,11 +16,13 @@ pub struct FrameRate {
     denominator: u32,
 }
 
+/// The error for text that is not a frame rate from 0.1 to 1000.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0:?} is not a frame rate from 0.1 to 1000; write it as 50, 60000/1001 or 59.94")]
 pub struct BadRate(String);
 
 impl FrameRate {
+    /// Reduces a fraction to lowest terms. Returns `None` unless it is from 0.1 to 1000 frames a second.
     pub fn new(numerator: u32, denominator: u32) -> Option<Self> {
         let (n, d) = (u64::from(numerator), u64::from(denominator));
         if d == 0 || n * 10 < d || n > 1000 * d {
@@ -32,17 +35,18 @@ impl FrameRate {
         Some(Self { numerator: numerator / divisor, denominator: denominator / divisor })
     }
 
-    /// The rate whose frames are `ticks` of the 90 kHz clock apart: a broadcast rate where one fits.
+    /// The rate whose frames are `ticks` of the 90 kHz clock apart. A broadcast rate is preferred if one
+    /// fits.
     pub fn from_ticks(ticks: u32) -> Option<Self> {
         Self::broadcast_rates().find(|rate| rate.fits(ticks)).or_else(|| Self::new(RTP_CLOCK as u32, ticks))
     }
 
-    /// The usual whole rates, each followed by its 1000/1001 twin where it has one.
+    /// The usual whole rates, each followed by its 1000/1001 variant where it has one.
     pub fn broadcast_rates() -> impl Iterator<Item = Self> {
-        let twins = |whole: u32| {
+        let variants = |whole: u32| {
             [Self::new(whole, 1), Self::new(whole * 1000, 1001).filter(|_| !whole.is_multiple_of(25))]
         };
-        BROADCAST_RATES.into_iter().flat_map(twins).flatten()
+        BROADCAST_RATES.into_iter().flat_map(variants).flatten()
     }
 
     /// Whether two successive frames can have timestamps `ticks` apart.
@@ -51,10 +55,12 @@ impl FrameRate {
         (u64::from(ticks) * numerator).abs_diff(RTP_CLOCK * u64::from(self.denominator)) < numerator
     }
 
+    /// The numerator in lowest terms, such as 60000 for 59.94 frames a second.
     pub fn numerator(self) -> u32 {
         self.numerator
     }
 
+    /// The denominator in lowest terms, such as 1001 for 59.94 frames a second.
     pub fn denominator(self) -> u32 {
         self.denominator
     }
@@ -74,6 +80,7 @@ impl FrameRate {
             as u64
     }
 
+    /// The frames a second, as a floating-point approximation.
     pub fn per_second(self) -> f64 {
         f64::from(self.numerator) / f64::from(self.denominator)
     }

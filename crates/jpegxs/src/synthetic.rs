@@ -9,6 +9,7 @@ use proptest::prelude::*;
 pub struct Random(pub u64);
 
 impl Random {
+    /// Returns the next 64 random bits.
     pub fn number(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(0x9E37_79B9_7F4A_7C15);
         let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xBF58_476D_1CE4_E5B9);
@@ -16,14 +17,17 @@ impl Random {
         mixed ^ mixed >> 31
     }
 
+    /// Returns a number from 0 to `bound - 1`. Panics if `bound` is 0.
     pub fn below(&mut self, bound: usize) -> usize {
         (self.number() % bound as u64) as usize
     }
 
+    /// Returns true once in `odds` calls on average, and never if `odds` is 0.
     pub fn one_in(&mut self, odds: usize) -> bool {
         odds > 0 && self.below(odds) == 0
     }
 
+    /// Puts the items in a random order.
     pub fn shuffle<T>(&mut self, items: &mut [T]) {
         for last in (1..items.len()).rev() {
             items.swap(last, self.below(last + 1));
@@ -31,39 +35,51 @@ impl Random {
     }
 }
 
+/// The geometry and the optional parts of the pictures to generate.
 #[derive(Clone, Debug)]
 pub struct Shape {
+    /// The width in pixels (Wf).
     pub width: u16,
+    /// The height in lines (Hf).
     pub height: u16,
+    /// The code for a precinct's width (Cw). With 0, each row is one precinct.
     pub column_width: u16,
+    /// The height of a slice in rows of precincts (Hsl).
     pub slice_height: u16,
-    /// NLx and NLy.
+    /// The numbers of horizontal and vertical wavelet decompositions (NLx and NLy).
     pub levels: (u8, u8),
-    /// Each component's sx and sy.
+    /// Each component's horizontal and vertical subsampling factors (sx and sy).
     pub components: Vec<(u8, u8)>,
+    /// How many of the last components have no wavelet decomposition (Sd).
     pub undecomposed: u8,
     /// The least and the most data bytes in a precinct.
     pub precinct_bytes: (usize, usize),
     /// The body length of each box.
     pub boxes: Vec<usize>,
+    /// The body length of a COM segment in the header, or 0 for no such segment.
     pub comment_bytes: usize,
+    /// Whether Lcod holds the codestream's length, rather than 0.
     pub gives_length: bool,
-    /// One slice in this many is a TDC slice; 0 for none. Likewise for the next two.
+    /// One slice in this many is a TDC slice. With 0, none is.
     pub tdc_odds: usize,
+    /// One precinct in four times this many is followed by an extension marker. With 0, none is.
     pub extension_odds: usize,
-    /// Precincts that hold a false header of the next slice.
+    /// One precinct in this many holds a false header of the next slice. With 0, none does.
     pub false_header_odds: usize,
 }
 
 /// A picture segment and the offsets of its slices.
 #[derive(Clone, Debug)]
 pub struct Picture {
+    /// The boxes and the codestream.
     pub bytes: Vec<u8>,
+    /// The offset in `bytes` of each slice's marker.
     pub slices: Vec<usize>,
 }
 
 impl Shape {
-    /// 4:2:2 in slices of 16 lines at about `bits_a_pixel`, with precincts that vary by a tenth.
+    /// The shape of 4:2:2 video in slices of 16 lines, at about `bits_a_pixel`. Precinct sizes vary by a
+    /// tenth.
     pub fn video(width: u16, height: u16, bits_a_pixel: usize) -> Self {
         let precinct = usize::from(width) * 4 * bits_a_pixel / 8;
         Self {
@@ -84,7 +100,7 @@ impl Shape {
         }
     }
 
-    /// Small pictures of every structure.
+    /// A proptest strategy for small pictures of every structure.
     pub fn any() -> impl Strategy<Value = Self> {
         let geometry = (1..400u16, 1..60u16, 0..3u16, 1..6u16, 1..=8u8, 0..=3u8);
         let components = prop::collection::vec((1..=2u8, 1..=2u8), 1..=8);
@@ -116,6 +132,7 @@ impl Shape {
         )
     }
 
+    /// Generates one picture segment of this shape.
     pub fn picture(&self, random: &mut Random) -> Picture {
         let mut bytes = Vec::new();
         for (index, &body) in self.boxes.iter().enumerate() {
@@ -216,7 +233,7 @@ fn noise(bytes: &mut Vec<u8>, count: usize, random: &mut Random) {
     bytes.truncate(end);
 }
 
-/// Property tests run the same cases every time.
+/// A proptest configuration with a fixed seed, so that every run tries the same cases.
 pub fn seeded(cases: u32) -> ProptestConfig {
     let rng_seed = prop::test_runner::RngSeed::Fixed(9134);
     ProptestConfig { cases, rng_seed, failure_persistence: None, ..ProptestConfig::default() }

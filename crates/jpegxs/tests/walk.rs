@@ -1,3 +1,5 @@
+//! Tests of the walker and the boxes, on real and generated picture segments.
+
 use proptest::prelude::*;
 use xsgate_jpegxs::synthetic::{Random, Shape, seeded};
 use xsgate_jpegxs::{Boxes, Event, Layout, Malformed, Sampling, Walker, boxes_for};

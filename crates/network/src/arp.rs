@@ -1,4 +1,4 @@
-//! Answers for our address, and finds and refreshes those of the neighbours that we send to (RFC 826).
+//! ARP (RFC 826): answers for the port's address, and resolves and refreshes the neighbours that it sends to.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
@@ -13,22 +13,29 @@ pub(crate) const ETHER_TYPE: u16 = 0x0806;
 const PREAMBLE: [u8; 7] = [0, 1, 8, 0, 6, 4, 0];
 const REQUEST: u8 = 1;
 const REPLY: u8 = 2;
-/// Well inside the five minutes after which switches forget a silent host, and flood its video to every port.
-const REFRESH: Nanos = 20 * SECOND;
-const QUICK_RETRY: Nanos = 250 * MILLISECOND;
-/// After so many requests a neighbour is called silent, and asked once a second.
-const TRIES: u32 = 4;
+/// Cached addresses must be refreshed (RFC 1122, section 2.3.2.1). This is well inside the five minutes after
+/// which a switch forgets a silent host, and floods that host's video to every port.
+const REFRESH_INTERVAL: Nanos = 20 * SECOND;
+const RETRY_INTERVAL: Nanos = 250 * MILLISECOND;
+/// After this many unanswered requests a neighbour counts as silent. It is then asked once a second, the rate
+/// that RFC 1122, section 2.3.2.1 recommends as a limit.
+const MAX_QUICK_REQUESTS: u32 = 4;
 
+/// A host or router on the link, whose MAC address is found by ARP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Neighbour {
+    /// The VLAN on which requests are sent.
     pub vlan: Vlan,
+    /// The IPv4 address to resolve.
     pub address: Ipv4Addr,
 }
 
+/// What ARP knows of a neighbour.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Reach {
-    /// The last that was heard, even if it has been silent since.
+    /// The MAC address that the neighbour last gave, even if it has been silent since.
     pub mac: Option<Mac>,
+    /// Whether the neighbour has left four or more requests in a row unanswered.
     pub silent: bool,
 }
 
@@ -78,17 +85,21 @@ fn frame(us: &Identity, vlan: Vlan, operation: u8, target_mac: Option<Mac>, targ
 }
 
 impl Arp {
-    pub(crate) fn want(&mut self, wanted: &BTreeSet<Neighbour>) {
+    pub(crate) fn set_neighbours(&mut self, wanted: &BTreeSet<Neighbour>) {
         self.neighbours.retain(|neighbour, _| wanted.contains(neighbour));
         wanted.iter().for_each(|&neighbour| _ = self.neighbours.entry(neighbour).or_default());
     }
 
     pub(crate) fn reach(&self, neighbour: Neighbour) -> Reach {
         let entry = self.neighbours.get(&neighbour);
-        entry.map_or(Reach::default(), |entry| Reach { mac: entry.mac, silent: entry.unanswered > TRIES })
+        entry.map_or(Reach::default(), |entry| Reach {
+            mac: entry.mac,
+            silent: entry.unanswered > MAX_QUICK_REQUESTS,
+        })
     }
 
-    /// Tells the network where our address is now, and asks afresh: the cable may lead somewhere else.
+    /// Announces the port's address (RFC 5227, section 2.3). Every neighbour is resolved again, since the
+    /// cable may now lead somewhere else.
     pub(crate) fn link_up(&mut self, us: &Identity, out: &mut Vec<Vec<u8>>) {
         out.push(frame(us, None, REQUEST, None, us.address));
         self.neighbours.values_mut().for_each(|entry| entry.next_request = 0);
@@ -106,7 +117,8 @@ impl Arp {
             return;
         }
         if let Some(entry) = self.neighbours.get_mut(&Neighbour { vlan, address: message.sender }) {
-            *entry = Entry { mac: Some(message.sender_mac), unanswered: 0, next_request: now + REFRESH };
+            *entry =
+                Entry { mac: Some(message.sender_mac), unanswered: 0, next_request: now + REFRESH_INTERVAL };
         }
         if message.operation == REQUEST && message.target == us.address {
             out.push(frame(us, vlan, REPLY, Some(message.sender_mac), message.sender));
@@ -116,7 +128,8 @@ impl Arp {
     pub(crate) fn poll(&mut self, us: &Identity, now: Nanos, out: &mut Vec<Vec<u8>>) {
         for (neighbour, entry) in self.neighbours.iter_mut().filter(|(_, entry)| entry.next_request <= now) {
             entry.unanswered = entry.unanswered.saturating_add(1);
-            entry.next_request = now + if entry.unanswered > TRIES { SECOND } else { QUICK_RETRY };
+            entry.next_request =
+                now + if entry.unanswered > MAX_QUICK_REQUESTS { SECOND } else { RETRY_INTERVAL };
             out.push(frame(us, neighbour.vlan, REQUEST, None, neighbour.address));
         }
     }

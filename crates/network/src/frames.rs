@@ -6,14 +6,14 @@ use wire::{Ethernet, Mac, checksum};
 
 use crate::Vlan;
 
-/// Without the FCS. Not every driver pads.
-const SHORTEST_FRAME: usize = 60;
+/// The length of the shortest Ethernet frame, without its FCS (IEEE 802.3). Not every driver pads to it.
+const MIN_FRAME_LEN: usize = 60;
 
-/// Who a frame is from.
+/// The source addresses of the frames that a port sends.
 #[derive(Clone, Copy)]
 pub(crate) struct Identity {
     pub(crate) mac: Mac,
-    /// Unspecified on a port that has none.
+    /// This is 0.0.0.0 on a port that has no address.
     pub(crate) address: Ipv4Addr,
 }
 
@@ -32,13 +32,14 @@ impl Identity {
             vlan.into_iter().flat_map(|id| [0x8100, id]).chain([ether_type]).flat_map(u16::to_be_bytes),
         );
         frame.extend(payload);
-        frame.resize(frame.len().max(SHORTEST_FRAME), 0);
+        frame.resize(frame.len().max(MIN_FRAME_LEN), 0);
         frame
     }
 
-    /// `message` has its checksum at bytes 2 and 3, as ICMP and IGMP do; it is filled in here.
+    /// Builds an IPv4 frame (RFC 791, section 3.1) around an ICMP or IGMP `message`, and fills in the
+    /// checksum at bytes 2 and 3 of that message.
     pub(crate) fn ip(&self, to: Mac, vlan: Vlan, header: &IpHeader, mut message: Vec<u8>) -> Vec<u8> {
-        seal(&mut message, 2);
+        write_checksum(&mut message, 2);
         let length = 20 + header.options.len();
         let [high, low] = ((length + message.len()) as u16).to_be_bytes();
         let mut packet = vec![
@@ -58,13 +59,13 @@ impl Identity {
         packet.extend(
             [self.address.octets(), header.destination.octets()].as_flattened().iter().chain(header.options),
         );
-        seal(&mut packet, 10);
+        write_checksum(&mut packet, 10);
         packet.extend(message);
         self.ethernet(to, vlan, Ethernet::IPV4, &packet)
     }
 }
 
-fn seal(bytes: &mut [u8], at: usize) {
+fn write_checksum(bytes: &mut [u8], at: usize) {
     bytes[at..at + 2].fill(0);
     let sum = checksum(&[bytes]);
     bytes[at..at + 2].copy_from_slice(&sum.to_be_bytes());

@@ -14,16 +14,20 @@ const ICMP: u8 = 1;
 const ECHO_REPLY: u8 = 0;
 const ECHO_REQUEST: u8 = 8;
 
-/// What a host listens to.
+/// The kinds of frame that a [`Host`] handles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
+    /// An ARP message for the host's address, or another host's announcement (RFC 826).
     Arp,
+    /// An ICMP echo request for the host's address (RFC 792).
     Ping,
+    /// An IGMP membership query of any version (RFC 3376, section 4.1).
     Igmp,
 }
 
 impl Protocol {
-    /// Which a frame is, if it concerns the host with this address. Cheap enough for the packet path.
+    /// Classifies a frame, or returns `None` if it does not concern the host with this address. This is cheap
+    /// enough for the packet path.
     pub fn of(frame: &[u8], address: Ipv4Addr) -> Option<Self> {
         let ethernet = Ethernet::parse(frame)?;
         if ethernet.ether_type == arp::ETHER_TYPE {
@@ -40,6 +44,8 @@ impl Protocol {
     }
 }
 
+/// The ARP, ping and IGMP state of one port. It is fed received frames, and polled for frames to send. All
+/// times are nanoseconds of a monotonic clock.
 pub struct Host {
     us: Identity,
     arp: Arp,
@@ -48,28 +54,30 @@ pub struct Host {
 }
 
 impl Host {
-    /// Queries come to this group, which is never joined.
+    /// The group to which general queries are sent. Membership of it is never reported (RFC 3376, section 5).
     pub const ALL_HOSTS: Ipv4Addr = igmp::ALL_HOSTS;
 
-    /// With an unspecified address it only joins groups.
+    /// Creates a host with no groups or neighbours. If `address` is 0.0.0.0, it takes part only in IGMP.
     pub fn new(mac: Mac, address: Ipv4Addr) -> Self {
         Self { us: Identity { mac, address }, arp: Arp::default(), igmp: Igmp::default(), outbox: Vec::new() }
     }
 
-    /// Replaces the groups that it is a member of.
+    /// Replaces the host's multicast memberships, and queues the joins and leaves that follow.
     pub fn want_groups(&mut self, wanted: &[Membership], now: Nanos) {
-        self.igmp.want(&self.us, wanted, now, &mut self.outbox);
+        self.igmp.set_memberships(&self.us, wanted, now, &mut self.outbox);
     }
 
-    /// Replaces the neighbours that it keeps track of.
+    /// Replaces the set of neighbours whose MAC addresses the host resolves and refreshes.
     pub fn want_neighbours(&mut self, wanted: &BTreeSet<Neighbour>) {
-        self.arp.want(wanted);
+        self.arp.set_neighbours(wanted);
     }
 
+    /// Returns what ARP knows of a neighbour that [`want_neighbours`](Self::want_neighbours) has named.
     pub fn reach(&self, neighbour: Neighbour) -> Reach {
         self.arp.reach(neighbour)
     }
 
+    /// Announces the host's address and joins its groups again. Call this whenever the link comes up.
     pub fn link_up(&mut self, now: Nanos) {
         if !self.us.address.is_unspecified() {
             self.arp.link_up(&self.us, &mut self.outbox);
@@ -77,12 +85,13 @@ impl Host {
         self.igmp.link_up(&self.us, now, &mut self.outbox);
     }
 
+    /// Handles a received frame. Any answer comes from a later [`poll`](Self::poll).
     pub fn receive(&mut self, frame: &[u8], now: Nanos) {
         let Some((protocol, ethernet)) = Protocol::of(frame, self.us.address).zip(Ethernet::parse(frame))
         else {
             return;
         };
-        // A tag with id 0 gives only a priority.
+        // A tag with id 0 gives only a priority (IEEE 802.1Q).
         let vlan = ethernet.vlan.filter(|&id| id != 0);
         match (protocol, Ipv4::parse(frame)) {
             (Protocol::Arp, _) => {
@@ -93,6 +102,8 @@ impl Host {
             (Protocol::Igmp, Ok(ip)) => self.igmp.receive(vlan, &frame[ip.payload], now),
             (Protocol::Ping, Ok(ip)) => {
                 let request = &frame[ip.payload];
+                // Echo requests are answered (RFC 1122, section 3.2.2.6), unless their source is a broadcast
+                // or multicast address (section 3.2.1.3).
                 let from_a_host =
                     ethernet.source.0[0] & 1 == 0 && !ip.source.is_multicast() && !ip.source.is_broadcast();
                 if from_a_host && checksum(&[request]) == 0 {
@@ -115,14 +126,15 @@ impl Host {
         }
     }
 
-    /// The frames to send now.
+    /// Returns the frames that are due to be sent.
     pub fn poll(&mut self, now: Nanos) -> Vec<Vec<u8>> {
         self.arp.poll(&self.us, now, &mut self.outbox);
         self.igmp.poll(&self.us, now, &mut self.outbox);
         std::mem::take(&mut self.outbox)
     }
 
-    /// The frames that leave every group, with their repeats.
+    /// Leaves every group. Returns the frames to send, including the repeats that would otherwise follow
+    /// later.
     pub fn leave(mut self, now: Nanos) -> Vec<Vec<u8>> {
         self.want_groups(&[], now);
         self.igmp.poll(&self.us, now + SECOND, &mut self.outbox);

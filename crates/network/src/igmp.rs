@@ -1,4 +1,5 @@
-//! The host's side of IGMPv3 (RFC 3376), falling back to the version of an older querier.
+//! The host's side of IGMPv3 (RFC 3376). It falls back to IGMPv2 (RFC 2236) or IGMPv1 (RFC 1112) for an older
+//! querier.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
@@ -11,32 +12,39 @@ use crate::{MILLISECOND, Nanos, SECOND, Vlan};
 pub(crate) const PROTOCOL: u8 = 2;
 pub(crate) const QUERY: u8 = 0x11;
 pub(crate) const ALL_HOSTS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
+/// IGMPv2 leaves go to this group (RFC 2236, section 9).
 const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
+/// IGMPv3 reports go to this group (RFC 3376, section 4.2.14).
 const V3_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 22);
 const V1_REPORT: u8 = 0x12;
 const V2_REPORT: u8 = 0x16;
 const V2_LEAVE: u8 = 0x17;
 const V3_REPORT: u8 = 0x22;
+/// Every message has this IP option, the precedence below and a TTL of 1 (RFC 3376, section 4).
 const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
 const NETWORK_CONTROL: u8 = 0xC0;
-/// A change is sent twice, in case one is lost.
-const REPEAT_AFTER: Nanos = 400 * MILLISECOND;
-/// Twice the default query interval, and the time to answer.
+/// A change is sent twice, in case one report is lost (RFC 3376, section 5.1).
+const UNSOLICITED_REPORT_INTERVAL: Nanos = 400 * MILLISECOND;
+/// Twice the default query interval, plus the query response interval (RFC 3376, section 8.12).
 const OLD_QUERIER_TIMEOUT: Nanos = 260 * SECOND;
-/// Reports fit the smallest MTU that a port can have.
-const MOST_RECORD_BYTES: usize = 540;
-const MOST_SOURCES: usize = (MOST_RECORD_BYTES - 8) / 4;
+/// Reports are split so that they fit the smallest MTU that a port can have (RFC 3376, section 4.2.16).
+const MAX_RECORD_BYTES: usize = 540;
+const MAX_SOURCES: usize = (MAX_RECORD_BYTES - 8) / 4;
 
+/// A multicast group to receive, from one source or from any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Membership {
+    /// The VLAN on which the group is joined.
     pub vlan: Vlan,
+    /// The multicast address to join.
     pub group: Ipv4Addr,
-    /// Any source if none.
+    /// The sender for a source-specific join, or `None` for any source.
     pub source: Option<Ipv4Addr>,
 }
 
+/// The types of group record (RFC 3376, section 4.2.12).
 #[derive(Clone, Copy)]
-enum Kind {
+enum RecordType {
     IsInclude = 1,
     IsExclude = 2,
     ToInclude = 3,
@@ -45,27 +53,30 @@ enum Kind {
     Block = 6,
 }
 
-/// The sources wanted of a group; any if none. No membership is the empty set.
+/// The sources that are wanted from a group. `None` means any source, and the empty set means no membership.
 type Sources = Option<BTreeSet<Ipv4Addr>>;
 const NO_SOURCES: Sources = Some(BTreeSet::new());
 
+/// The IGMP state of one VLAN.
 #[derive(Default)]
-struct Segment {
+struct VlanState {
     groups: BTreeMap<Ipv4Addr, Sources>,
-    /// The state before each change that is still to be repeated, and when.
+    /// For each change that is still to be repeated: the sources before the change, and when the repeat is
+    /// due.
     changes: BTreeMap<Ipv4Addr, (Sources, Nanos)>,
+    /// When the answer to a query is due, for each group.
     answers: BTreeMap<Ipv4Addr, Nanos>,
-    /// The version of an older querier, and until when it holds.
+    /// The version of an older querier, and when that version expires (RFC 3376, section 7.2.1).
     old_querier: Option<(u8, Nanos)>,
 }
 
 #[derive(Default)]
 pub(crate) struct Igmp {
-    segments: BTreeMap<Vlan, Segment>,
+    vlans: BTreeMap<Vlan, VlanState>,
 }
 
-/// Gathers what is to be said on one VLAN.
-struct Speaker<'a> {
+/// Builds the reports for one VLAN, in the version that its querier understands.
+struct ReportBuilder<'a> {
     us: &'a Identity,
     vlan: Vlan,
     version: u8,
@@ -73,9 +84,9 @@ struct Speaker<'a> {
     out: &'a mut Vec<Vec<u8>>,
 }
 
-impl<'a> Speaker<'a> {
-    fn new(us: &'a Identity, vlan: Vlan, segment: &Segment, now: Nanos, out: &'a mut Vec<Vec<u8>>) -> Self {
-        let version = segment.old_querier.filter(|old| now < old.1).map_or(3, |old| old.0);
+impl<'a> ReportBuilder<'a> {
+    fn new(us: &'a Identity, vlan: Vlan, state: &VlanState, now: Nanos, out: &'a mut Vec<Vec<u8>>) -> Self {
+        let version = state.old_querier.filter(|old| now < old.1).map_or(3, |old| old.0);
         Self { us, vlan, version, records: Vec::new(), out }
     }
 
@@ -83,46 +94,47 @@ impl<'a> Speaker<'a> {
         match (self.version, sources) {
             (1, _) => self.old_message(V1_REPORT, group, group),
             (2, _) => self.old_message(V2_REPORT, group, group),
-            (_, None) => self.record(Kind::IsExclude, group, &[]),
-            (_, Some(sources)) => self.source_records(Kind::IsInclude, group, sources.iter()),
+            (_, None) => self.record(RecordType::IsExclude, group, &[]),
+            (_, Some(sources)) => self.source_records(RecordType::IsInclude, group, sources.iter()),
         }
     }
 
+    /// Reports a change of a group's sources (RFC 3376, section 5.1). IGMPv1 has no leave message.
     fn change(&mut self, group: Ipv4Addr, before: &Sources, after: &Sources) {
         match (self.version, before, after) {
             (1, ..) if *after == NO_SOURCES => {}
             (2, ..) if *after == NO_SOURCES => self.old_message(V2_LEAVE, ALL_ROUTERS, group),
             (..3, ..) => self.state(group, after),
-            (_, _, None) => self.record(Kind::ToExclude, group, &[]),
+            (_, _, None) => self.record(RecordType::ToExclude, group, &[]),
             (_, None, Some(after)) => {
-                let (first, rest) = (after.iter().take(MOST_SOURCES), after.iter().skip(MOST_SOURCES));
-                self.record(Kind::ToInclude, group, &first.copied().collect::<Vec<_>>());
-                self.source_records(Kind::Allow, group, rest);
+                let (first, rest) = (after.iter().take(MAX_SOURCES), after.iter().skip(MAX_SOURCES));
+                self.record(RecordType::ToInclude, group, &first.copied().collect::<Vec<_>>());
+                self.source_records(RecordType::Allow, group, rest);
             }
             (_, Some(before), Some(after)) => {
-                self.source_records(Kind::Allow, group, after.difference(before));
-                self.source_records(Kind::Block, group, before.difference(after));
+                self.source_records(RecordType::Allow, group, after.difference(before));
+                self.source_records(RecordType::Block, group, before.difference(after));
             }
         }
     }
 
     fn source_records<'s>(
         &mut self,
-        kind: Kind,
+        kind: RecordType,
         group: Ipv4Addr,
         sources: impl Iterator<Item = &'s Ipv4Addr>,
     ) {
         sources
             .copied()
             .collect::<Vec<_>>()
-            .chunks(MOST_SOURCES)
+            .chunks(MAX_SOURCES)
             .for_each(|some| self.record(kind, group, some));
     }
 
-    fn record(&mut self, kind: Kind, group: Ipv4Addr, sources: &[Ipv4Addr]) {
+    fn record(&mut self, kind: RecordType, group: Ipv4Addr, sources: &[Ipv4Addr]) {
         let mut record = vec![kind as u8, 0, 0, sources.len() as u8];
         record.extend([group].iter().chain(sources).flat_map(Ipv4Addr::octets));
-        if self.records.iter().map(Vec::len).sum::<usize>() + record.len() > MOST_RECORD_BYTES {
+        if self.records.iter().map(Vec::len).sum::<usize>() + record.len() > MAX_RECORD_BYTES {
             self.finish();
         }
         self.records.push(record);
@@ -155,10 +167,16 @@ impl<'a> Speaker<'a> {
 }
 
 impl Igmp {
-    /// Joins and leaves whatever makes the difference.
-    pub(crate) fn want(&mut self, us: &Identity, wanted: &[Membership], now: Nanos, out: &mut Vec<Vec<u8>>) {
-        wanted.iter().for_each(|membership| _ = self.segments.entry(membership.vlan).or_default());
-        for (&vlan, segment) in &mut self.segments {
+    /// Replaces the memberships, and reports each group whose sources have changed.
+    pub(crate) fn set_memberships(
+        &mut self,
+        us: &Identity,
+        wanted: &[Membership],
+        now: Nanos,
+        out: &mut Vec<Vec<u8>>,
+    ) {
+        wanted.iter().for_each(|membership| _ = self.vlans.entry(membership.vlan).or_default());
+        for (&vlan, state) in &mut self.vlans {
             let mut groups = BTreeMap::new();
             for membership in
                 wanted.iter().filter(|membership| membership.vlan == vlan && membership.group != ALL_HOSTS)
@@ -168,24 +186,27 @@ impl Igmp {
                     (sources, _) => *sources = None,
                 }
             }
-            let old = std::mem::replace(&mut segment.groups, groups);
-            segment.announce_changes_from(&old, Speaker::new(us, vlan, segment, now, out), now);
+            let old = std::mem::replace(&mut state.groups, groups);
+            state.announce_changes_from(&old, ReportBuilder::new(us, vlan, state, now, out), now);
         }
     }
 
-    /// The switch has forgotten us, and may be another one.
+    /// Joins every group again. The switch has forgotten the memberships, or may be another switch.
     pub(crate) fn link_up(&mut self, us: &Identity, now: Nanos, out: &mut Vec<Vec<u8>>) {
-        for (&vlan, segment) in &mut self.segments {
-            segment.announce_changes_from(&BTreeMap::new(), Speaker::new(us, vlan, segment, now, out), now);
+        for (&vlan, state) in &mut self.vlans {
+            state.announce_changes_from(&BTreeMap::new(), ReportBuilder::new(us, vlan, state, now, out), now);
         }
     }
 
-    /// Any querier is answered, also one without an address, as switches often are.
+    /// Schedules the answers to a query (RFC 3376, section 5.2). A querier with no address is answered too,
+    /// because switches often have none.
     pub(crate) fn receive(&mut self, vlan: Vlan, message: &[u8], now: Nanos) {
-        let Some(segment) = self.segments.get_mut(&vlan).filter(|_| checksum(&[message]) == 0) else {
+        let Some(state) = self.vlans.get_mut(&vlan).filter(|_| checksum(&[message]) == 0) else {
             return;
         };
         let &[QUERY, code, _, _, a, b, c, d, ref rest @ ..] = message else { return };
+        // The length and the Max Resp Code give the version (RFC 3376, section 7.1). Codes from 128 up are
+        // floating-point numbers (section 4.1.1).
         let (version, tenths) = match (rest.len(), u64::from(code)) {
             (0, 0) => (1, 100),
             (0, tenths) => (2, tenths),
@@ -194,50 +215,55 @@ impl Igmp {
             (_, code) => (3, (code & 15 | 16) << ((code >> 4 & 7) + 3)),
         };
         if version < 3 {
-            segment.old_querier = Some((version, now + OLD_QUERIER_TIMEOUT));
+            state.old_querier = Some((version, now + OLD_QUERIER_TIMEOUT));
         }
-        // Early in the time allowed, so that a busy control thread is still in time.
+        // The answer is due in the first half of the time allowed, so that a busy control thread is not late.
         let time = now + fastrand::u64(..=(tenths * 50 * MILLISECOND).min(SECOND));
         let asked = Ipv4Addr::new(a, b, c, d);
-        for &group in segment.groups.keys().filter(|&&group| asked.is_unspecified() || asked == group) {
-            segment.answers.entry(group).and_modify(|due| *due = time.min(*due)).or_insert(time);
+        for &group in state.groups.keys().filter(|&&group| asked.is_unspecified() || asked == group) {
+            state.answers.entry(group).and_modify(|due| *due = time.min(*due)).or_insert(time);
         }
     }
 
     pub(crate) fn poll(&mut self, us: &Identity, now: Nanos, out: &mut Vec<Vec<u8>>) {
-        for (&vlan, segment) in &mut self.segments {
-            let mut speaker = Speaker::new(us, vlan, segment, now, out);
-            let groups = &segment.groups;
-            segment.changes.retain(|&group, (before, due)| {
+        for (&vlan, state) in &mut self.vlans {
+            let mut reports = ReportBuilder::new(us, vlan, state, now, out);
+            let groups = &state.groups;
+            state.changes.retain(|&group, (before, due)| {
                 if *due <= now {
-                    speaker.change(group, before, groups.get(&group).unwrap_or(&NO_SOURCES));
+                    reports.change(group, before, groups.get(&group).unwrap_or(&NO_SOURCES));
                 }
                 *due > now
             });
-            speaker.finish();
-            segment.answers.retain(|&group, due| {
+            reports.finish();
+            state.answers.retain(|&group, due| {
                 if let Some(sources) = groups.get(&group).filter(|_| *due <= now) {
-                    speaker.state(group, sources);
+                    reports.state(group, sources);
                 }
                 *due > now
             });
-            speaker.finish();
+            reports.finish();
         }
     }
 }
 
-impl Segment {
-    fn announce_changes_from(&mut self, old: &BTreeMap<Ipv4Addr, Sources>, mut speaker: Speaker, now: Nanos) {
+impl VlanState {
+    fn announce_changes_from(
+        &mut self,
+        old: &BTreeMap<Ipv4Addr, Sources>,
+        mut reports: ReportBuilder,
+        now: Nanos,
+    ) {
         for &group in old.keys().chain(self.groups.keys()).collect::<BTreeSet<_>>() {
             let (before, after) = (
                 old.get(&group).cloned().unwrap_or(NO_SOURCES),
                 self.groups.get(&group).cloned().unwrap_or(NO_SOURCES),
             );
             if before != after {
-                speaker.change(group, &before, &after);
-                self.changes.insert(group, (before, now + REPEAT_AFTER));
+                reports.change(group, &before, &after);
+                self.changes.insert(group, (before, now + UNSOLICITED_REPORT_INTERVAL));
             }
         }
-        speaker.finish();
+        reports.finish();
     }
 }

@@ -12,7 +12,7 @@ pub use host::{Host, Protocol};
 pub use igmp::Membership;
 
 type Nanos = u64;
-/// Untagged if none.
+/// A VLAN id, or `None` for untagged frames.
 pub type Vlan = Option<u16>;
 
 const MILLISECOND: Nanos = 1_000_000;

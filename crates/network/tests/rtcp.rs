@@ -7,7 +7,7 @@ const MS: u64 = 1_000_000;
 #[derive(Clone, Copy)]
 struct Path {
     one_way: u64,
-    /// Of every thousand packets.
+    /// How many of every thousand packets are lost.
     lost: u64,
     reports_return: bool,
     sequence_advances: bool,
@@ -37,7 +37,7 @@ impl Link {
         }
     }
 
-    /// At 20,000 packets a second, which is 230 Mb/s.
+    /// Runs the session at 20,000 packets a second, which is 230 Mb/s.
     fn run(&mut self, seconds: u64, path: Path) -> Option<Trip> {
         for _ in 0..seconds * 20 {
             self.now += 50 * MS;

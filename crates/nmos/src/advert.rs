@@ -1,12 +1,12 @@
 //! What DNS-SD says of a registry (IS-04, "Discovery: Registered Operation").
 
 pub(crate) const SERVICE: &str = "_nmos-register._tcp";
-/// For a registry that gives no `pri`. IS-04 keeps values from 100 up for development.
+/// The priority of a registry that gives no `pri`. IS-04 keeps values from 100 up for development.
 const DEFAULT_PRIORITY: u32 = 100;
 
 #[derive(Clone)]
 pub(crate) struct Advert {
-    /// The lowest is preferred.
+    /// The registry with the lowest value is preferred.
     pub(crate) priority: u32,
     /// The registry's host and port.
     pub(crate) address: String,

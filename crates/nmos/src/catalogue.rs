@@ -14,10 +14,10 @@ use crate::{resources, tai};
 pub(crate) type Key = (Kind, String);
 
 pub(crate) struct Resource {
-    /// Empty for the node and the device.
+    /// The name of the resource's stream. It is empty for the node and the device.
     pub(crate) stream: String,
     pub(crate) version: Duration,
-    /// ActivationMode its `caps` last changed, which BCP-004-01 tells apart.
+    /// When the resource's `caps` last changed. BCP-004-01 gives them a version of their own.
     caps_version: Duration,
     data: Value,
 }
@@ -33,7 +33,8 @@ impl Resource {
     }
 }
 
-/// What a stream's resources were sources from. The gateway replaces these rather than alter them.
+/// What a stream's resources were built from. The gateway replaces these values rather than alter them, so
+/// comparing pointers finds a change.
 struct StreamSource {
     config: Arc<config::Stream>,
     description: Option<Arc<OutputDescription>>,
@@ -50,14 +51,14 @@ impl StreamSource {
 
 #[derive(Default)]
 pub(crate) struct Catalogue {
-    /// In the order of registration.
+    /// The resources, in the order in which they are registered.
     pub(crate) resources: BTreeMap<Key, Resource>,
     sources: HashMap<String, StreamSource>,
     latest: Duration,
 }
 
 impl Catalogue {
-    /// Only what has changed is sources again, since this runs for every request.
+    /// Rebuilds only the resources that have changed, since this runs for every request.
     pub(crate) fn update(&mut self, identity: &Identity, report: &Report) {
         let is_current = |sources: &HashMap<_, StreamSource>, stream: &StreamReport| {
             sources.get(&stream.name).is_some_and(|it| it.is_from(stream))
@@ -105,7 +106,7 @@ impl Catalogue {
         self.resources.insert(key, Resource { stream: stream.into(), version, caps_version, data });
     }
 
-    /// Never goes back, even if the clock does.
+    /// Returns a version later than every earlier one, even if the clock has gone back.
     fn next_version(&mut self, report: &Report) -> Duration {
         self.latest = tai::now(&report.clock).max(self.latest + Duration::from_nanos(1));
         self.latest

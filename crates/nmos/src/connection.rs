@@ -202,8 +202,9 @@ impl Connections {
         Ok(((status, answer), None))
     }
 
-    /// Activates all that fit together as one change, so that a bulk request can swap two streams' addresses. The rest
-    /// are then tried one by one.
+    /// Applies the activations that fit together as one change, so that a bulk request can swap two streams'
+    /// addresses.
+    /// The rest are then tried one by one.
     async fn activate(
         &self,
         endpoints: &mut Endpoints,

@@ -11,7 +11,7 @@ use tracing::warn;
 use crate::advert::{Advert, SERVICE};
 use crate::dns_sd::DnsSd;
 
-/// The least time between DNS lookups, which also keeps a silent server from delaying a failover.
+/// The minimum time between DNS lookups. It also keeps a silent server from delaying a failover.
 const DNS_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(crate) struct Discovery {
@@ -19,7 +19,7 @@ pub(crate) struct Discovery {
     resolver: Option<DnsSd>,
     in_dns: (Vec<Advert>, Option<Instant>),
     browser: Option<(ServiceDaemon, Receiver<ServiceEvent>)>,
-    /// By instance name.
+    /// The registries that multicast DNS has found, by instance name.
     on_link: BTreeMap<String, Advert>,
     /// Spreads the nodes of a facility over registries of equal priority.
     shuffle: RandomState,
@@ -31,7 +31,7 @@ impl Discovery {
             let daemon = ServiceDaemon::new()?;
             daemon.browse(&format!("{SERVICE}.local.")).map(|events| (daemon, events))
         };
-        // A domain that is given says where the facility's registries are.
+        // A configured domain says where the facility's registries are, so the local link is not searched.
         let browser = (config.discover && config.domain.is_none()).then(browse);
         Self {
             configured: config.registry.clone(),
@@ -52,7 +52,7 @@ impl Discovery {
             .as_ref()
             .filter(|_| self.in_dns.1.is_none_or(|asked| asked.elapsed() > DNS_INTERVAL))
         {
-            // If the server is down, what it said before still holds.
+            // If the name server is down, its last answer still holds.
             self.in_dns = (resolver.adverts().await.unwrap_or(self.in_dns.0.clone()), Some(Instant::now()));
         }
         for event in self.browser.iter().flat_map(|(_, events)| events.try_iter()) {

@@ -10,12 +10,13 @@ use hickory_resolver::system_conf::parse_resolv_conf;
 
 use crate::advert::{Advert, SERVICE};
 
-/// The wait for each name server.
+/// How long each name server is given to answer.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_REGISTRIES: usize = 16;
 
 pub(crate) struct DnsSd {
-    /// One for each name server, in order of preference, so that a silent server cannot use up the time of the next.
+    /// There is one resolver for each name server, in order of preference, so that a silent server cannot use
+    /// up the time of the next.
     resolvers: Vec<TokioResolver>,
     /// The service's name in each domain.
     services: Vec<Name>,
@@ -92,7 +93,8 @@ fn resolver(server: NameServerConfig) -> Option<TokioResolver> {
     let mut builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
     let options = builder.options_mut();
     (options.timeout, options.attempts, options.edns0) = (QUERY_TIMEOUT, 0, false);
-    // A registry that has moved is to be found at the next look, whatever its old record's TTL.
+    // Nothing is cached, so that the next lookup finds a registry that has moved, whatever its old record's
+    // TTL.
     (options.cache_size, options.use_hosts_file) = (0, ResolveHosts::Never);
     builder.build().ok()
 }

@@ -1,11 +1,12 @@
-//! Who the node is, and where it is found.
+//! The node's ids, and the address at which controllers reach it.
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::Path;
 
 use uuid::Uuid;
 
-/// In the order in which they are registered: each refers only to those before it.
+/// The kinds of IS-04 resource, in the order in which they are registered. Each refers only to kinds before
+/// it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Kind {
     Node,
@@ -21,7 +22,7 @@ impl Kind {
         ["node", "device", "source", "flow", "sender", "receiver"][self as usize]
     }
 
-    /// From the name of a list in a path.
+    /// Returns the kind that a list in a URL path holds, such as `senders`.
     pub(crate) fn of_list(list: &str) -> Option<Self> {
         let all = [Self::Device, Self::Source, Self::Flow, Self::Sender, Self::Receiver];
         all.into_iter().find(|kind| list.strip_suffix('s') == Some(kind.name()))
@@ -37,7 +38,7 @@ pub(crate) struct Identity {
     pub(crate) port: u16,
 }
 
-/// That of the default route. Connecting a UDP socket sends nothing.
+/// Finds the local address of the default route. Connecting a UDP socket sends nothing.
 fn own_address() -> Option<IpAddr> {
     let socket = UdpSocket::bind("0.0.0.0:0").ok()?;
     socket.connect("192.0.2.1:9").and_then(|()| socket.local_addr()).ok().map(|address| address.ip())
@@ -47,7 +48,7 @@ impl Identity {
     pub(crate) fn new(config: &config::Config, config_file: Option<&Path>, listening: SocketAddr) -> Self {
         let read = |file| std::fs::read_to_string(file).unwrap_or_default().trim().to_owned();
         let (nmos, hostname) = (&config.nmos, read("/proc/sys/kernel/hostname"));
-        // The file tells apart the gateways of one machine.
+        // The configuration file's path tells apart the gateways on one machine.
         let file = config_file.and_then(|file| std::path::absolute(file).ok()).unwrap_or_default();
         let seed = nmos
             .identity
@@ -65,7 +66,7 @@ impl Identity {
         }
     }
 
-    /// The node and the device belong to no stream.
+    /// Derives a resource's id. `stream` is empty for the node and the device.
     pub(crate) fn id(&self, kind: Kind, stream: &str) -> String {
         Uuid::new_v5(&self.seed, format!("{} {stream}", kind.name()).as_bytes()).to_string()
     }

@@ -5,10 +5,11 @@ use model::StreamReport;
 use sdp::Description;
 use serde_json::{Value, json};
 
-/// The default payload, and its headers: for a bit rate that the codestream does not declare.
+/// The default payload size in bytes, and the size of an IP packet that holds it. Their ratio gives a bit
+/// rate that the codestream does not declare.
 const PAYLOAD_IN_PACKET: (u64, u64) = (1432, 1476);
 
-/// Adds those of `more` that are not null.
+/// Adds to `object` the members of `more` that are not null.
 pub(crate) fn merged(mut object: Value, more: Value) -> Value {
     if let (Value::Object(object), Value::Object(more)) = (&mut object, more) {
         object.extend(more.into_iter().filter(|(_, value)| !value.is_null()));
@@ -18,7 +19,7 @@ pub(crate) fn merged(mut object: Value, more: Value) -> Value {
 
 pub(crate) struct Media<'a> {
     stream: &'a StreamReport,
-    /// None for a passthrough stream of which nothing is known.
+    /// The output's SDP. It is `None` for a passthrough stream of which nothing is known.
     sdp: Option<&'a Description>,
 }
 
@@ -35,7 +36,7 @@ impl<'a> Media<'a> {
         self.text(parameter)?.parse().ok()
     }
 
-    /// Of `a=rtpmap`: the name, the clock rate, the channels.
+    /// Returns one part of `a=rtpmap`: 0 is the name, 1 the clock rate, and 2 the number of channels.
     fn encoding(&self, part: usize) -> Option<&'a str> {
         self.sdp?.encoding.split('/').nth(part).filter(|part| !part.is_empty())
     }
@@ -73,7 +74,8 @@ impl<'a> Media<'a> {
         }
     }
 
-    /// An input's SDP need not give them, and a flow must.
+    /// Returns the width, height and depth. An IS-04 flow must have them, so defaults stand in where the SDP
+    /// has none.
     fn size_and_depth(&self) -> [u64; 3] {
         [("width", 1920), ("height", 1080), ("depth", 10)]
             .map(|(name, usual)| self.number(name).unwrap_or(usual))
@@ -170,7 +172,8 @@ impl<'a> Media<'a> {
         })
     }
 
-    /// The gateway takes any JPEG XS. What it carries now is preferred, since what lies downstream expects that.
+    /// Describes the receiver (BCP-006-01). It takes any JPEG XS, but prefers the current format, which the
+    /// devices downstream expect.
     pub(crate) fn receiver(&self) -> Value {
         if self.stream.mode == Mode::Passthrough {
             let caps = merged(json!({}), json!({ "media_types": self.media_type().map(|name| [name]) }));
@@ -214,7 +217,8 @@ impl<'a> Media<'a> {
         json!({ "format": "urn:x-nmos:format:video", "caps": { "media_types": media_types, "constraint_sets": sets } })
     }
 
-    /// The one that its timestamps refer to. Its name comes from its grandmaster, so that streams share it.
+    /// Describes the clock that the stream's timestamps refer to. The clock is named after its grandmaster,
+    /// so that streams share it.
     pub(crate) fn clock(&self) -> Value {
         let reference =
             self.sdp.and_then(|sdp| sdp.reference_clocks.first()).map(|clock| clock.to_lowercase());

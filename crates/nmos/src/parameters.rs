@@ -10,26 +10,27 @@ use uuid::Uuid;
 
 use crate::identity::Kind;
 
-/// The most that IS-05 knows. A stream's further outputs are left as they are.
+/// IS-05 has at most two legs. A stream's further outputs are left as they are.
 pub(crate) const LEGS: usize = 2;
 const AUTO: &str = "auto";
 const USUAL_PORT: u16 = 5004;
 
-/// Of a sender or a receiver, active or staged.
+/// The active or staged settings of a sender or a receiver.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Settings {
     kind: Kind,
     pub(crate) is_enabled: bool,
-    /// The id of what is at the other end.
+    /// The id of the sender or receiver at the other end.
     pub(crate) peer: Option<String>,
     transport_file: Option<String>,
     legs: Vec<Value>,
-    /// By leg: what its own address may be. The first is its port's.
+    /// The local addresses that each leg may have. The first is the address of the leg's port.
     own_addresses: Vec<Vec<Ipv4Addr>>,
 }
 
 impl Kind {
-    /// Its names for the other end and for its own address, then the stream's for its flows and its switch.
+    /// Returns four keys: those of IS-05 for the peer's id and the local address, and those of the stream's
+    /// table for the flows and for `master_enable`.
     fn keys(self) -> [&'static str; 4] {
         match self {
             Self::Sender => ["receiver_id", "source_ip", "output", "send"],
@@ -42,7 +43,7 @@ fn address(value: &Value) -> Option<Ipv4Addr> {
     value.as_str()?.parse().ok()
 }
 
-/// As it is written. One input with an SDP can stand for two.
+/// Returns a leg's input or output from the stream's table. One input with an SDP can stand for both legs.
 fn written_flow(table: &Value, side: &str, leg: usize) -> Value {
     table[side].get(leg).unwrap_or(&table[side][0]).clone()
 }
@@ -126,7 +127,7 @@ impl Settings {
         self.legs.iter().zip(&self.own_addresses).map(of_leg).collect()
     }
 
-    /// Takes all of a PATCH but its activation.
+    /// Applies every part of a PATCH except its activation.
     pub(crate) fn patch(
         &mut self,
         patch: &Map<String, Value>,
@@ -152,7 +153,7 @@ impl Settings {
                 _ => return Err(ApiError::invalid(format!("a {} has no `{key}`", self.kind.name()))),
             }
         }
-        // After the file, which they override.
+        // Transport parameters override the transport file, so they are applied after it (IS-05).
         let Some(legs) = patch.get("transport_params") else { return Ok(()) };
         let legs =
             legs.as_array().filter(|legs| legs.len() == self.legs.len() && legs.iter().all(Value::is_object));
@@ -168,7 +169,7 @@ impl Settings {
         Ok(())
     }
 
-    /// Or says what the value should have been.
+    /// Checks one transport parameter. The error says what the value should have been.
     fn check(&self, leg: usize, name: &str, value: &Value) -> Result<(), String> {
         let (address, own) =
             (address(value).filter(|address| !address.is_unspecified()), &self.own_addresses[leg]);
@@ -225,8 +226,8 @@ impl Settings {
         Ok(())
     }
 
-    /// Writes them into the table of `stream`, with `auto` resolved. `is_taken` says whether another stream
-    /// sends to an address.
+    /// Writes the settings into the table of `stream`, with `auto` resolved. `is_taken` says whether another
+    /// stream sends to an address.
     pub(crate) fn write(
         &self,
         stream: &config::Stream,
@@ -251,7 +252,8 @@ impl Settings {
                 }
                 flow["source_port"] =
                     leg["source_port"].as_u64().filter(|&source| source != 0 && source != port).into();
-                // These were for the old destination.
+                // A configured MAC address belongs to the old destination, and a circuit breaker needs a
+                // unicast one.
                 if destination != before {
                     flow["mac"] = Value::Null;
                 }

@@ -22,7 +22,7 @@ use crate::state::NodeState;
 
 const API: &str = "/x-nmos/registration/v1.3";
 const HEARTBEAT: Duration = Duration::from_secs(5);
-/// Short enough to reach the next registry before the first forgets the node, after twelve seconds.
+/// This is short enough to reach the next registry before the node expires, after twelve seconds (IS-04).
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 const RETRY_PAUSES: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(8));
@@ -160,7 +160,7 @@ impl Registration<'_> {
         let key = own_key(self.node);
         self.registered.clear();
         let mut status = self.post(registry, &key).await?;
-        // It still has the node from an earlier run, perhaps with streams that are gone.
+        // The registry still has the node from an earlier run, perhaps with streams that are gone.
         if [StatusCode::OK, StatusCode::CONFLICT].contains(&status) {
             registry.request(Method::DELETE, &path_of(&key), None).await?;
             status = self.post(registry, &key).await?;

@@ -1,4 +1,4 @@
-//! Everything under /x-nmos/, with or without a last slash.
+//! The routes under /x-nmos/, with or without a trailing slash.
 
 use std::sync::Arc;
 
@@ -44,7 +44,8 @@ async fn serve(
 ) -> Response {
     let node = connections.node.clone();
     let is_trusted = node.config.allows(peer);
-    // A page of any origin may read. It may ask to change only where its address or a token could be enough.
+    // CORS lets a page of any origin read. It allows changes only if the client's address is trusted, or the
+    // gateway has a token that the page could send.
     let methods = match is_trusted || node.service.auth.has_token() {
         true => "GET, HEAD, OPTIONS, PATCH, POST, PUT",
         false => "GET, HEAD, OPTIONS",

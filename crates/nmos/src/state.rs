@@ -39,7 +39,7 @@ impl NodeState {
         read(&mut catalogue, &report)
     }
 
-    /// What `read` makes of the stream that a resource belongs to.
+    /// Calls `read` on the stream that a resource belongs to.
     pub(crate) fn with_stream<T>(
         &self,
         key: &Key,
@@ -51,7 +51,7 @@ impl NodeState {
         found.ok_or_else(|| unknown(key))
     }
 
-    /// A sender's or receiver's stream, and what is active.
+    /// Returns the stream of a sender or receiver, and its active settings.
     pub(crate) fn settings(&self, key: &Key) -> Result<(Arc<config::Stream>, Settings), ApiError> {
         self.with_stream(key, |stream, report| {
             (stream.config.clone(), Settings::active(key.0, stream, report))

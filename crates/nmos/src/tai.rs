@@ -4,10 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use model::ClockReport;
 
-/// Since 2017, and announced to stay so.
+/// TAI has been this far ahead of UTC since 2017.
 const TAI_LESS_UTC: Duration = Duration::from_secs(37);
 
-/// By the grandmaster if the gateway follows one, and otherwise by the system's clock.
+/// Returns TAI, from the grandmaster if the gateway follows one, and otherwise from the system's clock.
 pub(crate) fn now(clock: &ClockReport) -> Duration {
     let utc = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     if clock.ptp.as_ref().is_none_or(|ptp| ptp.offset_ns.is_none()) {

@@ -1,4 +1,5 @@
-//! A clock of our own, laid over the gateway's. Steering it touches no clock of the machine or the NIC.
+//! A software clock, kept as an offset from the gateway's. Steering it changes no clock of the machine or the
+//! NIC.
 
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -8,11 +9,12 @@ use statime::time::{Duration, Time};
 
 #[derive(Default)]
 pub(crate) struct Steering {
-    /// The gateway's time, as last told.
+    /// The latest time of the gateway's clock that the follower has been given.
     pub(crate) now: u64,
-    /// Our time less the gateway's at `since`, and how fast that grows.
+    /// This clock's time less the gateway's, in nanoseconds, at the gateway's time `since`.
     offset: i64,
     since: u64,
+    /// How fast the offset grows, in parts per million.
     pub(crate) ppm: f64,
     pub(crate) has_been_set: bool,
 }

@@ -1,5 +1,5 @@
-//! Follows a PTP grandmaster with the defaults of ST 2059-2. It is fed frames and the gateway's time, and
-//! polled for frames to send.
+//! Follows a PTP grandmaster (IEEE 1588-2008) with the defaults of ST 2059-2. The follower is fed frames and
+//! the gateway's time in nanoseconds, and is polled for frames to send.
 
 mod clock;
 mod servo;
@@ -22,55 +22,71 @@ use statime::time::{Duration, Interval};
 use statime::{PtpInstance, PtpInstanceState};
 use wire::{Mac, Route, Udp};
 
+/// The multicast group of PTP over IPv4 (IEEE 1588).
 pub const GROUP: Ipv4Addr = Ipv4Addr::new(224, 0, 1, 129);
+/// The UDP port of the messages that are timestamped, such as Sync and Delay_Req.
 pub const EVENT_PORT: u16 = 319;
+/// The UDP port of the other messages, such as Announce, Follow_Up and Delay_Resp.
 pub const GENERAL_PORT: u16 = 320;
 
+/// Eight Sync messages a second is the default of ST 2059-2.
 const SYNC_INTERVAL_LOG2: i8 = -3;
-/// That of the 2021 edition. The 2015 edition's masters announce more often, which does no harm.
+/// This is the default of ST 2059-2:2021. Masters of the 2015 edition announce more often, which does no
+/// harm.
 const ANNOUNCE_INTERVAL_LOG2: i8 = 0;
+/// A master is given up after this many announce intervals without an Announce (ST 2059-2).
 const ANNOUNCE_TIMEOUT: u8 = 3;
-/// The lowest. statime compares masters with our own clock even though it may never be one.
+/// This is the lowest priority. statime compares masters with the local clock, even though that is never a
+/// master.
 const PRIORITY: u8 = 255;
 const EXPEDITED_FORWARDING: u8 = 46;
 /// A master that announces itself but sends no Sync for this long is of no use.
 const SYNC_TIMEOUT: u64 = 3_000_000_000;
-/// Closer than this to the master, the clock counts as set even if it was never stepped.
-const NEAR_NANOS: i128 = 1_000_000;
+/// Within this many nanoseconds of the master, the clock counts as set even if it was never stepped.
+const MAX_LOCK_OFFSET_NS: i128 = 1_000_000;
 
 type Port = statime::port::Port<'static, Running, AcceptAnyMaster, SmallRng, Clock, Servo, State>;
 type State = RwLock<PtpInstanceState>;
 
+/// A PTP message that the caller must send.
 #[non_exhaustive]
 pub struct Transmit {
+    /// The whole Ethernet frame, without its FCS.
     pub frame: Vec<u8>,
-    /// [`Follower::sent`] is to be told when it left.
+    /// Whether the caller must pass the frame's departure time to [`Follower::sent`].
     pub wants_timestamp: bool,
 }
 
+/// Whether the clock is locked to a master.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
     /// No master has been followed yet.
     Listening,
+    /// The clock is being steered to a master whose Sync messages arrive.
     Following,
     /// The master has gone, and the clock runs on at its last rate.
     Holdover,
 }
 
+/// The follower's state and estimates, for reports.
 #[derive(Clone, Debug, PartialEq, serde::Serialize)]
 pub struct Status {
+    /// Whether the clock is locked to a master.
     pub state: Phase,
+    /// The PTP domain that is listened to.
     pub domain: u8,
-    /// As SDP writes it.
+    /// The identity of the last grandmaster followed, as SDP writes it (RFC 7273, section 4.8).
     pub grandmaster: Option<String>,
-    /// The servo's estimates while following.
+    /// The estimated offset from the master in nanoseconds, while following.
     pub offset_ns: Option<i64>,
+    /// The estimated one-way delay from the master in nanoseconds, while following.
     pub path_delay_ns: Option<i64>,
+    /// How much faster the master runs than the gateway's clock, in parts per million.
     pub frequency_ppm: f64,
 }
 
-/// What the port has asked for.
+/// The messages and timers that statime's port has asked for.
 struct Requests {
     route: Route,
     outbox: VecDeque<(Transmit, Option<TimestampContext>)>,
@@ -79,14 +95,15 @@ struct Requests {
     filter_update: Option<u64>,
 }
 
+/// An ordinary clock with one port, which never becomes a master. It measures the path delay end to end.
 pub struct Follower {
     instance: &'static PtpInstance<Servo, State>,
-    /// Absent only during an election, which takes it by value.
+    /// This is `None` only while the best master clock algorithm (BMCA) runs, which takes the port by value.
     port: Option<Port>,
     clock: Clock,
     requests: Requests,
     awaiting_timestamp: Option<TimestampContext>,
-    next_election: u64,
+    next_bmca: u64,
     domain: u8,
     last_sync: u64,
     grandmaster: Option<ClockIdentity>,
@@ -122,7 +139,8 @@ impl Requests {
 }
 
 impl Follower {
-    /// A process needs one, and each keeps a few hundred bytes for good.
+    /// Creates a follower that sends from `mac` and `address`. Each one leaks a few hundred bytes, so a
+    /// process should create only one.
     pub fn new(mac: Mac, address: Ipv4Addr, domain: u8) -> Self {
         let [a, b, c, d, e, f] = mac.0;
         let identity = [a, b, c, 0xFF, 0xFE, d, e, f];
@@ -172,14 +190,15 @@ impl Follower {
             clock,
             requests,
             awaiting_timestamp: None,
-            next_election: 0,
+            next_bmca: 0,
             domain,
             last_sync: 0,
             grandmaster: None,
         }
     }
 
-    /// Frames that are not PTP are ignored.
+    /// Handles a frame that `arrived` at this time of the gateway's clock. Frames that are not PTP are
+    /// ignored.
     pub fn receive(&mut self, frame: &[u8], arrived: u64) {
         let now = self.tick(arrived);
         let (Ok(udp), Some(port)) = (Udp::parse(frame), &mut self.port) else { return };
@@ -199,11 +218,12 @@ impl Follower {
         self.note_master();
     }
 
-    /// Call every few milliseconds, and until it gives nothing.
+    /// Runs the timers, and returns the next frame to send. Call it every few milliseconds, and each time
+    /// repeat the call until it returns `None`.
     pub fn poll(&mut self, now: u64) -> Option<Transmit> {
         let now = self.tick(now);
-        if now >= self.next_election {
-            self.elect(now);
+        if now >= self.next_bmca {
+            self.run_bmca(now);
         }
         let (port, requests) = (self.port.as_mut()?, &mut self.requests);
         let is_due = |timer: &mut Option<u64>| timer.take_if(|time| *time <= now).is_some();
@@ -223,7 +243,7 @@ impl Follower {
         Some(transmit)
     }
 
-    /// The last frame that wanted a timestamp left at `time`.
+    /// Gives the departure `time` of the last frame that wanted a timestamp.
     pub fn sent(&mut self, time: u64) {
         let now = self.tick(time);
         if let (Some(context), Some(port)) = (self.awaiting_timestamp.take(), &mut self.port) {
@@ -232,11 +252,12 @@ impl Follower {
         }
     }
 
-    /// TAI less the gateway's clock, once a master has been followed.
+    /// TAI less the gateway's clock at `now`, in nanoseconds. It is `None` until a master has been followed.
     pub fn tai_offset(&self, now: u64) -> Option<i64> {
         self.grandmaster.map(|_| self.clock.steering().offset_at(now))
     }
 
+    /// The follower's state at the latest time that it has been given.
     pub fn status(&self) -> Status {
         let now = self.clock.steering().now;
         let synced = self.grandmaster.is_some() && now < self.last_sync + SYNC_TIMEOUT;
@@ -263,20 +284,20 @@ impl Follower {
         steering.now
     }
 
-    fn elect(&mut self, now: u64) {
+    fn run_bmca(&mut self, now: u64) {
         let Some(mut port) = self.port.take().map(Port::start_bmca) else { return };
         self.instance.bmca(&mut [&mut port]);
         let (port, actions) = port.end_bmca();
         self.requests.take(actions, now);
         self.port = Some(port);
-        self.next_election = now + self.instance.bmca_interval().as_nanos() as u64;
+        self.next_bmca = now + self.instance.bmca_interval().as_nanos() as u64;
     }
 
     fn note_master(&mut self) {
         let Some(estimate) = self.port.as_ref().and_then(Port::port_current_ds_contribution) else { return };
         let offset = estimate.offset_from_master.nanos_rounded().abs();
         let measured = self.clock.steering().has_been_set || offset > 0;
-        if measured && offset < NEAR_NANOS {
+        if measured && offset < MAX_LOCK_OFFSET_NS {
             self.grandmaster = Some(self.instance.parent_ds().grandmaster_identity);
         }
     }

@@ -1,6 +1,6 @@
-//! statime's Kalman filter, kept from believing a message that was merely read late.
+//! statime's Kalman filter, behind an outlier filter that drops the messages that were only read late.
 //!
-//! By itself it steps the clock by the whole error of any one measurement that is over its threshold, and a
+//! By itself, statime steps the clock by the whole error of any one measurement that is over its threshold. A
 //! worker that stalls for a millisecond makes such a measurement.
 
 use statime::Clock;
@@ -8,53 +8,57 @@ use statime::filters::{Filter, FilterEstimate, FilterUpdate, KalmanConfiguration
 use statime::port::Measurement;
 use statime::time::{Duration, Time};
 
-/// Milliseconds for which every measurement must be far off. All that a stall has delayed are read at one time.
-const DOUBT: i64 = 1000;
-/// The most that the time between two of them counts for, since it may itself be a stall.
-const LONGEST_GAP: i64 = 250;
+/// Outliers are accepted once every measurement for this long has been one. A count would not do, because all
+/// the messages that a stall has delayed are read at once.
+const OUTLIER_TIMEOUT_MS: i64 = 1000;
+/// The gap between two outliers counts for at most this long, since the gap may itself be a stall.
+const MAX_GAP_MS: i64 = 250;
 
 #[derive(Clone, Copy)]
-enum Trust {
-    /// Nothing has confirmed the clock since it was last stepped.
-    Unsettled,
-    Settled,
-    Doubted {
-        for_so_long: Duration,
-        until: Time,
-    },
+enum LockState {
+    /// Nothing has confirmed the clock since it was last stepped, so every measurement is used.
+    Unlocked,
+    /// The last measurement was within the step threshold.
+    Locked,
+    /// Measurements have been over the threshold for `elapsed`, up to the time `latest`. They are dropped.
+    RejectingOutliers { elapsed: Duration, latest: Time },
 }
 
 pub(crate) struct Servo {
     filter: KalmanFilter,
     threshold: Duration,
-    trust: Trust,
+    state: LockState,
 }
 
 impl Filter for Servo {
     type Config = KalmanConfiguration;
 
     fn new(config: Self::Config) -> Self {
-        Self { threshold: config.step_threshold, filter: KalmanFilter::new(config), trust: Trust::Unsettled }
+        Self {
+            threshold: config.step_threshold,
+            filter: KalmanFilter::new(config),
+            state: LockState::Unlocked,
+        }
     }
 
     fn measurement<C: Clock>(&mut self, measurement: Measurement, clock: &mut C) -> FilterUpdate {
         let (expected, time) = (self.filter.current_estimates().offset_from_master, measurement.event_time);
         let offset = measurement.raw_sync_offset.or(measurement.raw_delay_offset);
-        let is_far = offset.is_some_and(|offset| (offset - expected).abs() > self.threshold);
-        self.trust = match self.trust {
-            _ if !is_far => Trust::Settled,
-            Trust::Settled => Trust::Doubted { for_so_long: Duration::ZERO, until: time },
-            Trust::Doubted { for_so_long, until } => {
-                let gap = (time - until).clamp(Duration::ZERO, Duration::from_millis(LONGEST_GAP));
-                match for_so_long + gap < Duration::from_millis(DOUBT) {
-                    true => Trust::Doubted { for_so_long: for_so_long + gap, until: until.max(time) },
-                    false => Trust::Unsettled,
+        let is_outlier = offset.is_some_and(|offset| (offset - expected).abs() > self.threshold);
+        self.state = match self.state {
+            _ if !is_outlier => LockState::Locked,
+            LockState::Locked => LockState::RejectingOutliers { elapsed: Duration::ZERO, latest: time },
+            LockState::RejectingOutliers { elapsed, latest } => {
+                let gap = (time - latest).clamp(Duration::ZERO, Duration::from_millis(MAX_GAP_MS));
+                match elapsed + gap < Duration::from_millis(OUTLIER_TIMEOUT_MS) {
+                    true => LockState::RejectingOutliers { elapsed: elapsed + gap, latest: latest.max(time) },
+                    false => LockState::Unlocked,
                 }
             }
-            Trust::Unsettled => Trust::Unsettled,
+            LockState::Unlocked => LockState::Unlocked,
         };
-        match self.trust {
-            Trust::Doubted { .. } => FilterUpdate::default(),
+        match self.state {
+            LockState::RejectingOutliers { .. } => FilterUpdate::default(),
             _ => self.filter.measurement(measurement, clock),
         }
     }

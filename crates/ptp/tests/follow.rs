@@ -1,4 +1,4 @@
-//! Against a simulated one-step grandmaster, on a virtual clock.
+//! Tests the follower against a simulated one-step grandmaster, on a virtual clock.
 
 use wire::{Mac, Route, Udp};
 use xsgate_ptp::{Follower, GROUP, Phase};

@@ -1,5 +1,5 @@
-//! The offer/answer model of RFC 3264, as RFC 9134 narrows it: accept with the very same parameters, or reject.
-//! The 2018 draft instead has unknown parameters left out.
+//! Answers an offer (RFC 3264, section 6). RFC 9134, section 8.2 allows only two answers: the same
+//! parameters, or a rejection. The 2018 draft (section 6.2.5) has unknown parameters left out instead.
 
 use std::fmt::{Display, Formatter, Result};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -9,7 +9,7 @@ use engine::InputFormat;
 use crate::Description;
 use crate::write::write_refusal;
 
-/// `Display` is its SDP, with a section for each of the offer's.
+/// The answer to an offer. `Display` writes its SDP, with a media section for each one in the offer.
 pub struct Answer {
     description: Description,
     host: Ipv4Addr,
@@ -18,7 +18,8 @@ pub struct Answer {
 }
 
 impl Description {
-    /// A unicast stream is asked for at `receive_at`, or else where the offer says.
+    /// Answers this description as an offer. Each unicast leg is asked for at the next address in
+    /// `receive_at`, or at the offered address if none is left.
     pub fn answer(mut self, receive_at: &[SocketAddrV4], session_id: u64) -> Answer {
         let refusal = match self.check_convertible() {
             Err(reason) => Some(reason.to_string()),
@@ -32,7 +33,8 @@ impl Description {
         for (leg, &address) in unicast.zip(receive_at) {
             (leg.destination, leg.source) = (address, None);
         }
-        // For multicast the direction is the same for all, and is repeated.
+        // A unicast answer reverses the direction (RFC 3264, section 6.1). A multicast answer repeats it
+        // (section 6.2).
         if self.legs.iter().any(|leg| !leg.destination.ip().is_multicast()) {
             let direction = match self.direction.as_deref() {
                 Some("recvonly") => "sendonly",

@@ -25,28 +25,34 @@ const DRAFT_2018: &str = "jpeg-xs/90000";
 /// One stream, on one leg or on the two of an ST 2022-7 pair. `Display` is its SDP.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Description {
+    /// The session's name, from the `s=` line.
     pub name: String,
     /// The session's id and version.
     #[serde(skip)]
     pub origin: (u64, u64),
+    /// The flow of each media section. There are two if `a=group:DUP` pairs them (RFC 7104, section 3.1).
     pub legs: Vec<Leg>,
-    /// Such as `video`.
+    /// The media type in the `m=` line, such as `video`.
     pub media: String,
+    /// The RTP payload type, from 0 to 127.
     pub payload_type: u8,
-    /// As in `a=rtpmap`, such as `jxsv/90000`.
+    /// The encoding and clock rate in `a=rtpmap`, such as `jxsv/90000`.
     pub encoding: String,
+    /// The format parameters in `a=fmtp`.
     pub parameters: Parameters,
-    /// `b=AS`
+    /// The bandwidth in `b=AS`, which includes the IP, UDP and RTP headers (ST 2110-22).
     pub kilobits_per_second: Option<u64>,
+    /// The value of each `a=ts-refclk` line (RFC 7273, section 4.8).
     pub reference_clocks: Vec<String>,
+    /// The value of `a=mediaclk` (RFC 7273, section 5.4).
     pub(crate) media_clock: Option<String>,
-    /// The payload is encrypted: the value of `a=privacy`.
+    /// The value of `a=privacy`, which is present if the payload is encrypted.
     pub privacy: Option<String>,
-    /// Those that describe the payload, such as `ptime:1`.
+    /// The other attributes that describe the payload, such as `ptime:1`.
     pub attributes: Vec<String>,
-    /// Departures from the standards that do not stop it being used.
+    /// A sentence for each departure from the standards that does not stop the description being used.
     pub deviations: Vec<String>,
-    /// The second leg's, where that names its own interface.
+    /// The second leg's reference clock, if each leg names its own interface.
     #[serde(skip)]
     second_clock: Option<String>,
     #[serde(skip)]
@@ -56,16 +62,21 @@ pub struct Description {
     sections: Vec<(String, Option<usize>)>,
 }
 
+/// The addresses of one flow of a stream.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Leg {
+    /// The address in the `c=` line, and the UDP port in the `m=` line.
     pub destination: SocketAddrV4,
+    /// The sender in `a=source-filter` (RFC 4570, section 3), or `None` for any sender.
     pub source: Option<Ipv4Addr>,
+    /// The time to live that follows a multicast address in the `c=` line.
     pub ttl: Option<u8>,
+    /// The value of `a=mid`, by which `a=group` names the media section.
     pub mid: Option<String>,
 }
 
 impl Description {
-    /// None if it is not JPEG XS.
+    /// The JPEG XS payload format that the encoding names, or `None` if the stream is not JPEG XS.
     pub fn payload_format(&self) -> Option<InputFormat> {
         match self.encoding.as_str() {
             JPEG_XS => Some(InputFormat::Rfc9134),
@@ -74,11 +85,12 @@ impl Description {
         }
     }
 
+    /// Whether `a=fmtp` has the `interlace` flag (RFC 9134, section 7.1).
     pub fn is_interlaced(&self) -> bool {
         self.parameters.has("interlace")
     }
 
-    /// For people.
+    /// The description as a table of several lines, for people to read.
     pub fn summary(&self) -> String {
         let leg = |leg: &Leg| {
             (

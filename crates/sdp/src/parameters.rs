@@ -1,15 +1,17 @@
-//! The parameters of `a=fmtp`.
+//! The parameters of `a=fmtp` (RFC 9134, section 7.1; ST 2110-10, -21 and -22).
 
 use std::fmt;
 
 use jpegxs::FrameRate;
 use serde::{Serialize, Serializer};
 
-enum Kind {
+/// The values that a parameter may have.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kind {
     Number(u32, u32),
     OneOf(&'static [&'static str]),
     Rate,
-    /// Such as a profile, of which each edition of the standard brings more.
+    /// Any name is accepted, since each edition of the standard adds profiles and levels.
     Name,
     Flag,
 }
@@ -50,41 +52,66 @@ const KNOWN: [(&str, Kind); 23] = [
     ("IPMX", Kind::Flag),
 ];
 
-/// Names and values in their order. A flag has no value.
+/// The names and values in an `a=fmtp` line, in their order. A flag has no value.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Parameters(Vec<(String, Option<String>)>);
 
+/// Why the parameters of video/jxsv are invalid.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ParameterError {
+    #[error("`{item}` is invalid: {name} must be {expected}")]
+    Value { item: String, name: &'static str, expected: Kind },
+    #[error("{0} is given twice, with different values; remove one")]
+    Repeated(&'static str),
+    #[error("`segmented` is invalid without `interlace`; add that, or remove it")]
+    SegmentedProgressive,
+    #[error("`transmode=0` is invalid with packetmode=0: only slices may be sent out of order")]
+    UnorderedCodestream,
+}
+
 impl Kind {
-    /// The value as the standards spell it, or what it should have been.
-    fn check(&self, value: &str) -> Result<Option<String>, String> {
+    /// Returns the value as the standards spell it, or `None` for a flag. The error is the expected kind.
+    fn check(self, value: &str) -> Result<Option<String>, Self> {
         let squeezed: String = value.split_whitespace().collect();
-        match *self {
-            Self::Number(least, most) => {
-                let number = value.parse().ok().filter(|number: &u32| (least..=most).contains(number));
-                number
-                    .map(|number| Some(number.to_string()))
-                    .ok_or(format!("a whole number from {least} to {most}"))
+        match self {
+            Self::Number(min, max) => {
+                let number = value.parse().ok().filter(|number: &u32| (min..=max).contains(number));
+                number.map(|number| Some(number.to_string())).ok_or(self)
             }
             Self::OneOf(words) => {
                 let word = words.iter().find(|word| word.eq_ignore_ascii_case(&squeezed));
-                word.map(|&word| Some(word.into())).ok_or(format!("one of {}", words.join(", ")))
+                word.map(|&word| Some(word.into())).ok_or(self)
             }
             Self::Rate => match value.parse::<FrameRate>() {
                 Ok(_) if value.contains('/') => Ok(Some(squeezed)),
                 Ok(rate) => Ok(Some(rate.to_string())),
-                Err(_) => Err("a rate such as 50 or 60000/1001".into()),
+                Err(_) => Err(self),
             },
-            Self::Name if squeezed.is_empty() => Err("a name".into()),
+            Self::Name if squeezed.is_empty() => Err(self),
             Self::Name => Ok(Some(squeezed)),
             Self::Flag if ["", "1", "true"].contains(&value.to_lowercase().as_str()) => Ok(None),
-            Self::Flag => Err("there with no value, or absent".into()),
+            Self::Flag => Err(self),
+        }
+    }
+}
+
+/// Completes the sentence "the parameter must be …".
+impl fmt::Display for Kind {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Number(min, max) => write!(out, "a whole number from {min} to {max}"),
+            Self::OneOf(words) => write!(out, "one of {}", words.join(", ")),
+            Self::Rate => out.write_str("a rate such as 50 or 60000/1001"),
+            Self::Name => out.write_str("a name"),
+            Self::Flag => out.write_str("there with no value, or absent"),
         }
     }
 }
 
 impl Parameters {
-    /// With `checked`, those of video/jxsv must be valid. Any others are kept as they are.
-    pub(crate) fn parse(text: &str, checked: bool) -> Result<Self, String> {
+    /// Reads a list of parameters. If `checked`, those of video/jxsv must be valid. Any others are kept as
+    /// they are.
+    pub(crate) fn parse(text: &str, checked: bool) -> Result<Self, ParameterError> {
         let mut parameters = Self::default();
         for item in text.split(';').map(str::trim).filter(|item| !item.is_empty()) {
             let (name, value) =
@@ -95,30 +122,32 @@ impl Parameters {
                 continue;
             };
             let value = kind.check(value.unwrap_or_default().trim_matches('"'));
-            let value = value.map_err(|wanted| format!("`{item}` is invalid: {name} must be {wanted}"))?;
+            let value =
+                value.map_err(|expected| ParameterError::Value { item: item.into(), name, expected })?;
             match parameters.0.iter().find(|earlier| earlier.0 == *name) {
                 Some(earlier) if earlier.1 != value => {
-                    return Err(format!("{name} is given twice, with different values; remove one"));
+                    return Err(ParameterError::Repeated(name));
                 }
                 Some(_) => {}
                 None => parameters.0.push(((*name).into(), value)),
             }
         }
+        // RFC 9134 forbids the next two combinations, in sections 7.1 and 4.3.
         if checked && parameters.has("segmented") && !parameters.has("interlace") {
-            return Err("`segmented` is invalid without `interlace`; add that, or remove it".into());
+            return Err(ParameterError::SegmentedProgressive);
         }
         if checked && (parameters.get("packetmode"), parameters.get("transmode")) == (Some("0"), Some("0")) {
-            return Err(
-                "`transmode=0` is invalid with packetmode=0: only slices may be sent out of order".into()
-            );
+            return Err(ParameterError::UnorderedCodestream);
         }
         Ok(parameters)
     }
 
+    /// Returns a parameter's value, or `None` if it is absent or a flag. The name is case-sensitive.
     pub fn get(&self, name: &str) -> Option<&str> {
         self.0.iter().find(|parameter| parameter.0 == name)?.1.as_deref()
     }
 
+    /// Whether a parameter or flag is present. The name is case-sensitive.
     pub fn has(&self, name: &str) -> bool {
         self.0.iter().any(|parameter| parameter.0 == name)
     }
@@ -159,7 +188,7 @@ impl fmt::Display for Parameters {
     }
 }
 
-/// As an object, in which a flag is null.
+/// Serializes as an object, in which a flag has the value null.
 impl Serialize for Parameters {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0.iter().map(|(name, value)| (name, value)))

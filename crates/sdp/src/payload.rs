@@ -5,8 +5,8 @@ use jpegxs::{Colour, Sampling};
 
 use crate::{Description, Parameters};
 
-/// Some senders send the same boxes whatever the video is.
-fn boxes_are_true(format: &Format) -> bool {
+/// Whether the boxes agree with the video. Some senders send the same boxes whatever the video is.
+fn boxes_match_video(format: &Format) -> bool {
     format.boxes.video.is_some_and(|video| {
         (video.interlace_mode != 0) == format.interlaced
             && video.depth.is_none_or(|depth| depth == format.header.depth)
@@ -34,10 +34,11 @@ fn colour_names(colour: Colour) -> [Option<&'static str>; 2] {
     [colorimetry, transfer]
 }
 
-/// What the payload says for certain; and of what it does not, what `claimed` says, or else the likeliest.
+/// Derives the parameters from the payload. One that the payload does not settle comes from `claimed`, or
+/// else takes its likeliest value.
 pub(crate) fn parameters_of(format: &Format, claimed: &Parameters) -> Parameters {
-    let (header, boxes_are_true) = (&format.header, boxes_are_true(format));
-    let true_colour = format.boxes.colour.filter(|_| boxes_are_true);
+    let (header, boxes_match_video) = (&format.header, boxes_match_video(format));
+    let true_colour = format.boxes.colour.filter(|_| boxes_match_video);
     let mut all = Parameters::default();
     all.set("packetmode", Some(u8::from(format.input_mode == Mode::Slice)));
     all.set("transmode", Some(u8::from(format.input_sequential)));
@@ -50,7 +51,8 @@ pub(crate) fn parameters_of(format: &Format, claimed: &Parameters) -> Parameters
     ] {
         all.set(name, value.or(claimed.get(name)));
     }
-    let says_rgb = boxes_are_true && format.boxes.video.is_some_and(|video| video.sampling_code == Some(2));
+    let says_rgb =
+        boxes_match_video && format.boxes.video.is_some_and(|video| video.sampling_code == Some(2));
     let (usual, alike): (_, &[&str]) = match header.sampling() {
         Sampling::Yuv420 => ("YCbCr-4:2:0", &["4:2:0"]),
         Sampling::Yuv422 => ("YCbCr-4:2:2", &["4:2:2"]),
@@ -84,7 +86,7 @@ pub(crate) fn parameters_of(format: &Format, claimed: &Parameters) -> Parameters
 }
 
 impl Description {
-    /// Where it says otherwise than the payload, which prevails.
+    /// Returns a sentence for each parameter that contradicts the payload. The gateway goes by the payload.
     pub fn disagreements(&self, format: &Format) -> Vec<String> {
         let (claimed, real) = (&self.parameters, parameters_of(format, &self.parameters));
         let names = [

@@ -11,27 +11,36 @@ use jpegxs::FrameRate;
 
 use crate::{DRAFT_2018, Description, JPEG_XS, Leg, Parameters, decode};
 
+/// The length in bytes of the longest description that is read: 1 MiB.
 pub const MAX_FILE_SIZE: usize = 1 << 20;
-const MOST_SECTIONS: usize = 256;
+const MAX_SECTIONS: usize = 256;
 const PAYLOAD_ATTRIBUTES: [&str; 5] = ["ptime", "maxptime", "framerate", "framecount", "extmap"];
 const DIRECTIONS: [&str; 4] = ["sendonly", "recvonly", "sendrecv", "inactive"];
 
+/// Why a description cannot be read, or its stream cannot be converted.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// The file cannot be read.
     #[error(transparent)]
     Io(#[from] std::io::Error),
+    /// The description is longer than [`MAX_FILE_SIZE`].
     #[error("an SDP file may be at most 1 MiB; is this the right file?")]
     TooLarge,
+    /// The text has no `m=` line.
     #[error("this is no session description: it has no m= line")]
     NoMedia,
+    /// The line with this number, counted from 1, is invalid for the reason given.
     #[error("line {0}: {1}")]
     Line(usize, String),
+    /// The payload is encrypted, as `a=privacy` shows.
     #[error(
         "a=privacy says that the payload is encrypted, so its slices cannot be found; it can only pass through"
     )]
     Encrypted,
+    /// The stream has this media type, which is not JPEG XS.
     #[error("it describes {0}, not video/jxsv or video/jpeg-xs; such a stream can only pass through")]
     NotJpegXs(String),
+    /// The stream is interlaced, which the 2018 draft's format cannot carry.
     #[error("it says `interlace`, but video/jpeg-xs cannot carry interlaced video; remove that")]
     InterlacedDraft,
 }
@@ -72,7 +81,7 @@ fn lines(text: &str) -> Vec<Line> {
                 };
                 lines.push(Line { number, key, value: value.into() });
             }
-            // Wrapped to fit a page or an email.
+            // This continues an `a=fmtp` line that was wrapped to fit a page or an email.
             (_, Some(last)) if last.key == "a=fmtp" && !line.starts_with('#') => {
                 last.value.extend(last.value.bytes().all(|byte| byte.is_ascii_digit()).then_some(' '));
                 last.value.push_str(line.trim_start_matches('\\'));
@@ -99,7 +108,8 @@ impl<'a> Section<'a> {
         self.all(key).next()
     }
 
-    /// The `a=rtpmap` of JPEG XS, if it has one, and the encoding that it should name. The RFC's is preferred.
+    /// Finds the `a=rtpmap` line for JPEG XS, and the encoding that it should name. RFC 9134 is preferred to
+    /// the draft.
     fn jpeg_xs(&self) -> Option<(&'a Line, &'static str)> {
         [("jxsv", JPEG_XS), ("jpeg-xs", DRAFT_2018)].into_iter().find_map(|(name, encoding)| {
             Some((self.all("a=rtpmap").find(|line| line.word(1).to_lowercase().starts_with(name))?, encoding))
@@ -110,7 +120,7 @@ impl<'a> Section<'a> {
         let media = &self.own[0];
         let port = media.word(1).split('/').next().and_then(|port| port.parse().ok());
         let port = port.ok_or_else(|| media.fault(format!("`{}` is not a UDP port", media.word(1))))?;
-        // The RFC's own example has no address.
+        // The example in RFC 9134, section 8.1 has no `c=` line.
         let connection = self.first("c");
         let mut parts = connection.map_or("0.0.0.0", |line| line.word(2)).split('/');
         let address = connection.unwrap_or(media).address(parts.next().unwrap_or_default())?;
@@ -145,7 +155,7 @@ impl<'a> Section<'a> {
         };
         let parse = |line: &Line| {
             Parameters::parse(&line.value[number.len()..], jpeg_xs.is_some())
-                .map_err(|fault| line.fault(fault))
+                .map_err(|error| line.fault(error.to_string()))
         };
         let bandwidth = self.all("b").find_map(|line| {
             Some((
@@ -179,6 +189,7 @@ impl<'a> Section<'a> {
 }
 
 impl Description {
+    /// Reads a file, and [parses](Self::parse) it.
     pub fn load(path: &Path) -> Result<Self, Error> {
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
@@ -194,7 +205,8 @@ impl Description {
         read && matches!(decode(&start).trim_start().to_lowercase().get(..2), Some("v=" | "m="))
     }
 
-    /// Of several streams, the first that is JPEG XS, or else the first.
+    /// Reads a description in any encoding that [`decode`] accepts. If it has several streams, the first JPEG
+    /// XS stream is taken, or else the first stream.
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
         if bytes.len() > MAX_FILE_SIZE {
             return Err(Error::TooLarge);
@@ -204,15 +216,16 @@ impl Description {
             lines.split_at(lines.iter().position(|line| line.key == "m").ok_or(Error::NoMedia)?);
         let sections: Vec<_> =
             media.chunk_by(|_, next| next.key != "m").map(|own| Section { session, own }).collect();
-        if let Some(extra) = sections.get(MOST_SECTIONS) {
+        if let Some(extra) = sections.get(MAX_SECTIONS) {
             return Err(
-                extra.own[0].fault(format!("a description may have at most {MOST_SECTIONS} media sections"))
+                extra.own[0].fault(format!("a description may have at most {MAX_SECTIONS} media sections"))
             );
         }
         let first = sections.iter().position(|section| section.jpeg_xs().is_some()).unwrap_or(0);
         let mut description = sections[first].payload()?;
         let mut chosen = vec![first];
 
+        // `a=group:DUP` names the two legs of a pair (RFC 7104, section 3.1).
         let is_in = |group: &Line, section: &Section| {
             section
                 .first("a=mid")
@@ -221,7 +234,7 @@ impl Description {
         let mut groups = lines
             .iter()
             .filter(|line| line.key == "a=group" && line.word(0).eq_ignore_ascii_case("DUP"))
-            .take(MOST_SECTIONS);
+            .take(MAX_SECTIONS);
         if let Some(group) = groups.find(|group| is_in(group, &sections[first])) {
             let second = (0..sections.len()).find(|&index| index != first && is_in(group, &sections[index]));
             let second = second.ok_or_else(|| {
@@ -249,7 +262,7 @@ impl Description {
         Ok(description)
     }
 
-    /// Frames a second.
+    /// The frame rate, from `exactframerate` or else from `a=framerate`.
     pub fn rate(&self) -> Option<FrameRate> {
         let attribute = || self.attributes.iter().find_map(|attribute| attribute.strip_prefix("framerate:"));
         self.parameters.get("exactframerate").or_else(attribute)?.parse().ok()

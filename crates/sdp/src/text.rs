@@ -1,8 +1,8 @@
-//! Text as editors save it.
+//! Decodes text in the encodings that editors save.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// Reads text with a byte-order mark, in UTF-16 or in Latin-1, with any line ends.
+/// Decodes UTF-8, UTF-16 or Latin-1, with or without a byte-order mark. Every line end becomes `\n`.
 pub fn decode(bytes: &[u8]) -> String {
     let encoding: &Encoding = match bytes {
         [0, 1..=127, ..] => UTF_16BE,

@@ -1,4 +1,4 @@
-//! Writes a description, with CRLF line ends.
+//! Writes a description, with CRLF line ends (RFC 8866).
 
 use std::fmt::{Display, Formatter, Result};
 use std::net::Ipv4Addr;
@@ -8,7 +8,7 @@ use crate::{Description, Leg};
 const DEFAULT_TTL: u8 = 64;
 
 fn line(out: &mut Formatter<'_>, text: impl Display) -> Result {
-    // No name or value can end its line early, and so add one of its own.
+    // Line breaks become spaces, so that no name or value can inject a line.
     let is_break = |letter: char| letter.is_control() || matches!(letter, '\u{2028}' | '\u{2029}');
     write!(out, "{}\r\n", text.to_string().replace(is_break, " "))
 }
@@ -60,7 +60,7 @@ impl Description {
     }
 }
 
-/// A section of an offer that is turned down.
+/// Rejects a media section of an offer, by repeating it with port 0 (RFC 3264, section 6).
 pub(crate) fn write_refusal(out: &mut Formatter<'_>, offered: &str) -> Result {
     let words =
         offered.split_whitespace().enumerate().map(|(index, word)| if index == 1 { "0" } else { word });

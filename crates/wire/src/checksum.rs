@@ -18,7 +18,7 @@ pub(crate) fn fold(mut sum: u64) -> u16 {
     sum as u16
 }
 
-/// The sum of two words, without a loop.
+/// The ones' complement sum of two words, without a loop.
 #[inline(always)]
 pub(crate) fn add(one: u16, other: u16) -> u16 {
     let (sum, carry) = one.overflowing_add(other);
@@ -32,7 +32,8 @@ struct Lanes([u32; 16]);
 impl Lanes {
     #[inline(always)]
     fn add(&mut self, block: &[u8; 64]) {
-        // The sum does not depend on byte order, and a datagram is too short to overflow a lane.
+        // The sum does not depend on byte order (RFC 1071, section 2). A datagram is too short to overflow a
+        // lane.
         for (lane, word) in self.0.iter_mut().zip(block.as_chunks::<4>().0) {
             let word = u32::from_le_bytes(*word);
             *lane += (word & 0xFFFF) + (word >> 16);

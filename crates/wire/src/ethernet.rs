@@ -1,4 +1,4 @@
-//! Ethernet II, with up to two VLAN tags.
+//! Ethernet II, with up to two VLAN tags (IEEE 802.1Q).
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -9,17 +9,20 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 pub(crate) const VLAN_TAG: u16 = 0x8100;
 const SERVICE_TAGS: [u16; 2] = [0x88A8, 0x9100];
 
+/// A 48-bit MAC address. It is parsed from hexadecimal octets with colons or hyphens between them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Mac(pub [u8; 6]);
 
+/// The error for text that is not a MAC address.
 #[derive(Debug, thiserror::Error)]
 #[error("{0:?} is not a MAC address; write it as 02:00:5e:10:00:01")]
 pub struct BadMac(String);
 
 impl Mac {
+    /// The address that reaches every station on the link.
     pub const BROADCAST: Self = Self([0xFF; 6]);
 
-    /// The address that carries an IPv4 multicast group.
+    /// The MAC address of an IPv4 multicast group (RFC 1112, section 6.4).
     pub fn of_group(group: Ipv4Addr) -> Self {
         let [_, b, c, d] = group.octets();
         Self([0x01, 0x00, 0x5E, b & 0x7F, c, d])
@@ -58,22 +61,29 @@ impl<'de> Deserialize<'de> for Mac {
     }
 }
 
+/// A parsed Ethernet header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Ethernet {
+    /// The station or group that the frame is for.
     pub destination: Mac,
+    /// The station that sent the frame.
     pub source: Mac,
-    /// The id in the innermost tag.
+    /// The VLAN id in the innermost tag, or `None` if the frame is untagged.
     pub vlan: Option<u16>,
+    /// The payload's protocol, which follows any tags.
     pub ether_type: u16,
-    /// Where the payload starts.
+    /// The header's length in bytes, tags included. The payload starts here.
     pub length: usize,
 }
 
 impl Ethernet {
+    /// The EtherType of IPv4.
     pub const IPV4: u16 = 0x0800;
+    /// The EtherType of IPv6.
     pub const IPV6: u16 = 0x86DD;
 
+    /// Reads the header at the start of a frame. Returns `None` if the frame is too short.
     #[inline]
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let word = |at: usize| frame.get(at..at + 2).map(|pair| u16::from_be_bytes([pair[0], pair[1]]));

@@ -1,4 +1,4 @@
-//! What the IPv4 and UDP checksums of a received datagram say (RFC 791 section 3.1, RFC 768).
+//! What the IPv4 and UDP checksums of a received datagram say (RFC 791, section 3.1; RFC 768).
 
 use std::ops::Range;
 
@@ -8,7 +8,8 @@ use crate::{Ethernet, Ipv4};
 const PLAIN_IP: usize = 14;
 const UDP_HEADER: usize = 8;
 
-/// Each checksum is right, wrong, or neither: it is absent, or left for a NIC to finish.
+/// The result of verifying a datagram's checksums. Each is right, wrong or neither. A checksum is neither if
+/// it is absent, or was left for a NIC to finish.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Integrity(u8);
 
@@ -29,7 +30,7 @@ impl Integrity {
         Self::with_sum(frame, payload, sum_of_words)
     }
 
-    /// The same, with a faster stand-in for [`sum_of_words`].
+    /// Like [`of`](Self::of), with the caller's faster version of [`sum_of_words`].
     pub fn with_sum(frame: &[u8], payload: Range<usize>, sum_of_words: impl Fn(&[u8]) -> u16) -> Self {
         let (Some(ethernet), udp) = (Ethernet::parse(frame), payload.start.wrapping_sub(UDP_HEADER)) else {
             return Self::UNCHECKED;
@@ -48,6 +49,7 @@ impl Integrity {
         let addresses = sum(&ip[12..20]) + u64::from(Ipv4::UDP);
         let pseudo_header = addresses + udp.len() as u64;
         let udp = match u16::from_be_bytes([udp[6], udp[7]]) {
+            // Zero means that the sender computed no checksum (RFC 768).
             0 => 0,
             _ if fold(pseudo_header + u64::from(sum_of_words(udp))) == u16::MAX => Self::UDP_RIGHT,
             // What a host leaves for its NIC: the sum of the pseudo-header, with or without the length.
@@ -57,8 +59,8 @@ impl Integrity {
         Self(Self::UNCHECKED.0 | ipv4 | udp)
     }
 
-    /// For a frame that [`Udp::parse_plain`](crate::Udp::parse_plain) accepts, if its IPv4 checksum is right and
-    /// it has no UDP checksum.
+    /// A fast path for a frame that [`Udp::parse_plain`](crate::Udp::parse_plain) accepts. Returns `None`
+    /// unless its IPv4 checksum is right and it has no UDP checksum.
     #[inline(always)]
     pub fn of_plain(frame: &[u8]) -> Option<Self> {
         let headers: &[u8; 20 + UDP_HEADER] = frame.get(PLAIN_IP..)?.first_chunk()?;
@@ -68,7 +70,8 @@ impl Integrity {
         (is_right && headers[26..] == [0, 0]).then_some(Self(Self::UNCHECKED.0 | Self::IPV4_RIGHT))
     }
 
-    /// For a frame in which a NIC has found both checksums good, as it also does where UDP has none.
+    /// The result for a frame whose checksums a NIC has called good. A NIC also says that of an absent UDP
+    /// checksum.
     #[inline(always)]
     pub fn good(frame: &[u8], payload_start: usize) -> Self {
         let has_udp =
@@ -76,7 +79,8 @@ impl Integrity {
         Self(Self::UNCHECKED.0 | Self::IPV4_RIGHT | if has_udp { Self::UDP_RIGHT } else { 0 })
     }
 
-    /// The findings, as the bits above. One further bit is always set.
+    /// The result as a mask of [`IPV4_RIGHT`](Self::IPV4_RIGHT) and the other three bits. The top bit is
+    /// always set.
     #[inline(always)]
     pub fn bits(self) -> u8 {
         self.0
@@ -87,7 +91,7 @@ impl Integrity {
         self.0 & (Self::IPV4_WRONG | Self::UDP_WRONG) != 0
     }
 
-    /// The same, as if the datagram had no UDP checksum.
+    /// Returns this result as if the datagram had no UDP checksum.
     pub fn without_udp(self) -> Self {
         Self(self.0 & !(Self::UDP_RIGHT | Self::UDP_WRONG))
     }

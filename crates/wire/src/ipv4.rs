@@ -1,27 +1,35 @@
-//! The IPv4 header.
+//! The IPv4 header (RFC 791, section 3.1).
 
 use std::net::Ipv4Addr;
 use std::ops::Range;
 
 use crate::{Ethernet, NotUdp};
 
+/// The parsed headers of an unfragmented IPv4 packet in an Ethernet frame.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Ipv4 {
+    /// The header of the frame that carries the packet.
     pub ethernet: Ethernet,
+    /// The address of the sending host.
     pub source: Ipv4Addr,
+    /// The address of the receiving host or multicast group.
     pub destination: Ipv4Addr,
+    /// The payload's protocol number, such as [`UDP`](Self::UDP).
     pub protocol: u8,
+    /// The Differentiated Services code point, from 0 to 63.
     pub dscp: u8,
+    /// The time to live: how many more hops the packet may make.
     pub ttl: u8,
-    /// In the frame, without options, Ethernet padding or FCS.
+    /// Where the payload lies in the frame. It excludes IP options, Ethernet padding and the FCS.
     pub payload: Range<usize>,
 }
 
 impl Ipv4 {
+    /// The protocol number of UDP (RFC 768).
     pub const UDP: u8 = 17;
 
-    /// The header checksum is left to [`Integrity`](crate::Integrity).
+    /// Reads a frame's Ethernet and IPv4 headers. The checksum is left to [`Integrity`](crate::Integrity).
     #[inline]
     pub fn parse(frame: &[u8]) -> Result<Self, NotUdp> {
         let ethernet = Ethernet::parse(frame).ok_or(NotUdp::Truncated)?;

@@ -2,6 +2,7 @@
 
 mod checksum;
 mod draft;
+mod error;
 mod ethernet;
 mod integrity;
 mod ipv4;
@@ -12,10 +13,11 @@ mod udp;
 
 pub use checksum::{checksum, copy_and_sum, sum_of_words};
 pub use draft::{DraftCount, DraftHeader};
+pub use error::NotUdp;
 pub use ethernet::{BadMac, Ethernet, Mac};
 pub use integrity::Integrity;
 pub use ipv4::Ipv4;
 pub use payload::{Field, HEADER_SEGMENT, PAYLOAD_HEADER, PayloadHeader, bits as payload_bits};
 pub use route::{Checksums, HeaderTemplate, RTP_OFFSET, Route};
 pub use rtp::{NotRtp, RTP_HEADER, Rtp, RtpHeader};
-pub use udp::{NotUdp, Udp};
+pub use udp::Udp;

@@ -14,19 +14,27 @@ const IP: usize = RTP_OFFSET - 28;
 const UDP: usize = RTP_OFFSET - 8;
 const DONT_FRAGMENT: u8 = 0x40;
 
+/// The addresses and other header fields that are the same in every packet of a UDP flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
+    /// The MAC address of the sending port.
     pub source_mac: Mac,
+    /// The MAC address of the next hop or the multicast group.
     pub destination_mac: Mac,
+    /// The IPv4 address and UDP port that packets come from.
     pub source: SocketAddrV4,
+    /// The IPv4 address and UDP port that packets go to.
     pub destination: SocketAddrV4,
+    /// The VLAN id for an IEEE 802.1Q tag, or `None` to send untagged frames.
     pub vlan: Option<u16>,
+    /// The Differentiated Services code point, from 0 to 63.
     pub dscp: u8,
+    /// The IPv4 time to live, in hops.
     pub ttl: u8,
 }
 
 impl Route {
-    /// A whole frame around a UDP payload. It allocates, so it is not for the packet path.
+    /// Builds a whole frame around a UDP payload. This allocates, so it is not for the packet path.
     pub fn frame(&self, payload: &[u8]) -> Vec<u8> {
         let mut room = [&[0; RTP_OFFSET], payload].concat();
         let frame = HeaderTemplate::new(self).write(&mut room, payload.len(), Checksums::Software);
@@ -34,25 +42,29 @@ impl Route {
     }
 }
 
+/// How the checksums of an outgoing packet are filled in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Checksums {
-    /// IPv4's is computed, and UDP's is zero, which means none.
+    /// The IPv4 checksum is computed here. The UDP checksum is zero, which means none (RFC 768).
     Software,
-    /// The port computes both. IPv4's is left zero and UDP's holds the sum of the pseudo-header.
+    /// The port computes both. The IPv4 checksum is left zero, and the UDP checksum holds the pseudo-header's
+    /// sum.
     Offloaded,
 }
 
+/// The encoded Ethernet, IPv4 and UDP headers of a [`Route`], lacking only the lengths and checksums.
 #[derive(Clone, Debug)]
 pub struct HeaderTemplate {
     bytes: [u8; RTP_OFFSET],
     frame_start: u8,
-    /// Sums of all but the lengths.
+    /// This sum and the next leave out the length fields, which differ from packet to packet.
     ip_sum: u16,
     pseudo_header_sum: u16,
 }
 
 impl HeaderTemplate {
+    /// Encodes the headers of a route, with the Don't Fragment flag set.
     pub fn new(route: &Route) -> Self {
         let mut bytes = [0; RTP_OFFSET];
         let frame_start = if route.vlan.is_some() { IP - 18 } else { IP - 14 };
@@ -77,6 +89,7 @@ impl HeaderTemplate {
         }
     }
 
+    /// Changes the next hop, as when ARP has resolved it.
     pub fn set_destination_mac(&mut self, mac: Mac) {
         self.bytes[self.frame_start.into()..][..6].copy_from_slice(&mac.0);
     }
@@ -89,7 +102,7 @@ impl HeaderTemplate {
         let pseudo_header = u64::from(self.pseudo_header_sum) + rtp_len as u64 + 8;
         let checksum =
             !fold(pseudo_header + sum(&room[UDP..RTP_OFFSET + unsummed]) + u64::from(data_sum.unwrap_or(0)));
-        // Zero would mean none.
+        // A checksum of zero is sent as all ones, because zero means none (RFC 768).
         room[UDP + 6..UDP + 8]
             .copy_from_slice(&if checksum == 0 { u16::MAX } else { checksum }.to_be_bytes());
     }

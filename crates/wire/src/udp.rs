@@ -1,41 +1,34 @@
-//! A UDP datagram in an Ethernet frame.
+//! A UDP datagram (RFC 768) in an Ethernet frame.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 
-use crate::{Ethernet, Ipv4, Mac};
+use crate::{Ethernet, Ipv4, Mac, NotUdp};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum NotUdp {
-    #[error("not IP")]
-    NotIp,
-    #[error("IPv6")]
-    Ipv6,
-    #[error("an IP protocol other than UDP")]
-    OtherProtocol,
-    #[error("an IP fragment")]
-    Fragment,
-    #[error("shorter than its headers say")]
-    Truncated,
-    #[error("a malformed IP or UDP header")]
-    Malformed,
-}
-
+/// The parsed Ethernet, IPv4 and UDP headers of a datagram.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Udp {
+    /// The IPv4 address and UDP port that the datagram comes from.
     pub source: SocketAddrV4,
+    /// The IPv4 address and UDP port that the datagram goes to.
     pub destination: SocketAddrV4,
+    /// The MAC address of the last hop.
     pub source_mac: Mac,
+    /// The MAC address of the receiving port or the multicast group.
     pub destination_mac: Mac,
+    /// The VLAN id in the innermost tag, or `None` if the frame is untagged.
     pub vlan: Option<u16>,
+    /// The Differentiated Services code point, from 0 to 63.
     pub dscp: u8,
+    /// The IPv4 time to live, in hops.
     pub ttl: u8,
-    /// In the frame.
+    /// Where the UDP payload lies in the frame.
     pub payload: Range<usize>,
 }
 
 impl Udp {
-    /// The source, destination and payload of a sound frame with no VLAN tag or IP option, as most are.
+    /// A fast path for the usual frame, which is valid and has no VLAN tag or IP option. Returns its source,
+    /// its destination and where its payload lies, or `None` for any other frame.
     #[inline(always)]
     pub fn parse_plain(frame: &[u8]) -> Option<(Ipv4Addr, SocketAddrV4, Range<usize>)> {
         const IP: usize = 14;
@@ -48,7 +41,7 @@ impl Udp {
         let masked = |at: usize, mask| u32::from_ne_bytes(address(at).octets()) & u32::from_ne_bytes(mask);
         let [high, low] = Ethernet::IPV4.to_be_bytes();
         let is_plain = masked(IP - 2, [0xFF, 0xFF, 0xFF, 0]) == u32::from_ne_bytes([high, low, 0x45, 0])
-            // No fragment, and the protocol.
+            // The packet is not a fragment, and its protocol is UDP.
             && masked(IP + 6, [0x3F, 0xFF, 0, 0xFF]) == u32::from_ne_bytes([0, 0, 0, Ipv4::UDP])
             && (UDP + 8..=frame.len()).contains(&udp_end)
             && ip_end == udp_end;
@@ -56,6 +49,8 @@ impl Udp {
             .then(|| (address(IP + 12), SocketAddrV4::new(address(IP + 16), word(UDP + 2)), UDP + 8..udp_end))
     }
 
+    /// Reads a frame's headers and checks their lengths. Checksums are left to
+    /// [`Integrity`](crate::Integrity).
     #[inline]
     pub fn parse(frame: &[u8]) -> Result<Self, NotUdp> {
         let ip = Ipv4::parse(frame)?;

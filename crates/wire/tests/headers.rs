@@ -1,3 +1,5 @@
+//! Headers are written, read back and damaged, to test the parsers and the checksums.
+
 use xsgate_wire::*;
 
 fn route(vlan: Option<u16>) -> Route {

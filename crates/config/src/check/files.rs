@@ -29,7 +29,7 @@ pub(super) fn capture_files(ports: &[Port]) -> Result<(), Fault> {
     Ok(())
 }
 
-/// An output's file is written over, so it must be that of one output or of one pair.
+/// An output's SDP file is overwritten, so it must belong to one output or to one pair.
 pub(super) fn description_files(config: &Config) -> Result<(), Fault> {
     let read: Vec<_> = config
         .streams

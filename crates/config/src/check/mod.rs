@@ -40,7 +40,7 @@ fn clock(config: &Config) -> Result<(), Fault> {
 }
 
 fn workers(cores: &[usize]) -> Result<(), Fault> {
-    // Not the affinity mask, which leaves out the isolated cores that workers should run on.
+    // The affinity mask is no guide, because it leaves out the isolated cores that workers should run on.
     let exists = |core: usize| Path::new(CORES).join(format!("cpu{core}")).exists();
     if cores.is_empty() {
         refuse!("dpdk.workers", "`workers` is empty; list a core, or remove the key to use the last core");

@@ -1,4 +1,4 @@
-//! Each stream's keys against one another, the ports and the other streams.
+//! Checks each stream's keys against one another, the ports and the other streams.
 
 use std::collections::HashMap;
 use std::net::Ipv4Addr;
@@ -63,6 +63,7 @@ fn rtcp(config: &Config, stream: &Stream) -> Result<(), Fault> {
         .iter()
         .map(|output| (&output.port, output.address.0.port().max(output.source_port.unwrap_or(0))));
     for (name, udp_port) in inputs.chain(outputs).filter(|_| stream.rtcp) {
+        // RTCP uses the UDP port after RTP's (RFC 3550, section 11).
         if udp_port == u16::MAX {
             refuse!("rtcp", "RTCP needs the UDP port after {udp_port}; use a lower one");
         }

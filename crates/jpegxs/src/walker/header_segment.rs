@@ -1,9 +1,9 @@
 //! The walk through the boxes and the codestream header.
 
-use super::{Event, MAX_HEADER_SEGMENT, MAX_PICTURE, Malformed, Next, Walker};
+use super::{Event, MAX_HEADER_SEGMENT, MAX_PICTURE, Next, Walker};
 use crate::header::{MAX_CDT_BODY, PIH_BODY};
 use crate::marker::{CAP, CDT, CWD, EOC, PIH, SLH, SLI, SOC};
-use crate::number;
+use crate::{Malformed, number};
 
 impl Walker {
     #[cold]

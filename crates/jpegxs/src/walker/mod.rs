@@ -8,37 +8,20 @@ mod shortcuts;
 
 use crate::header::PIH_BODY;
 use crate::marker::{EOC, SLH, SLI};
-use crate::{Header, number};
+use crate::{Header, Malformed, number};
 
+/// The length in bytes of the longest picture segment that is accepted: 64 MiB.
 pub const MAX_PICTURE: u32 = 64 << 20;
 const MAX_HEADER_SEGMENT: u32 = 1 << 20;
 const MAX_PRECINCT: u64 = (1 << 20) - 1;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Malformed {
-    #[error("it starts with neither a box nor SOC, or a box length is wrong")]
-    Box,
-    #[error("bad codestream header: {0}")]
-    Header(&'static str),
-    #[error("slice {0} does not start where the lengths before it say")]
-    SliceHeader(u32),
-    #[error("slice {0} has a bad precinct or marker length")]
-    Precinct(u32),
-    #[error("EOC does not follow the last slice")]
-    NoEnd,
-    #[error("the data ends before EOC")]
-    Truncated,
-    #[error("the header segment is over the limit of 1 MiB")]
-    HeaderTooLarge,
-    #[error("the picture is over the limit of 64 MiB")]
-    PictureTooLarge,
-}
-
+/// Why [`Walker::advance`] has returned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     /// All the bytes were used.
     More,
-    /// The last two bytes used, of which one may have come in the call before, are this slice's marker.
+    /// The slice with this index has begun. Its marker is the last two bytes used, of which the first may
+    /// have come in the previous call.
     Slice(u32),
     /// The last bytes used are EOC.
     End,
@@ -76,6 +59,7 @@ impl Next {
     }
 }
 
+/// Follows the length fields of one picture segment, which may arrive in pieces of any size.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)] // Most packets need only the start.
 pub struct Walker {
@@ -85,7 +69,7 @@ pub struct Walker {
     precincts_left: u32,
     precinct_header: u16,
     next: Next,
-    /// The length of the start of a field that is split between calls, which is kept in `field`.
+    /// How many bytes of a field that is split between calls have been collected in `field`.
     gathered: u8,
     /// Slices begun so far.
     begun: u32,
@@ -129,19 +113,19 @@ impl Walker {
         Self { next: Next::MarkerAfterSlice, begun: index, header: *header, ..Self::default() }
     }
 
-    /// The same, knowing that it is `offset` bytes into a picture segment whose boxes are `soc` long.
+    /// Tells the walker that it is `offset` bytes into a picture segment whose boxes are `soc` bytes long.
     pub fn at(self, offset: u32, soc: u32) -> Self {
         Self { offset, soc, ..self }
     }
 
-    /// Walks on until the bytes run out or something happens, and returns how many were used.
-    /// After an error the walker is of no further use.
+    /// Walks until the bytes run out, a slice begins or the picture ends. Returns how many bytes were used,
+    /// and which of these happened. After an error the walker must be discarded.
     #[inline]
     pub fn advance(&mut self, bytes: &[u8]) -> Result<(usize, Event), Malformed> {
         if self.pass_over(bytes.len()) { Ok((bytes.len(), Event::More)) } else { self.read_fields(bytes) }
     }
 
-    /// Moves on by `count` unseen bytes, if they hold nothing that the walk needs.
+    /// Skips `count` bytes without reading them. Returns false, and stays in place, if they hold a field.
     #[inline]
     pub fn pass_over(&mut self, count: usize) -> bool {
         let possible = count <= self.skip as usize;
@@ -152,12 +136,12 @@ impl Walker {
         possible
     }
 
-    /// Bytes used so far.
+    /// The number of bytes used so far.
     pub fn offset(&self) -> u32 {
         self.offset
     }
 
-    /// Bytes from here on that certainly hold no field.
+    /// The number of bytes from here on that certainly hold no field.
     pub fn opaque_ahead(&self) -> u32 {
         self.skip
     }
@@ -177,6 +161,7 @@ impl Walker {
         (self.header.slices() > 0).then_some(&self.header)
     }
 
+    /// The number of slices whose marker has been read, which is also the index of the next slice.
     pub fn slices_begun(&self) -> u32 {
         self.begun
     }
@@ -191,7 +176,7 @@ impl Walker {
         self.extended
     }
 
-    /// Whether the next slice could start with the next marker. Only that marker can tell.
+    /// Whether the next field is a marker that may start a slice.
     #[inline]
     pub fn slice_may_follow(&self) -> bool {
         self.skip == 0

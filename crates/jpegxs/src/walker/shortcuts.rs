@@ -5,8 +5,8 @@ use crate::marker::SLI;
 
 const SLICE_HEADER: usize = 6;
 
-/// Follows whole precinct lengths from the one at `field`, until `bytes` or the precincts `left` run out.
-/// Returns the same two for what comes next.
+/// Follows precinct lengths from the one at offset `field`, until `bytes` or the precincts `left` run out.
+/// Returns the offset of the next field, and the number of precincts still left.
 #[inline(always)]
 fn follow_precincts(bytes: &[u8], mut field: usize, mut left: u32, header: u16) -> Option<(usize, u32)> {
     while field <= bytes.len() && left > 0 {
@@ -19,8 +19,8 @@ fn follow_precincts(bytes: &[u8], mut field: usize, mut left: u32, header: u16) 
 }
 
 impl Walker {
-    /// Uses all of `bytes` if they end inside coded data, and hold no field but whole precinct lengths.
-    /// Otherwise nothing changes.
+    /// Uses all of `bytes` and returns true, if they end inside coded data and their only fields are whole
+    /// precinct lengths. Otherwise nothing changes.
     #[inline(always)]
     pub fn pass_within_slice(&mut self, bytes: &[u8]) -> bool {
         if bytes.len() < self.skip as usize {
@@ -31,8 +31,8 @@ impl Walker {
             && self.pass_precincts(bytes, self.skip as usize, self.precincts_left, self.precinct_header)
     }
 
-    /// The same for `bytes` that also hold the whole header of one slice, not the picture's first. Returns where
-    /// in them that slice starts, and its index.
+    /// Like [`pass_within_slice`](Self::pass_within_slice), for `bytes` that also hold the whole header of
+    /// one slice other than the picture's first. Returns that slice's offset in `bytes`, and its index.
     #[inline(always)]
     pub fn pass_into_next_slice(&mut self, bytes: &[u8]) -> Option<(usize, u32)> {
         let left = match (self.next, self.gathered) {

@@ -9,20 +9,26 @@ use serde::Serialize;
 use super::INTERVAL;
 use crate::{Nanos, SECOND};
 
+/// How long a sender goes on without a report (RFC 8083, section 4.1).
 const RTCP_TIMEOUT: Nanos = 3 * INTERVAL;
+/// MEDIA_TIMEOUT: this many reports in a row with no progress stop the output (RFC 8083, section 4.2).
 const REPORTS_WITHOUT_PROGRESS: u32 = 5;
-/// CB_INTERVAL: the reports over which loss is averaged.
+/// CB_INTERVAL: the number of reports over which loss is averaged (RFC 8083, section 4.3).
 const CONGESTION_REPORTS: usize = 3;
-/// The output may send this many times what TCP would.
+/// The output may send this many times what TCP would (RFC 8083, section 4.3).
 const TCP_MULTIPLE: f64 = 10.0;
 
+/// The circuit breaker that has stopped an output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Trip {
-    /// The receiver has stopped reporting. This one ends when it is heard again.
+    /// The receiver has stopped reporting (RFC 8083, section 4.1). The output resumes when the receiver
+    /// reports again, but no sooner than 15 seconds after the trip.
     RtcpTimeout,
-    /// It reports that nothing arrives.
+    /// The receiver reports that no packets arrive (RFC 8083, section 4.2).
     MediaTimeout,
+    /// The output sends over ten times what TCP would at the reported loss and round trip (RFC 8083,
+    /// section 4.3).
     Congestion,
 }
 
@@ -36,12 +42,12 @@ pub(super) struct Feedback {
 pub(super) struct Breaker {
     pub(super) trip: Option<Trip>,
     tripped: Nanos,
-    /// The last report, or the last time that none was to be expected.
-    heard: Nanos,
+    /// When the last report came, or when the output was last idle and so expected no report.
+    last_report: Nanos,
     last_sent: Nanos,
     without_progress: u32,
     recent: VecDeque<Feedback>,
-    /// Smoothed, in seconds.
+    /// The smoothed round-trip time, in seconds.
     round_trip: Option<f64>,
 }
 
@@ -54,7 +60,7 @@ impl Breaker {
         Self {
             trip: None,
             tripped: 0,
-            heard: now,
+            last_report: now,
             last_sent: now,
             without_progress: 0,
             recent: VecDeque::new(),
@@ -62,28 +68,30 @@ impl Breaker {
         }
     }
 
-    /// `sending` says that packets have left since the last call.
-    pub(super) fn watch(&mut self, sending: bool, now: Nanos) {
+    /// Checks for an RTCP timeout. `sending` says whether packets have left since the last call.
+    pub(super) fn check_timeout(&mut self, sending: bool, now: Nanos) {
         if sending {
             self.last_sent = now;
         } else if now - self.last_sent > SECOND {
-            self.heard = now;
+            self.last_report = now;
         }
-        if now.saturating_sub(self.heard) > RTCP_TIMEOUT {
+        if now.saturating_sub(self.last_report) > RTCP_TIMEOUT {
             self.open(Trip::RtcpTimeout, now);
         }
     }
 
-    pub(super) fn hear_sign_of_life(&mut self, now: Nanos) {
+    /// Ends an RTCP timeout, once the output has been stopped for as long as the timeout (RFC 8083,
+    /// section 4.5).
+    pub(super) fn handle_any_report(&mut self, now: Nanos) {
         if self.trip == Some(Trip::RtcpTimeout) && now > self.tripped + RTCP_TIMEOUT {
             *self = Self::new(now);
         }
     }
 
-    pub(super) fn hear(&mut self, feedback: Feedback, round_trip: Option<Nanos>) {
+    pub(super) fn handle_report(&mut self, feedback: Feedback, round_trip: Option<Nanos>) {
         let now = feedback.time;
-        self.hear_sign_of_life(now);
-        self.heard = now;
+        self.handle_any_report(now);
+        self.last_report = now;
         if let Some(sample) = round_trip.map(seconds) {
             self.round_trip = Some(self.round_trip.map_or(sample, |old| 0.8 * old + 0.2 * sample));
         }
@@ -101,7 +109,8 @@ impl Breaker {
         }
     }
 
-    /// TCP would send 1 / (RTT √(2p/3)) packets a second.
+    /// Compares the output's rate with TCP's, which is 1 / (RTT √(2p/3)) packets a second (RFC 8083,
+    /// section 4.3).
     fn is_congested(&self) -> bool {
         let Some((oldest, round_trip)) = self.recent.get(CONGESTION_REPORTS).zip(self.round_trip) else {
             return false;

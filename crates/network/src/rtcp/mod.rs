@@ -1,5 +1,7 @@
-//! RTCP (RFC 3550). Repacketizing changes every count and sequence number, so a session ends at the gateway
-//! on each side, and nothing is forwarded.
+//! RTCP (RFC 3550, section 6). Repacketizing changes every count and sequence number, so a session ends at
+//! the gateway on each side, and nothing is forwarded.
+//!
+//! Every `now` is in nanoseconds of a monotonic clock.
 
 mod breaker;
 mod receiver;
@@ -12,7 +14,7 @@ pub use sender::{FarEnd, Sender, Sent};
 
 use crate::{Nanos, SECOND};
 
-/// At video rates, RTCP's share of the bandwidth always allows the least interval.
+/// At video rates, RTCP's share of the bandwidth always allows the minimum interval (RFC 3550, section 6.2).
 const INTERVAL: Nanos = 5 * SECOND;
 
 /// When the next report is due.
@@ -23,7 +25,7 @@ impl Timer {
         Self(now + Self::randomised(INTERVAL / 2))
     }
 
-    /// From a half to one and a half, over e − 3/2, as the RFC has it.
+    /// Multiplies an interval by 0.5 to 1.5 at random, and divides it by e − 3/2 (RFC 3550, section 6.3.1).
     fn randomised(interval: Nanos) -> Nanos {
         fastrand::u64(interval / 2..interval * 3 / 2) * 100_000 / 121_828
     }
@@ -37,7 +39,7 @@ impl Timer {
     }
 }
 
-/// The report, our name, and a goodbye if we are leaving.
+/// Builds a compound packet: the report, the CNAME, and a BYE if `leaving` (RFC 3550, section 6.1).
 fn compound(report: impl RtcpPacketWriter, ssrc: u32, cname: &str, leaving: bool) -> Option<Vec<u8>> {
     let name = Sdes::builder()
         .add_chunk(SdesChunk::builder(ssrc).add_item(SdesItem::builder(SdesItem::CNAME, cname)));
@@ -54,7 +56,7 @@ fn packets(datagram: &[u8]) -> impl Iterator<Item = rtcp_types::Packet<'_>> {
     Compound::parse(datagram).into_iter().flatten().map_while(Result::ok)
 }
 
-/// In 65536ths of a second, as reports count time.
+/// Converts to 65536ths of a second, the unit of DLSR (RFC 3550, section 6.4.1).
 fn short_time(nanos: Nanos) -> u32 {
     ((u128::from(nanos) << 16) / u128::from(SECOND)) as u32
 }

@@ -5,29 +5,36 @@ use rtcp_types::{Packet, ReceiverReport, ReportBlock};
 use super::{Timer, compound, packets, short_time};
 use crate::Nanos;
 
-const MOST_LOST: u64 = 0x7F_FFFF;
+/// The cumulative loss is a signed 24-bit field (RFC 3550, section 6.4.1).
+const MAX_CUMULATIVE_LOST: u64 = 0x7F_FFFF;
 
-/// Totals of one leg.
+/// The running totals of one input leg, from which report blocks are made (RFC 3550, section 6.4.1).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Received {
+    /// The SSRC of the sender that is reported on.
     pub ssrc: u32,
+    /// The number of packets that have arrived.
     pub packets: u64,
+    /// The number of packets that were expected and have not arrived.
     pub lost: u64,
-    /// With its wraps in the upper half.
+    /// The highest sequence number received, with the count of its wraps in the upper 16 bits.
     pub highest_sequence: u32,
+    /// The interarrival jitter, in ticks of the RTP clock.
     pub jitter_ticks: u32,
 }
 
+/// The RTCP state of one input leg, which sends receiver reports (RFC 3550, section 6.4.2).
 pub struct Receiver {
     ssrc: u32,
     cname: String,
     timer: Timer,
     reported: Received,
-    /// The last sender report: whose, the middle of its time, and when it came.
+    /// The last sender report's SSRC, the middle 32 bits of its NTP timestamp, and its time of arrival.
     last_report: Option<(u32, u32, Nanos)>,
 }
 
 impl Receiver {
+    /// Creates a receiver with a random SSRC and the canonical name `cname`.
     pub fn new(cname: String, now: Nanos) -> Self {
         Self {
             ssrc: fastrand::u32(1..),
@@ -38,7 +45,7 @@ impl Receiver {
         }
     }
 
-    /// Returns whether it held a report of the sender with this SSRC.
+    /// Reads an RTCP datagram. Returns whether it held a sender report from the SSRC `sender`.
     pub fn receive(&mut self, datagram: &[u8], sender: u32, now: Nanos) -> bool {
         let mut heard = false;
         for packet in packets(datagram) {
@@ -54,7 +61,7 @@ impl Receiver {
         heard
     }
 
-    /// A report, if one is due or we are leaving.
+    /// Returns a compound packet if a report is due. If `leaving`, it returns one at once, with a BYE.
     pub fn poll(&mut self, received: &Received, now: Nanos, leaving: bool) -> Option<Vec<u8>> {
         if !self.timer.fires(now) && !leaving {
             return None;
@@ -68,7 +75,7 @@ impl Receiver {
             report = report.add_report_block(
                 ReportBlock::builder(received.ssrc)
                     .fraction_lost((lost * 256 / (arrived + lost)) as u8)
-                    .cumulative_lost(received.lost.min(MOST_LOST) as u32)
+                    .cumulative_lost(received.lost.min(MAX_CUMULATIVE_LOST) as u32)
                     .extended_sequence_number(received.highest_sequence)
                     .interarrival_jitter(received.jitter_ticks)
                     .last_sender_report_timestamp(last.map_or(0, |last| last.1))

@@ -1,4 +1,4 @@
-//! Sends the reports of one output, and hears what its receivers say.
+//! Sends the sender reports of one output, and reads its receivers' reports.
 
 use std::collections::VecDeque;
 
@@ -9,48 +9,60 @@ use super::breaker::{Breaker, Feedback};
 use super::{Timer, Trip, compound, packets};
 use crate::{Nanos, SECOND};
 
+/// NTP timestamps count from 1900 (RFC 3550, section 4).
 const SECONDS_FROM_1900_TO_1970: u64 = 2_208_988_800;
-const REMEMBERED_REPORTS: usize = 8;
+const REPORT_HISTORY: usize = 8;
 const CLOCK_RATES: [u64; 7] = [90_000, 48_000, 96_000, 44_100, 32_000, 16_000, 8000];
 
-/// Totals of the output.
+/// The running totals of one output, from which sender reports are made (RFC 3550, section 6.4.1).
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sent {
+    /// The SSRC in the output's RTP packets.
     pub ssrc: u32,
+    /// The number of RTP packets sent.
     pub packets: u64,
+    /// The number of bytes sent, without RTP headers or padding.
     pub payload_bytes: u64,
     /// A recent RTP timestamp, and the time that it stands for.
     pub timestamp: (u32, Nanos),
 }
 
-/// What the latest receiver report said.
+/// What the latest receiver report said about an output (RFC 3550, section 6.4.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct FarEnd {
+    /// The number of reports on this output that have arrived.
     pub reports: u64,
-    /// Since the report before.
+    /// The fraction of packets lost since the previous report, from 0 to 1.
     pub fraction_lost: f64,
+    /// The total of packets lost. Duplicates can make it negative.
     pub packets_lost: i32,
+    /// The interarrival jitter, in ticks of the RTP clock.
     pub jitter_ticks: u32,
+    /// The latest round-trip time in nanoseconds, once a receiver has answered a sender report.
     pub round_trip_ns: Option<u64>,
+    /// Whether the receiver has sent a BYE since that report.
     pub said_bye: bool,
     #[serde(skip)]
     ssrc: u32,
 }
 
+/// The RTCP state of one output, which sends sender reports and may have a circuit breaker.
 pub struct Sender {
     cname: String,
     timer: Timer,
     sent: Sent,
     reported: Sent,
-    /// Of the RTP timestamps. That of a passthrough stream is found from how they advance.
+    /// The rate of the RTP clock in hertz. It is measured from the timestamps, since a passthrough stream may
+    /// have any.
     clock_rate: u64,
-    /// The middle of the time in each of the last reports, and when it was sent.
+    /// For each recent report, the middle 32 bits of its NTP timestamp and when it was sent.
     reports: VecDeque<(u32, Nanos)>,
     far_end: Option<FarEnd>,
     breaker: Option<Breaker>,
 }
 
 impl Sender {
+    /// Creates a sender with the canonical name `cname`. `circuit_breaker` turns on the breakers of RFC 8083.
     pub fn new(cname: String, circuit_breaker: bool, now: Nanos) -> Self {
         Self {
             cname,
@@ -64,20 +76,22 @@ impl Sender {
         }
     }
 
+    /// The latest receiver report, or `None` until one has arrived.
     pub fn far_end(&self) -> Option<FarEnd> {
         self.far_end
     }
 
-    /// Why the output must stop, if it must.
+    /// The circuit breaker that has tripped, if any has. The caller must then stop the output.
     pub fn trip(&self) -> Option<Trip> {
         self.breaker.as_ref()?.trip
     }
 
+    /// Reads an RTCP datagram from a receiver. Anything that is not valid RTCP is ignored.
     pub fn receive(&mut self, datagram: &[u8], now: Nanos) {
         for packet in packets(datagram) {
             match packet {
-                Packet::Rr(report) => self.hear(report.ssrc(), report.report_blocks(), now),
-                Packet::Sr(report) => self.hear(report.ssrc(), report.report_blocks(), now),
+                Packet::Rr(report) => self.handle_report(report.ssrc(), report.report_blocks(), now),
+                Packet::Sr(report) => self.handle_report(report.ssrc(), report.report_blocks(), now),
                 Packet::Bye(bye) => {
                     self.far_end
                         .iter_mut()
@@ -88,11 +102,18 @@ impl Sender {
         }
     }
 
-    fn hear<'a>(&mut self, from: u32, mut blocks: impl Iterator<Item = ReportBlock<'a>>, now: Nanos) {
+    fn handle_report<'a>(
+        &mut self,
+        from: u32,
+        mut blocks: impl Iterator<Item = ReportBlock<'a>>,
+        now: Nanos,
+    ) {
         let Some(block) = blocks.find(|block| block.ssrc() == self.sent.ssrc) else {
-            // A receiver has nothing to say of an output that has stopped.
-            return self.breaker.iter_mut().for_each(|breaker| breaker.hear_sign_of_life(now));
+            // A report has no block for an output that has stopped, but still shows that the receiver is
+            // there.
+            return self.breaker.iter_mut().for_each(|breaker| breaker.handle_any_report(now));
         };
+        // The round trip is the arrival time less LSR and DLSR (RFC 3550, section 6.4.1).
         let answered = self.reports.iter().find(|report| report.0 == block.last_sender_report_timestamp());
         let held = (u64::from(block.delay_since_last_sender_report_timestamp()) * SECOND) >> 16;
         let round_trip = answered.map(|report| now.saturating_sub(report.1 + held));
@@ -109,21 +130,23 @@ impl Sender {
         });
         if let Some(breaker) = &mut self.breaker {
             let highest_sequence = block.extended_sequence_number();
-            breaker.hear(
+            breaker.handle_report(
                 Feedback { time: now, highest_sequence, fraction_lost, packets_sent: self.sent.packets },
                 round_trip,
             );
         }
     }
 
-    /// A report, if one is due or we are leaving. `wall_clock` is in nanoseconds since 1970.
+    /// Returns a compound packet if a report is due. If `leaving`, it returns one at once, with a BYE. There
+    /// is no report before the first RTP packet. `wall_clock` is in nanoseconds since 1970.
     pub fn poll(&mut self, sent: &Sent, now: Nanos, wall_clock: u64, leaving: bool) -> Option<Vec<u8>> {
         let moved = std::mem::replace(&mut self.sent, *sent).packets != sent.packets;
-        self.breaker.iter_mut().for_each(|breaker| breaker.watch(moved, now));
+        self.breaker.iter_mut().for_each(|breaker| breaker.check_timeout(moved, now));
         if sent.packets == 0 || !self.timer.fires(now) && !leaving {
             return None;
         }
         let before = std::mem::replace(&mut self.reported, *sent);
+        // A participant that has sent no data lately sends a receiver report (RFC 3550, section 6.4).
         if before.packets == sent.packets || self.trip().is_some() {
             return compound(ReceiverReport::builder(sent.ssrc), sent.ssrc, &self.cname, leaving);
         }
@@ -139,7 +162,7 @@ impl Sender {
         let since = now.wrapping_sub(time) as i64 / 1000 * self.clock_rate as i64 / 1_000_000;
         let ntp = (wall_clock / SECOND + SECONDS_FROM_1900_TO_1970) << 32
             | (((wall_clock % SECOND) << 32) / SECOND);
-        self.reports.truncate(REMEMBERED_REPORTS);
+        self.reports.truncate(REPORT_HISTORY);
         self.reports.push_front(((ntp >> 16) as u32, now));
         let report = SenderReport::builder(sent.ssrc)
             .ntp_timestamp(ntp)
