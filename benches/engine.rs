@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::net::Ipv4Addr;
 
-use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use criterion::{Criterion, Throughput};
 use engine::{Datagram, Engine, Io, Mode, Outgoing, Packer, Settings, Stream, StreamId};
 use jpegxs::{Layout, Walker};
 use wire::RtpHeader;
@@ -74,5 +74,9 @@ fn convert(criterion: &mut Criterion) {
     }
 }
 
-criterion_group!(benches, walk, convert);
-criterion_main!(benches);
+fn main() {
+    let mut criterion = Criterion::default().configure_from_args();
+    walk(&mut criterion);
+    convert(&mut criterion);
+    criterion.final_summary();
+}

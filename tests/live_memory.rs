@@ -27,12 +27,16 @@ fn check_and_status_agree_on_the_memory_and_the_room() {
     for workers in [Some(String::new()), two_workers()].into_iter().flatten() {
         let scratch = Scratch::new();
         let (gateway, http) = Gateway::serving(&scratch, &config(&format!("{LISTEN}{workers}"), ""));
-        let (status, checked) = (http.status(), xsgate(&[&"check", &scratch.path("gateway.toml")]).ok().stdout);
+        let (status, checked) =
+            (http.status(), xsgate(&[&"check", &scratch.path("gateway.toml")]).ok().stdout);
         let (memory, worker) = (&status["memory"], &status["workers"][0]);
         let megabytes = memory["needed_bytes"].as_u64().unwrap().div_ceil(1 << 20);
         let lines = [
             format!("\nmemory: {megabytes} MB needed"),
-            format!("\nroom: {} more streams with default settings; {} buffers free", memory["more_streams"], worker["mbufs_free"]),
+            format!(
+                "\nroom: {} more streams with default settings; {} buffers free",
+                memory["more_streams"], worker["mbufs_free"]
+            ),
         ];
         for text in [checked, xsgate(&[&"status", &gateway.url()]).ok().stdout] {
             assert!(lines.iter().all(|line| text.contains(line)), "{text}");
@@ -83,7 +87,10 @@ fn large_streams_fit_by_the_formula_and_no_fewer_than_release_814b56d_took() {
             let fitting = free / guarantee;
             assert!(fitting >= *released, "{keys}");
             (0..fitting).for_each(|number| drop(add(&http, number, keys).is(201, "")));
-            let reason = format!("stream `{fitting}`: it needs {guarantee} buffers, and {} are free", free % guarantee);
+            let reason = format!(
+                "stream `{fitting}`: it needs {guarantee} buffers, and {} are free",
+                free % guarantee
+            );
             add(&http, fitting, keys).is(409, &reason);
             gateway.stop("TERM");
         }

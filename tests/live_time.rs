@@ -67,7 +67,8 @@ fn start_grandmaster(namespace: &mut Namespace, scratch: &Scratch, ahead: i64) {
 /// The master serves UTC, which is a whole number of seconds from the system's TAI. A busy test machine delays the
 /// software timestamps by milliseconds.
 fn is_ahead_by(clock: &Value, ahead: i64) -> bool {
-    let error = (clock["ahead_of_system_ns"].as_i64().unwrap() - ahead + 500 * MS).rem_euclid(1000 * MS) - 500 * MS;
+    let error =
+        (clock["ahead_of_system_ns"].as_i64().unwrap() - ahead + 500 * MS).rem_euclid(1000 * MS) - 500 * MS;
     error.abs() < 20 * MS
 }
 

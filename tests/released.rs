@@ -15,7 +15,8 @@ fn released(name: &str) -> PathBuf {
 
 #[test]
 fn its_example_configurations_pass_check() {
-    let examples: Vec<_> = fs::read_dir(released("examples")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let examples: Vec<_> =
+        fs::read_dir(released("examples")).unwrap().map(|entry| entry.unwrap().path()).collect();
     assert_eq!(examples.len(), 9);
     for example in examples {
         assert!(xsgate(&[&"check", &example]).ok().stdout.starts_with("ok: "));
@@ -26,7 +27,8 @@ fn its_example_configurations_pass_check() {
 fn its_state_file_gives_the_same_streams_nmos_ids_and_metrics() {
     let (scratch, served) = (Scratch::new(), read_json(&released("served.json")));
     let state = scratch.write("state.json", fs::read(released("state.json")).unwrap());
-    let (mut gateway, http) = Gateway::serving(&scratch, &fs::read_to_string(released("gateway.toml")).unwrap());
+    let (mut gateway, http) =
+        Gateway::serving(&scratch, &fs::read_to_string(released("gateway.toml")).unwrap());
 
     assert_eq!(http.get("/api/v1/streams").json(), served["streams"]);
     for (list, ids) in served["ids"].as_object().unwrap() {

@@ -39,6 +39,10 @@ impl Kind {
     }
 }
 
+fn wrong(key: &str, wanted: &str) -> ApiError {
+    ApiError::invalid(format!("`{key}` must be {wanted}"))
+}
+
 fn address(value: &Value) -> Option<Ipv4Addr> {
     value.as_str()?.parse().ok()
 }
@@ -133,7 +137,6 @@ impl Settings {
         patch: &Map<String, Value>,
         stream: &config::Stream,
     ) -> Result<(), ApiError> {
-        let wrong = |key: &str, wanted: &str| ApiError::invalid(format!("`{key}` must be {wanted}"));
         for (key, value) in patch {
             match (key.as_str(), value) {
                 ("activation" | "transport_params", _) => {}
@@ -162,20 +165,20 @@ impl Settings {
         })?;
         for (leg, parameters) in legs.iter().enumerate() {
             for (name, value) in parameters.as_object().into_iter().flatten() {
-                self.check(leg, name, value).map_err(|wanted| wrong(name, &wanted))?;
+                self.check(leg, name, value)?;
                 self.legs[leg][name] = value.clone();
             }
         }
         Ok(())
     }
 
-    /// Checks one transport parameter. The error says what the value should have been.
-    fn check(&self, leg: usize, name: &str, value: &Value) -> Result<(), String> {
+    /// Checks one transport parameter. The error says what the value must be.
+    fn check(&self, leg: usize, name: &str, value: &Value) -> Result<(), ApiError> {
         let (address, own) =
             (address(value).filter(|address| !address.is_unspecified()), &self.own_addresses[leg]);
         let is_port =
             |least| value == AUTO || value.as_u64().is_some_and(|port| (least..=65_535).contains(&port));
-        let (is_sound, wanted) = match name {
+        let (is_sound, wanted): (_, String) = match name {
             _ if self.legs[leg].get(name).is_none() => {
                 (false, "left out: this gateway has no such parameter".into())
             }
@@ -196,7 +199,7 @@ impl Settings {
                 "a host's IPv4 address or null".into(),
             ),
         };
-        is_sound.then_some(()).ok_or(wanted)
+        if is_sound { Ok(()) } else { Err(wrong(name, &wanted)) }
     }
 
     fn take_file(&mut self, file: &Value, stream: &config::Stream) -> Result<(), ApiError> {

@@ -48,9 +48,13 @@ fn start_gateway(config: &Config) -> GatewayHandle {
     let publisher = handle.clone();
     std::thread::spawn(move || {
         while let Ok(Request::Change(config, reply)) = requests.recv() {
-            let refused = config.streams.iter().find(|it| it.inputs[0].address.0.ip().to_string() == REFUSED_GROUP);
+            let refused =
+                config.streams.iter().find(|it| it.inputs[0].address.0.ip().to_string() == REFUSED_GROUP);
             let outcome = match refused {
-                Some(stream) => Err(ChangeError::Stream { name: stream.name.clone(), reason: AdmissionError::NoJumboBuffers }),
+                Some(stream) => Err(ChangeError::Stream {
+                    name: stream.name.clone(),
+                    reason: AdmissionError::NoJumboBuffers,
+                }),
                 None => Ok(()),
             };
             outcome.iter().for_each(|()| publisher.publish(&report(&config)));
@@ -64,27 +68,36 @@ fn start_gateway(config: &Config) -> GatewayHandle {
 /// each item's status, and the last byte of each receiver's group afterwards.
 async fn route(groups: [&str; 4]) -> (Vec<u64>, Vec<u8>) {
     let names = ["one", "two", MISLEADING, "four"];
-    let mut text = "control.listen = '127.0.0.1:0'\nport = [{ name = 'a', device = 'net_null0' }]\n".to_owned();
+    let mut text =
+        "control.listen = '127.0.0.1:0'\nport = [{ name = 'a', device = 'net_null0' }]\n".to_owned();
     for (number, name) in (1..).zip(names) {
         let flow = |group| format!("[{{ port = 'a', address = '239.{group}.0.{number}:5004' }}]");
-        text += &format!("[[stream]]\nname = '{name}'\nmode = 'slice'\ninput = {}\noutput = {}\n", flow(1), flow(2));
+        text += &format!(
+            "[[stream]]\nname = '{name}'\nmode = 'slice'\ninput = {}\noutput = {}\n",
+            flow(1),
+            flow(2)
+        );
     }
     let config = Config::parse(&text, "test.toml".as_ref()).unwrap();
     let (gateway, listener) = (start_gateway(&config), Listener::open(&config.control).unwrap().unwrap());
-    let (address, client) = (listener.address(), Client::for_url(&listener.url(), None, None, Duration::from_secs(60)).unwrap());
+    let (address, client) =
+        (listener.address(), Client::for_url(&listener.url(), None, None, Duration::from_secs(60)).unwrap());
     let manager = ConfigManager::start(EffectiveConfig::of(config.clone()), gateway.clone()).unwrap();
     listener.spawn(manager, |service| Node::start(service, &config, None, address).routes()).unwrap();
 
-    let receivers = client.request(Method::GET, "/x-nmos/node/v1.3/receivers", None).await.unwrap().to_json().unwrap();
+    let receivers =
+        client.request(Method::GET, "/x-nmos/node/v1.3/receivers", None).await.unwrap().to_json().unwrap();
     let item = |(name, group): (&str, &str)| {
         let id = &receivers.as_array().unwrap().iter().find(|it| it["label"] == name).unwrap()["id"];
         let activation = json!({ "mode": "activate_immediate" });
         json!({ "id": id, "params": { "transport_params": [{ "multicast_ip": group }], "activation": activation } })
     };
     let items: Value = names.into_iter().zip(groups).map(item).collect();
-    let answer = client.request(Method::POST, "/x-nmos/connection/v1.1/bulk/receivers", Some(&items)).await.unwrap();
+    let answer =
+        client.request(Method::POST, "/x-nmos/connection/v1.1/bulk/receivers", Some(&items)).await.unwrap();
     assert_eq!(answer.status, 200);
-    let codes = answer.to_json().unwrap().as_array().unwrap().iter().map(|it| it["code"].as_u64().unwrap()).collect();
+    let codes =
+        answer.to_json().unwrap().as_array().unwrap().iter().map(|it| it["code"].as_u64().unwrap()).collect();
     (codes, gateway.report().streams.iter().map(|stream| stream.inputs[0].address.ip().octets()[3]).collect())
 }
 
