@@ -270,6 +270,12 @@ fn a_restart_a_long_outage_and_a_late_copy_are_told_apart() {
     assert_eq!(story(&looped), "24 whole; restart 2@129");
     assert_eq!(story(&edited(&sent, |n, p| p.ssrc = u32::from(n > 64))), "8 whole; restart 1@65");
 
+    // The second sender's first two pictures come between the packets of the first sender's last two.
+    let second = edited(&sent, |_, p| (p.ssrc, p.sequence) = (7, p.sequence + 30_000));
+    let mut overlapping = [sent.clone(), later(&second, 119_999_000)].concat();
+    overlapping.sort_by_key(|record| record.time);
+    assert_eq!(story(&overlapping), "16 whole; restart 1@97, other-sender 32@97");
+
     let mut copied = [sent.clone(), later(&sent, 50_000_000)].concat();
     copied.sort_by_key(|record| record.time);
     assert_eq!(story(&copied), "8 whole; duplicate 128@42");

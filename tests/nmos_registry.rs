@@ -229,6 +229,17 @@ fn it_finds_the_best_registry_that_suits_it_in_the_dns() {
 }
 
 #[test]
+fn a_domain_that_may_not_be_looked_up_draws_a_warning() {
+    let (scratch, dns) = (Scratch::new(), serve_names(Vec::new()));
+    let keys = format!(
+        "nmos = {{ discover = true, domain = 'studio.localhost', dns_server = '127.0.0.1:{dns}' }}\n"
+    );
+    let mut gateway = Gateway::start(&scratch, &looping(&scratch, &keys));
+    gateway.wait_until("it warns", |gateway| gateway.log().contains("studio.localhost is reserved"));
+    gateway.stop("TERM");
+}
+
+#[test]
 fn check_names_what_is_wrong_in_the_nmos_table() {
     let scratch = Scratch::new();
     for (keys, words) in [

@@ -53,8 +53,8 @@ pub enum AdmissionError {
     NoJumboBuffers,
     /// The stream's [guarantee](crate::buffers::guarantee) does not fit in its worker's pool.
     #[error(
-        "it needs {needed} buffers, and {free} are free; lower `max_rate`, `delay` or `reorder_window`, or restart \
-         with more `mbufs`"
+        "it needs {needed} buffers, and {free} are free on its worker; lower `max_rate`, `delay` or `reorder_window`, \
+         or restart with more `mbufs`"
     )]
     NoBuffers {
         /// The stream's guarantee.

@@ -5,8 +5,10 @@ use std::time::Duration;
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::rr::domain::usage;
 use hickory_resolver::proto::rr::{Name, RData, RecordType};
 use hickory_resolver::system_conf::parse_resolv_conf;
+use tracing::warn;
 
 use crate::advert::{Advert, SERVICE};
 
@@ -37,6 +39,15 @@ impl DnsSd {
             let mut server = NameServerConfig::udp_and_tcp(address.ip());
             server.connections.iter_mut().for_each(|connection| connection.port = address.port());
             servers = vec![server];
+        }
+        let is_reserved = |domain: &&Name| {
+            [&*usage::LOCALHOST, &*usage::INVALID, &*usage::ONION].iter().any(|zone| zone.zone_of(domain))
+        };
+        // RFC 6761, sections 6.3 and 6.4, and RFC 7686, section 2.
+        for domain in domains.iter().filter(is_reserved) {
+            warn!(
+                "NMOS: the domain {domain} is reserved, and no name server is asked about it; set another `domain`"
+            );
         }
         let service = |domain: &Name| Name::from_ascii(SERVICE).ok()?.append_domain(domain).ok();
         let services: Vec<_> =

@@ -36,6 +36,10 @@ pub(super) struct Order {
     draft_count: DraftCount,
     /// The capture numbers of the latest delivered packets that are not known to be reordered, in rising order.
     in_order: VecDeque<u64>,
+    /// The SSRC of the last delivered packet.
+    ssrc: u32,
+    /// The capture number of the last packet of the sender that the present one took over from.
+    other_sender_until: u64,
 }
 
 impl Order {
@@ -46,6 +50,8 @@ impl Order {
             clock: Clock::default(),
             draft_count: DraftCount::default(),
             in_order: VecDeque::new(),
+            ssrc: 0,
+            other_sender_until: 0,
         }
     }
 
@@ -71,6 +77,7 @@ impl Order {
                 } => {
                     let mut packet = buffer.into_packet();
                     findings.add_if(follows_restart, Kind::Restart, packet.number);
+                    self.find_overlap(&packet, findings);
                     if follows_restart || self.in_order.is_empty() {
                         packet.follows = Follows::Nothing;
                         self.in_order.clear();
@@ -100,6 +107,15 @@ impl Order {
                 _ => {}
             }
         }
+    }
+
+    /// Reports a packet that was captured while the sender before its own was still sending. Such a packet has waited
+    /// on probation, and is delivered only because no wait is timed here.
+    fn find_overlap(&mut self, packet: &Captured, findings: &mut Findings) {
+        if std::mem::replace(&mut self.ssrc, packet.rtp.ssrc) != packet.rtp.ssrc {
+            self.other_sender_until = self.in_order.back().copied().unwrap_or(0);
+        }
+        findings.add_if(packet.number < self.other_sender_until, Kind::OtherSender, packet.number);
     }
 
     /// Reports the packets that were sent before packet `number` and captured after it.
