@@ -18,7 +18,7 @@ use crate::common::pcap::{self, Record};
 use crate::common::{self, Scratch};
 
 /// Only a test that is about to fail waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const HUGEPAGES: &str = "/sys/kernel/mm/hugepages/hugepages-2048kB";
 
 pub(crate) const NO_HUGEPAGES: &str = "dpdk.hugepages = 'off'\n";
@@ -233,7 +233,7 @@ impl Gateway {
         while !condition(self) {
             let ended = self.child.try_wait().unwrap();
             assert!(ended.is_none(), "the gateway ended with {ended:?} before {what}\n{}", self.log());
-            assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}\n{}", self.log());
+            assert!(started.elapsed() < TIMEOUT, "gave up waiting until {what}\n{}", self.log());
             std::thread::sleep(Duration::from_millis(20));
         }
     }

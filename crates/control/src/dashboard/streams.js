@@ -112,12 +112,12 @@ function show(status) {
   streams.forEach(showRow);
   ports = status.ports.map((/** @type {any} */ port) => port.name);
   const kinds = alarms.map((/** @type {any} */ raised) => raised.alarm);
-  const tally = [...new Set(kinds)].map((kind) => `${kinds.filter((/** @type {string} */ it) => it === kind).length} × ${spaced(kind)}`);
-  showHealth(byId("health"), kinds, tally.join(", ") || "no alarms");
+  const counts = [...new Set(kinds)].map((kind) => `${kinds.filter((/** @type {string} */ it) => it === kind).length} × ${spaced(kind)}`);
+  showHealth(byId("health"), kinds, counts.join(", ") || "no alarms");
   const bits = streams.reduce((/** @type {number} */ sum, /** @type {any} */ stream) => sum + stream.rates.bits_out, 0);
   setText(byId("totals"), `${streams.length} stream${streams.length === 1 ? "" : "s"}, ${(bits / 1e9).toFixed(2)} Gb/s out`);
   const cores = workers.map((/** @type {any} */ worker) => `core ${worker.core}: ${Math.round(worker.busy * 100)}% busy`);
-  setText(byId("plant"), [...cores, `clock: ${clock.ptp?.state ?? clock.source}`].join(" · "));
+  setText(byId("host"), [...cores, `clock: ${clock.ptp?.state ?? clock.source}`].join(" · "));
   selected ??= streams[0]?.name;
   filter();
 }
