@@ -31,6 +31,10 @@ pub enum Error {
     },
 }
 
+// Callers rely on these, and the I/O errors inside are never changed.
+impl std::panic::UnwindSafe for Error {}
+impl std::panic::RefUnwindSafe for Error {}
+
 /// A place in a file, with the text around it.
 #[derive(Debug)]
 pub struct Place {

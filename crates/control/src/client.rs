@@ -36,7 +36,7 @@ pub enum ClientError {
     #[error(transparent)]
     BadRequest(#[from] axum::http::Error),
     /// The server at this address could not be reached, or did not answer in time.
-    #[error("no answer from {0}: {1}")]
+    #[error("no answer from {0}: {cause}", cause = with_causes(.1))]
     NoAnswer(Authority, io::Error),
     /// The server answered with this error status, for this reason.
     #[error("{1}")]
@@ -44,6 +44,12 @@ pub enum ClientError {
     /// The server's answer is not JSON.
     #[error("the answer is not JSON; is this a gateway?: {0}")]
     NotJson(serde_json::Error),
+}
+
+/// hyper's own messages leave out their causes.
+fn with_causes(error: &dyn std::error::Error) -> String {
+    let chain = std::iter::successors(Some(error), |&error| error.source());
+    Vec::from_iter(chain.map(ToString::to_string)).join(": ")
 }
 
 /// Sends requests to one server.

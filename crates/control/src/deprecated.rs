@@ -9,7 +9,9 @@ use axum::http::{HeaderMap, Method};
 use model::GatewayHandle;
 use serde_json::Value;
 
-use crate::{Answer, ApiError, Auth, Client, ConfigManager, EffectiveConfig, Listener, Service};
+use crate::{
+    Answer, ApiError, Auth, Client, ClientError, ConfigManager, EffectiveConfig, Listener, LoadError, Service,
+};
 
 /// The former name of [`Auth`].
 #[deprecated(note = "use `Auth`")]
@@ -39,7 +41,10 @@ impl EffectiveConfig {
     /// As [`read`](Self::read), with an untyped error.
     #[deprecated(note = "use `read`")]
     pub fn load(file: &Path) -> anyhow::Result<Self> {
-        Ok(Self::read(file)?)
+        Self::read(file).map_err(|error| match error {
+            LoadError::Config(error) => error.into(),
+            error => error.into(),
+        })
     }
 }
 
@@ -81,6 +86,16 @@ impl Listener {
     }
 }
 
+/// Keeps an I/O error where a caller can downcast to it.
+fn untyped(error: ClientError) -> anyhow::Error {
+    match error {
+        ClientError::NoAnswer(address, cause) => {
+            anyhow::Error::new(cause).context(format!("no answer from {address}"))
+        }
+        error => error.into(),
+    }
+}
+
 impl Client {
     /// As [`for_url`](Self::for_url), with an untyped error.
     #[deprecated(note = "use `for_url`")]
@@ -96,13 +111,13 @@ impl Client {
     /// As [`request_blocking`](Self::request_blocking), with an untyped error.
     #[deprecated(note = "use `request_blocking`")]
     pub fn ask_and_wait(&self, method: Method, path: &str) -> anyhow::Result<Answer> {
-        Ok(self.request_blocking(method, path)?)
+        self.request_blocking(method, path).map_err(untyped)
     }
 
     /// As [`request`](Self::request), with an untyped error.
     #[deprecated(note = "use `request`")]
     pub async fn ask(&self, method: Method, path: &str, body: Option<&Value>) -> anyhow::Result<Answer> {
-        Ok(self.request(method, path, body).await?)
+        self.request(method, path, body).await.map_err(untyped)
     }
 }
 

@@ -55,6 +55,10 @@ pub enum ApiError {
     Other(StatusCode, String),
 }
 
+// Callers rely on these, and the I/O errors inside are never changed.
+impl std::panic::UnwindSafe for ApiError {}
+impl std::panic::RefUnwindSafe for ApiError {}
+
 impl ApiError {
     /// An error with any status.
     pub fn new(status: StatusCode, reason: impl Into<String>) -> Self {

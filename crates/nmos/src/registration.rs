@@ -65,7 +65,9 @@ impl Registrar {
 
     pub(crate) fn unregister(&self) {
         self.has_left.store(true, Ordering::SeqCst);
-        if let Some(registry) = self.registry.lock().unwrap_or_else(PoisonError::into_inner).take() {
+        // The lock is released before the request, since the HTTP thread takes it too.
+        let registry = self.registry.lock().unwrap_or_else(PoisonError::into_inner).take();
+        if let Some(registry) = registry {
             let _ = registry.request_blocking(Method::DELETE, &path_of(&own_key(&self.node)));
         }
     }

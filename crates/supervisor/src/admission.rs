@@ -118,6 +118,7 @@ impl Admission {
     }
 
     /// Reports how full each worker is after a change, and warns of one that the change has filled beyond its quota.
+    /// The first streams draw no warning here, since their reports are filled in already and a short pool has its own.
     pub(crate) fn report(&self, config: &Config, workers: &[usize], reports: &mut [WorkerReport]) {
         let before: Vec<_> = reports.iter().map(|report| report.mbufs_guaranteed).collect();
         report_capacity(&self.quotas, &config.streams, workers, reports);

@@ -9,7 +9,7 @@ use config::{Config, Stream};
 use dpdk::FlowRule;
 use engine::{Settings, Status};
 use model::{InputReport, OutputReport, Report, StreamReport};
-use worker::{Destination, OpenPort, Rule, SLOTS, StreamSlot, WorkerChannels, port_named};
+use worker::{Destination, FlowTable, OpenPort, Rule, SLOTS, StreamSlot, WorkerChannels, port_named};
 
 use crate::admission::Assignment;
 use crate::host::HostStack;
@@ -106,7 +106,7 @@ impl StreamTable {
             ports[port_named(&config, &output.port)].start_sending(channels);
         }
         let prepared = self.prepare(&config, origins, assignment, ports, host);
-        let rules = self.flow_rules(&config, host);
+        let flows = Arc::new(FlowTable::new(&self.flow_rules(&config, host)));
 
         // These go without a pause, since a stream in a new slot receives nothing until the flows come.
         for Prepared { index, former_slot, state, destinations } in prepared {
@@ -116,7 +116,7 @@ impl StreamTable {
         for (worker, &buffers) in assignment.shared_buffers.iter().enumerate() {
             channels.set_shared_buffers(worker, buffers);
         }
-        channels.set_flows(&rules);
+        channels.set_flows(flows);
 
         for (entry, settings) in self.entries.iter_mut().zip(&assignment.settings) {
             if std::mem::replace(&mut entry.share, settings.share) != settings.share {

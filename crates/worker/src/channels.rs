@@ -9,9 +9,10 @@ use model::Side;
 use wire::Mac;
 
 use crate::commands::{Command, CommandQueues, Finished, Update};
-use crate::flows::{FlowTable, Rule, StreamSlot};
+use crate::flows::{FlowTable, StreamSlot};
 use crate::meter::Histograms;
 use crate::packet::Packet;
+use crate::poll::WorkerExit;
 use crate::shared::{ControlPacket, ControlProtocol, Shared};
 use crate::tap::Tap;
 use crate::tx::Destination;
@@ -23,7 +24,7 @@ const CONTROL_PACKETS_A_TICK: usize = 32;
 
 /// A frame that the control thread sends, such as an ARP request or an RTCP report.
 pub struct ControlFrame {
-    pub(crate) port: usize,
+    port: usize,
     frame: Vec<u8>,
 }
 
@@ -88,9 +89,8 @@ impl WorkerChannels {
         self.command(worker, Command::SetSharedBuffers(buffers));
     }
 
-    /// Replaces the rules by which every worker finds a packet's stream. The first rule that matches wins.
-    pub fn set_flows(&self, rules: &[Rule]) {
-        let flows = Arc::new(FlowTable::new(rules));
+    /// Replaces the table by which every worker finds a packet's stream.
+    pub fn set_flows(&self, flows: Arc<FlowTable>) {
         self.command_all(|| Command::SetFlows(flows.clone()));
     }
 
@@ -131,7 +131,7 @@ impl WorkerChannels {
     }
 
     /// The worker that can send the frame, and the frame in one of that worker's buffers.
-    pub(crate) fn packet_for(&self, frame: &ControlFrame) -> Option<(usize, Mbuf)> {
+    fn packet_for(&self, frame: &ControlFrame) -> Option<(usize, Mbuf)> {
         let (worker, pool) = self.senders[frame.port];
         Some((worker, pool.copy_of(&frame.frame)?))
     }
@@ -143,6 +143,13 @@ impl WorkerChannels {
             && self.queues[worker].commands.len() < MAX_WAITING_FRAMES
         {
             self.command(worker, Command::Send { port: frame.port, packet, timed });
+        }
+    }
+
+    /// Sends a frame from the calling thread, after the workers have ended. `exits` has one item for each worker.
+    pub fn send_after_exit(&self, exits: &mut [WorkerExit], frame: &ControlFrame, now: Nanos) {
+        if let Some((worker, packet)) = self.packet_for(frame) {
+            exits[worker].tx_ports[frame.port].send_control(packet, now);
         }
     }
 

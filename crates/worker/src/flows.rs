@@ -72,9 +72,9 @@ struct Entry {
     target: Target,
 }
 
-/// An open-addressed table, at most a quarter full. It never changes: the control thread
-/// builds a new one and sends it to the workers.
-pub(crate) struct FlowTable {
+/// Finds the stream of each packet. It is an open-addressed table that is at most a quarter full. It never changes: the
+/// control thread builds a new one and sends it to the workers.
+pub struct FlowTable {
     /// Indexes into `entries`, which are apart so that both take few cache lines.
     buckets: Box<[u16]>,
     entries: Box<[Entry]>,
@@ -82,7 +82,8 @@ pub(crate) struct FlowTable {
 }
 
 impl FlowTable {
-    pub(crate) fn new(rules: &[Rule]) -> Self {
+    /// Builds the table. Where several rules match a packet, the first wins.
+    pub fn new(rules: &[Rule]) -> Self {
         let size = (4 * rules.len()).max(4).next_power_of_two();
         let entry = |rule: &Rule| Entry {
             key: key(rule.port, rule.destination),

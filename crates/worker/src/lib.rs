@@ -22,7 +22,7 @@ mod tx;
 pub use channels::{ControlFrame, WorkerChannels};
 pub use commands::Update;
 pub use error::{MemoryAdvice, PortError, SetupError, WorkerError};
-pub use flows::{Rule, SLOTS, StreamSlot};
+pub use flows::{FlowTable, Rule, SLOTS, StreamSlot};
 pub use meter::Histograms;
 pub use packet::{BURST, Packet};
 pub use poll::{Worker, WorkerExit, WorkerInit};

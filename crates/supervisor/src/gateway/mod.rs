@@ -243,9 +243,7 @@ impl Gateway {
         let frames = self.host.leave(&self.report, self.tai_clock.clock.now());
         for burst in frames.chunks(256) {
             for frame in burst {
-                exits
-                    .iter_mut()
-                    .for_each(|exit| exit.send(&self.channels, frame, self.tai_clock.clock.now()));
+                self.channels.send_after_exit(&mut exits, frame, self.tai_clock.clock.now());
             }
             // A NIC needs a moment to send them, also before it is closed.
             thread::sleep(QUICK_TICK);

@@ -14,7 +14,7 @@ use super::{Inputs, Worker};
 use crate::commands::Command;
 use crate::timing::map::{Mapper, Reading};
 use crate::timing::{ArrivalClock, HORIZON, LEAD, Stamper};
-use crate::{Destination, Rule, Setup, StreamSlot, port_named};
+use crate::{Destination, FlowTable, Rule, Setup, StreamSlot, port_named};
 
 const US: Nanos = 1000;
 const MS: Nanos = 1000 * US;
@@ -102,7 +102,7 @@ fn add_streams(config: &Config, setup: &Setup) {
         );
         rules.push(Rule::for_input(0, &stream.inputs[0], slot, 0));
     }
-    setup.channels.set_flows(&rules);
+    setup.channels.set_flows(FlowTable::new(&rules).into());
 }
 
 /// Each picture at 25 Gb/s, up to 2 ms late.

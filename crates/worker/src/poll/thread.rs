@@ -5,10 +5,8 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use dpdk::RxQueue;
-use engine::Nanos;
 
 use super::{Worker, WorkerInit};
-use crate::channels::{ControlFrame, WorkerChannels};
 use crate::commands::Update;
 use crate::error::WorkerError;
 use crate::tx::TxPort;
@@ -19,12 +17,12 @@ pub struct WorkerExit {
     pub updates: Vec<Update>,
     /// Its RX queues, each with the index of its port.
     pub rx_queues: Vec<(usize, RxQueue)>,
-    index: usize,
-    tx_ports: Box<[TxPort]>,
+    pub(crate) tx_ports: Box<[TxPort]>,
 }
 
 impl WorkerInit {
-    /// Starts the worker's thread, which polls from [`WorkerChannels::start`] until [`WorkerChannels::stop`].
+    /// Starts the worker's thread, which polls from [`start`](crate::WorkerChannels::start) until
+    /// [`stop`](crate::WorkerChannels::stop).
     pub fn spawn(self) -> Result<JoinHandle<Result<WorkerExit, WorkerError>>, WorkerError> {
         thread::Builder::new()
             .name(format!("worker{}", self.core))
@@ -58,17 +56,7 @@ impl Worker {
         WorkerExit {
             updates,
             rx_queues: self.rx_queues.into_iter().map(|queue| (queue.port, queue.into_queue())).collect(),
-            index: self.index,
             tx_ports: self.streams.egress.tx_ports,
-        }
-    }
-}
-
-impl WorkerExit {
-    /// Sends a frame from the calling thread, if this worker was the one that sent the control frames of its port.
-    pub fn send(&mut self, channels: &WorkerChannels, frame: &ControlFrame, now: Nanos) {
-        if let Some((_, packet)) = channels.packet_for(frame).filter(|(worker, _)| *worker == self.index) {
-            self.tx_ports[frame.port].send_control(packet, now);
         }
     }
 }
