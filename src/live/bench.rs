@@ -20,7 +20,7 @@ pub(crate) struct Arguments {
     /// Of each measurement
     #[arg(long, default_value = "500ms", value_parser = units::parse_duration)]
     duration: Nanos,
-    /// Pace the streams, on a virtual clock; that takes 64 or more, whose packets come close enough together
+    /// Pace the streams, on a virtual clock
     #[arg(long)]
     paced: bool,
     /// Give each stream an ST 2022-7 pair in and out
@@ -45,10 +45,6 @@ struct Row {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let (mut out, &Arguments { paced, paired, .. }) = (stdout(), arguments);
-    ensure!(
-        !paced || arguments.streams.iter().all(|&streams| streams >= 64),
-        "--paced needs --streams 64 or more"
-    );
     if let Some(mode) = arguments.only_to {
         let (card, duration) = (arguments.format[0].card()?, Duration::from_nanos(arguments.duration));
         let mut case = BenchCase::new(&card, mode, arguments.streams[0].into(), duration);

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::ensure;
 use clap::value_parser;
 use engine::{MAX_STREAMS, Mode, Nanos, Settings, units};
-use testsignal::TestPort;
+use testsignal::{TestPort, Verified};
 
 use super::card::Format;
 use super::interrupted;
@@ -20,6 +20,10 @@ struct Signal {
     /// The first stream's destination; further streams take every second UDP port
     #[arg(long, value_name = "ADDR:PORT", default_value = "233.252.0.1:5004")]
     address: SocketAddrV4,
+    /// Make each stream an ST 2022-7 pair; this is the first stream's destination on the second leg
+    #[arg(long, value_name = "ADDR:PORT")]
+    second_address: Option<SocketAddrV4>,
+    /// How many streams
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u16).range(1..=MAX_STREAMS as i64))]
     streams: u16,
     /// The test card
@@ -59,11 +63,20 @@ pub(crate) struct Verify {
 
 impl Signal {
     fn open(&self) -> anyhow::Result<(TestPort, (SocketAddrV4, usize), Duration)> {
+        for (flag, address) in [("address", Some(self.address)), ("second-address", self.second_address)] {
+            let fits = address.is_none_or(|address| address.port().checked_add(2 * self.streams).is_some());
+            ensure!(fits, "the streams run out of UDP ports; lower --{flag}");
+        }
+        let overlaps = |second: SocketAddrV4| {
+            let apart = second.port().abs_diff(self.address.port());
+            second.ip() == self.address.ip() && apart.is_multiple_of(2) && apart < 2 * self.streams
+        };
         ensure!(
-            self.address.port().checked_add(2 * self.streams).is_some(),
-            "the streams run out of UDP ports; lower --address"
+            !self.second_address.is_some_and(overlaps),
+            "the two legs would share a destination; give --second-address another IP address"
         );
-        let port = TestPort::open(&self.device, self.core, &self.eal)?;
+        let mut port = TestPort::open(&self.device, self.core, &self.eal)?;
+        self.second_address.into_iter().for_each(|address| port.set_second_leg(address));
         tracing::info!("ready");
         Ok((port, (self.address, self.streams.into()), Duration::from_nanos(self.duration)))
     }
@@ -81,9 +94,14 @@ pub(super) fn generate(arguments: &Generate) -> anyhow::Result<()> {
 pub(super) fn verify(arguments: &Verify) -> anyhow::Result<()> {
     let (card, stop) = (arguments.signal.format.card()?, interrupted()?);
     let (mut port, flows, duration) = arguments.signal.open()?;
-    let verdict = port.verify(&card, flows, arguments.sample, duration, &stop);
-    writeln!(stdout(), "{}", serde_json::to_string_pretty(&verdict)?)?;
+    let verified = port.receive(&card, flows, arguments.sample, duration, &stop);
+    writeln!(stdout(), "{}", serde_json::to_string_pretty(&verified)?)?;
+    let Verified { verdict, flows_silent, .. } = verified;
     ensure!(verdict.packets > 0, "nothing arrived for {}; check --address", flows.0);
+    ensure!(
+        flows_silent == 0 || arguments.signal.second_address.is_none(),
+        "nothing arrived for {flows_silent} of the flows; check --address, --second-address and --streams"
+    );
     ensure!(
         verdict.is_perfect(),
         "packets were lost, or pictures differ from the {} test card",

@@ -79,7 +79,20 @@ int xs_port_info(uint16_t port, struct xs_port_info *info)
 	return 0;
 }
 
+bool xs_port_can_gather(uint16_t port)
+{
+	struct rte_eth_dev_info device;
+
+	return rte_eth_dev_info_get(port, &device) == 0 && (device.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS);
+}
+
 int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_mempool *const *rx_pools)
+{
+	return xs_port_configure(port, setup, false, rx_pools);
+}
+
+int xs_port_configure(uint16_t port, const struct xs_port_setup *setup, bool gather,
+		      struct rte_mempool *const *rx_pools)
 {
 	struct rte_eth_dev_info device;
 	struct rte_eth_conf conf;
@@ -97,6 +110,8 @@ int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_m
 		conf.rxmode.offloads |= device.rx_offload_capa & RX_CHECKSUM_OFFLOADS;
 	if (setup->checksum_offload)
 		conf.txmode.offloads = CHECKSUM_OFFLOADS;
+	if (gather)
+		conf.txmode.offloads |= RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
 	if (setup->launch_time)
 		conf.txmode.offloads |= RTE_ETH_TX_OFFLOAD_SEND_ON_TIMESTAMP;
 	if (setup->receive_time)

@@ -25,6 +25,7 @@ enum {
 	XS_MBUF_OL_FLAGS = offsetof(struct rte_mbuf, ol_flags),
 	XS_MBUF_TX_OFFLOAD = offsetof(struct rte_mbuf, tx_offload),
 	XS_MBUF_POOL = offsetof(struct rte_mbuf, pool),
+	XS_MBUF_NEXT = offsetof(struct rte_mbuf, next),
 	XS_MBUF_SIZE = sizeof(struct rte_mbuf),
 	XS_HEADROOM = RTE_PKTMBUF_HEADROOM,
 	XS_L2_LEN_SHIFT = RTE_MBUF_L2_LEN_OFS,
@@ -79,6 +80,10 @@ bool xs_gather(const struct rte_mbuf *mbuf, uint8_t *to);
 int xs_port_info(uint16_t port, struct xs_port_info *info);
 /* `rx_pools` has one pool for each RX queue. */
 int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_mempool *const *rx_pools);
+/* As above. With `gather`, the port is also set up to send chains of buffers. */
+int xs_port_configure(uint16_t port, const struct xs_port_setup *setup, bool gather,
+		      struct rte_mempool *const *rx_pools);
+bool xs_port_can_gather(uint16_t port);
 int xs_port_stats(uint16_t port, struct xs_port_stats *stats);
 bool xs_port_link_is_up(uint16_t port);
 /* `macs` holds `count` addresses of six bytes each. */

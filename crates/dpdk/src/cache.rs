@@ -30,6 +30,16 @@ impl MbufCache {
         self.spare.pop().or_else(|| self.refill())
     }
 
+    /// Returns `count` buffers as [`take`](Self::take) would, or none. `count` may be up to 32.
+    #[inline(always)]
+    pub fn take_several(&mut self, count: usize) -> Option<impl Iterator<Item = Mbuf>> {
+        if self.spare.len() < count {
+            self.pool.allocate_bulk(&mut self.spare, BULK);
+        }
+        let rest = self.spare.len().checked_sub(count)?;
+        Some(self.spare.drain(rest..))
+    }
+
     #[cold]
     fn refill(&mut self) -> Option<Mbuf> {
         self.pool.allocate_bulk(&mut self.spare, BULK);

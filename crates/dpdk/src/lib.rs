@@ -21,7 +21,7 @@ pub use deprecated::Stash;
 pub use eal::{Eal, Lcore, allowed_cores, confine_thread};
 pub use error::Error;
 pub use heap::map_large_allocations;
-pub use mbuf::{Mbuf, prefetch};
+pub use mbuf::{Mbuf, SharedSegment, prefetch};
 pub use pool::Pool;
 pub use port::{Device, DeviceInfo, FlowRule, MAX_PORTS, Port, PortSetup, PortStats, RxQueue, TxQueue};
 pub use stamp::Stamp;

@@ -1,5 +1,6 @@
 //! Packet buffers, and how they are taken from a pool.
 
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::slice;
@@ -11,7 +12,8 @@ use crate::{Pool, Stamp};
 const HEADROOM: usize = sys::XS_HEADROOM as usize;
 const IPV4_HEADER_LEN: u64 = 20;
 
-/// The only owner of a packet buffer, which returns to its pool when dropped.
+/// The only owner of a packet buffer, which returns to its pool when dropped. The later segments of a chain may
+/// be [shared](Self::share), and can only be read.
 ///
 /// Fields are reached at the offsets that the C compiler found, so no access costs a call.
 #[repr(transparent)]
@@ -53,7 +55,7 @@ impl Mbuf {
     pub fn room(&mut self) -> &mut [u8] {
         let buffer = get!(self, XS_MBUF_BUF_ADDR, *mut u8);
         let len = usize::from(get!(self, XS_MBUF_BUF_LEN, u16)).saturating_sub(HEADROOM);
-        // SAFETY: the range is within the buffer, and this crate never shares a buffer between mbufs.
+        // SAFETY: the range is within the buffer, and a first segment is never shared.
         unsafe { slice::from_raw_parts_mut(buffer.wrapping_add(HEADROOM), len) }
     }
 
@@ -70,7 +72,7 @@ impl Mbuf {
         let buffer = get!(self, XS_MBUF_BUF_ADDR, *mut u8);
         let start = usize::from(get!(self, XS_MBUF_DATA_OFF, u16));
         let len = usize::from(get!(self, XS_MBUF_BUF_LEN, u16)) - start;
-        // SAFETY: the frame starts within the buffer, and this crate never shares a buffer between mbufs.
+        // SAFETY: the frame starts within the buffer, and a first segment is never shared.
         unsafe { slice::from_raw_parts_mut(buffer.add(start), len) }
     }
 
@@ -171,6 +173,34 @@ impl Mbuf {
         get!(self, XS_MBUF_PKT_LEN, u32) as usize
     }
 
+    /// The bytes of each segment in turn.
+    pub fn segments(&self) -> impl Iterator<Item = &[u8]> {
+        // These handles own nothing, so they must not free their segments.
+        let segment = |pointer| NonNull::new(pointer).map(|pointer| ManuallyDrop::new(Self(pointer)));
+        let next = move |last: &ManuallyDrop<Self>| segment(get!(last, XS_MBUF_NEXT, *mut sys::rte_mbuf));
+        std::iter::successors(segment(self.0.as_ptr()), next).map(|segment| {
+            // SAFETY: `self` keeps all its segments alive, and nothing writes to them while it is borrowed.
+            unsafe { &*std::ptr::from_ref(segment.frame()) }
+        })
+    }
+
+    /// Makes this frame the second segment of `packets` packets to come, without copying it.
+    ///
+    /// # Panics
+    ///
+    /// Panics if this packet is a chain or is shared already, or if `packets` is 0.
+    #[inline(always)]
+    pub fn share(self, packets: u16) -> SharedSegment {
+        assert!(packets > 0 && !self.is_chained() && get!(self, XS_MBUF_REFCNT, u16) == 1);
+        set!(self, XS_MBUF_REFCNT, u16, packets);
+        SharedSegment { len: self.frame().len(), references: packets, segment: ManuallyDrop::new(self).0 }
+    }
+
+    /// The pool that the first segment is from.
+    pub fn pool(&self) -> Option<Pool> {
+        Pool::from_ptr(get!(self, XS_MBUF_POOL, *mut sys::rte_mempool))
+    }
+
     /// Copies a chained packet into one buffer of `pool`, if one is free and large enough.
     pub fn gathered(&self, pool: Pool) -> Option<Self> {
         let mut whole = pool.allocate()?;
@@ -188,13 +218,11 @@ impl Mbuf {
         [0, 64].into_iter().for_each(|line| prefetch(self.frame().as_ptr().wrapping_add(line)));
     }
 
-    /// Starts loading the mbuf's own fields and the start of its room, without reading either.
+    /// Starts loading the mbuf's own fields, without reading them. They say where the frame starts, so
+    /// [`prefetch`](Self::prefetch) can follow once they have come.
     #[inline]
     pub fn prefetch_fields(&self) {
-        let start = self.0.as_ptr().cast::<u8>();
-        for line in [0, 64, sys::XS_MBUF_SIZE as usize + HEADROOM] {
-            prefetch(start.wrapping_add(line));
-        }
+        prefetch(self.0.as_ptr().cast());
     }
 
     /// Whether this is as good as a fresh buffer from `pool`.
@@ -204,6 +232,40 @@ impl Mbuf {
             && !self.is_chained()
             && get!(self, XS_MBUF_REFCNT, u16) == 1
             && get!(self, XS_MBUF_OL_FLAGS, u64) & sys::XS_BORROWED_BUFFER == 0
+    }
+}
+
+/// A buffer that is to end several packets. It returns to its pool once this and all those packets are dropped.
+pub struct SharedSegment {
+    segment: NonNull<sys::rte_mbuf>,
+    len: usize,
+    /// The references that no packet has been given yet.
+    references: u16,
+}
+
+impl SharedSegment {
+    /// Appends the segment to `head`.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `head` is a chain, or if all the packets that [`Mbuf::share`] was told of have been made.
+    #[inline(always)]
+    pub fn append_to(&mut self, head: &mut Mbuf) {
+        assert!(self.references > 0 && !head.is_chained());
+        self.references -= 1;
+        set!(head, XS_MBUF_NEXT, *mut sys::rte_mbuf, self.segment.as_ptr());
+        set!(head, XS_MBUF_NB_SEGS, u16, 2);
+        set!(head, XS_MBUF_PKT_LEN, u32, (head.frame().len() + self.len) as u32);
+    }
+}
+
+impl Drop for SharedSegment {
+    #[inline(always)]
+    fn drop(&mut self) {
+        for _ in 0..self.references {
+            // SAFETY: each call gives up one reference, and this many are still ours.
+            unsafe { sys::xs_free(self.segment.as_ptr()) }
+        }
     }
 }
 

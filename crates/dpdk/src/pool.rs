@@ -54,6 +54,10 @@ impl Pool {
         unsafe { sys::rte_mempool_avail_count(self.as_ptr()) as usize }
     }
 
+    pub(crate) fn from_ptr(pool: *mut sys::rte_mempool) -> Option<Self> {
+        NonNull::new(pool).map(Self)
+    }
+
     #[inline]
     pub(crate) fn as_ptr(self) -> *mut sys::rte_mempool {
         self.0.as_ptr()

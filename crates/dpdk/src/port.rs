@@ -24,6 +24,7 @@ fn control<T>(call: impl FnOnce(&mut Vec<u16>) -> T) -> T {
 pub struct Device {
     id: u16,
     started: bool,
+    gathers: bool,
 }
 
 /// What a device is, and what its driver can do.
@@ -45,6 +46,8 @@ pub struct DeviceInfo {
     pub launch_time: bool,
     /// Whether the device can stamp each packet with its time of arrival.
     pub receive_time: bool,
+    /// Whether the device can send a packet that is a chain of buffers.
+    pub gather: bool,
     /// The NUMA node that the device is attached to, if that is known.
     pub numa_node: Option<u32>,
 }
@@ -95,7 +98,7 @@ impl Device {
                 return Err(Error::INVALID);
             }
             owned.push(id);
-            Ok(Self { id, started: false })
+            Ok(Self { id, started: false, gathers: false })
         })
     }
 
@@ -103,11 +106,12 @@ impl Device {
     pub fn info(&self) -> Result<DeviceInfo, Error> {
         let mut info = sys::xs_port_info::default();
         // SAFETY: the port is open, and on success the shim gives a terminated driver name.
-        let (driver, socket) = control(|_| unsafe {
+        let (driver, socket, gather) = control(|_| unsafe {
             check(sys::xs_port_info(self.id, &mut info))?;
             Ok((
                 CStr::from_ptr(info.driver).to_string_lossy().into_owned(),
                 sys::rte_eth_dev_socket_id(self.id),
+                sys::xs_port_can_gather(self.id),
             ))
         })?;
         Ok(DeviceInfo {
@@ -119,8 +123,14 @@ impl Device {
             checksum_offload: info.checksum_offload,
             launch_time: info.launch_time,
             receive_time: info.receive_time,
+            gather,
             numa_node: socket.try_into().ok(),
         })
+    }
+
+    /// Sets whether the device is to be started so that it can send chains, which needs [`DeviceInfo::gather`].
+    pub fn set_gather(&mut self, gathers: bool) {
+        self.gathers = gathers;
     }
 
     /// Sets up and starts the device. It stays open until the port and all its queues are dropped.
@@ -138,7 +148,7 @@ impl Device {
         };
         // SAFETY: the port is open and stopped, and there is a live pool for each RX queue.
         control(|_| unsafe {
-            check(sys::xs_port_setup(self.id, &raw, pools.as_ptr()))?;
+            check(sys::xs_port_configure(self.id, &raw, self.gathers, pools.as_ptr()))?;
             check(sys::rte_eth_dev_start(self.id))
         })?;
         self.started = true;

@@ -105,6 +105,12 @@ impl<B: Buffer> Engine<B> {
         self.tai_offset = offset;
     }
 
+    /// Returns whether the engine has so many streams that prefetching them is worth its cost.
+    #[inline(always)]
+    pub fn needs_prefetching(&self) -> bool {
+        self.streams.len() > MAX_CACHED_STREAMS
+    }
+
     /// Hints that a stream will soon receive a packet. With many streams, a stream's state has usually left
     /// the cache. Hinting for a whole burst first lets the loads overlap.
     #[inline(always)]
@@ -120,6 +126,16 @@ impl<B: Buffer> Engine<B> {
     pub fn prefetch_further<I: Io<Buffer = B>>(&self, id: StreamId, leg: usize) {
         if let Some(Some(stream)) = self.streams.get(id.index()) {
             stream.prefetch_further::<I>(leg);
+        }
+    }
+
+    /// Prefetches the part of the stream's frame buffer that its next packet will fill. Call it some time after
+    /// [`prefetch_further`](Self::prefetch_further), which loads that buffer's address. Only pacing needs
+    /// this, since without it a buffer is used again before it can leave the cache.
+    #[inline(always)]
+    pub fn prefetch_frame_buffer<I: Io<Buffer = B>>(&mut self, id: StreamId, leg: usize) {
+        if let Some(Some(stream)) = self.streams.get_mut(id.index()) {
+            stream.prefetch_frame_buffer::<I>(leg);
         }
     }
 
@@ -152,7 +168,7 @@ impl<B: Buffer> Engine<B> {
         let Stream { stages, counters, holding, share, .. } = &mut **stream;
         let mut step = Step::new(io, counters, id, now, self.tai_offset, *holding);
         stages.receive(leg, datagram, integrity, &mut step);
-        if step.holding && !(step.routine && stages.pacer().held() <= *share) {
+        if step.holding && !(step.routine && stages.paced() <= *share) {
             *holding = true;
             self.review(id, now, io);
         }
@@ -192,7 +208,7 @@ impl<B: Buffer> Engine<B> {
         {
             let departure = time.max(*span.start()).max(self.last_departure);
             self.last_departure = departure;
-            if self.streams.len() > MAX_CACHED_STREAMS {
+            if self.needs_prefetching() {
                 self.prefetch_departures(id, io);
             }
             let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
@@ -213,7 +229,7 @@ impl<B: Buffer> Engine<B> {
         let (near, far) = self.predictor.turn(leaving);
         if let Some(Some(stream)) = self.streams.get_mut(far.index()) {
             prefetch_lines::<I>(&**stream, 1);
-            prefetch_lines::<I>(stream.stages.pacer(), 4);
+            prefetch_lines::<I>(stream.stages.pacer(), 3);
         }
         if let Some(Some(stream)) = self.streams.get_mut(near.index()) {
             stream.stages.pacer().prefetch_front::<I>();
@@ -232,6 +248,11 @@ impl<B: Buffer> Engine<B> {
     /// Returns whether any paced packet is waiting for its time.
     pub fn has_departures(&self) -> bool {
         self.departures.earliest().is_some()
+    }
+
+    /// Returns how many of a stream's packets have been [prepared](Io::prepare), and wait for their time.
+    pub fn packets_waiting(&self, id: StreamId) -> usize {
+        self.streams.get(id.index()).and_then(Option::as_ref).map_or(0, |stream| stream.stages.paced())
     }
 
     /// Returns whether a stream has so many pictures queued that more input could force packets out early. An
@@ -327,7 +348,7 @@ impl<B: Buffer> Engine<B> {
             self.crowded = None;
         }
         // Paced packets have no timeout.
-        self.timeouts.set(id, if held > stages.pacer().held() { stages.deadline() } else { None });
+        self.timeouts.set(id, if held > stages.paced() { stages.deadline() } else { None });
         self.departures.set(id, stages.pacer().next_departure());
     }
 }

@@ -17,7 +17,7 @@ pub trait Buffer {
     /// Returns all the memory of a buffer from [`Io::allocate`], which is at least
     /// [`Settings::room`](crate::Settings::room) bytes.
     fn room(&mut self) -> &mut [u8];
-    /// Hints that the buffer will soon be sent.
+    /// Hints that the buffer will soon be used.
     fn prefetch(&self) {}
 }
 
@@ -52,7 +52,11 @@ pub trait Io {
         false
     }
 
-    /// Takes a finished packet of a stream.
+    /// Sees each packet once, as soon as it is finished and while it is still in the cache. The engine does not use
+    /// the buffer again, and passes the stream's packets to [`send`](Self::send) in the same order.
+    fn prepare(&mut self, _stream: StreamId, _packet: &mut Outgoing<Self::Buffer>) {}
+
+    /// Takes a finished packet of a stream, when it is to leave.
     fn send(&mut self, stream: StreamId, packet: Outgoing<Self::Buffer>);
 
     /// Works as [`wire::copy_and_sum`]. An implementation can supply a faster version.
@@ -83,7 +87,8 @@ impl StreamId {
     /// Returns the identifier as an index below [`MAX_STREAMS`](crate::MAX_STREAMS).
     #[inline]
     pub fn index(self) -> usize {
-        self.0.into()
+        // The remainder changes nothing, but spares each table of streams its bounds check.
+        usize::from(self.0) % crate::MAX_STREAMS
     }
 }
 

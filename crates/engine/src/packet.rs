@@ -110,9 +110,10 @@ impl<B: Buffer> Packet<B> {
         &self.buffer.frame()[self.payload_start as usize..self.data_range().end]
     }
 
-    /// The RTP packet.
-    pub(crate) fn whole(&self) -> &[u8] {
-        &self.buffer.frame()[self.rtp_start.into()..][..self.rtp_len.into()]
+    /// Returns the position of the RTP packet in the frame.
+    #[inline(always)]
+    pub(crate) fn rtp_range(&self) -> Range<usize> {
+        self.rtp_start.into()..usize::from(self.rtp_start) + usize::from(self.rtp_len)
     }
 
     #[inline]

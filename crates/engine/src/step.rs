@@ -35,7 +35,7 @@ impl<'a, I: Io> Step<'a, I> {
     pub(crate) fn aside<T>(&mut self, work: impl FnOnce(&mut Step<'_, I>) -> T) -> T {
         let mut copy = Step { io: &mut *self.io, counters: &mut *self.counters, ..*self };
         let result = work(&mut copy);
-        (self.holding, self.routine) = (copy.holding, false);
+        (self.holding, self.routine) = (copy.holding, copy.routine);
         result
     }
 

@@ -21,7 +21,7 @@ use crate::checker::Checker;
 use crate::error::Error;
 use crate::generator::Generator;
 
-/// One picture in so many is compared with the card.
+/// One picture in so many is compared with the card, on one leg or the other.
 const SAMPLE: u64 = 7;
 const INPUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
 const OUTPUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 2, 1, 1), 5004);
@@ -71,6 +71,16 @@ impl<'a> BenchCase<'a> {
         [flow, second].into_iter().take(1 + usize::from(self.paired))
     }
 
+    /// The input packets in a burst, and the turns that the worker makes for each burst. The virtual clock moves
+    /// once a turn. A paced stream keeps its schedule only if the clock moves about twice for each of its packets.
+    fn burst(&self) -> (usize, u64) {
+        match self.streams {
+            _ if !self.paced => (BURST, 1),
+            1 => (1, 2),
+            streams => ((streams / 2).min(BURST), 1),
+        }
+    }
+
     fn config(&self) -> Result<Config, config::Error> {
         let mut text =
             "port = [{ name = 'in', device = 'net_ring0' }, { name = 'out', device = 'net_ring1' }]\n"
@@ -96,35 +106,46 @@ pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
     let init = workers.remove(0);
     dpdk::confine_thread(&[init.core]).map_err(Error::Affinity)?;
     let other_mode = if case.mode == Mode::Slice { Mode::Codestream } else { Mode::Slice };
-    let generator = |leg| Generator::new(case.card, other_mode, leg, case.streams, Mac::default(), init.pool);
+    let generator =
+        |leg| Generator::new(case.card, other_mode, &[leg], case.streams, Mac::default(), init.pool);
     let mut generators: Vec<_> = case.legs(INPUT).map(generator).collect();
-    let mut checker = Checker::new(case.card, OUTPUT, case.streams, SAMPLE);
+    let legs = generators.len() as u64;
+    let mut checker =
+        Checker::new(case.card, &Vec::from_iter(case.legs(OUTPUT)), case.streams, SAMPLE * legs);
     let mut source = gateway.port_mut(0).idle_tx.pop().ok_or(Error::NoQueue)?;
     let mut sink = gateway.port_mut(1).idle_rx.pop().ok_or(Error::NoQueue)?;
     let mut clock = init.clock.clone();
     let mut worker = Worker::new(init);
 
-    let (mut burst, mut sent) = (Vec::with_capacity(BURST), Vec::with_capacity(8 * BURST));
-    let (started, mut busy) = (Instant::now(), 0);
+    let (burst_len, turns) = case.burst();
+    let (mut burst, mut sent) = (Vec::with_capacity(burst_len), Vec::with_capacity(8 * BURST));
+    let (started, mut busy, mut now) = (Instant::now(), 0, 0);
     while started.elapsed() < case.duration || generators[0].pictures < 2 * case.streams as u64 {
         let generator = generators.iter_mut().min_by_key(|leg| leg.packets).expect("there is a leg");
+        let bytes_before = generator.bytes;
         generator.fill(&mut burst, false);
-        if case.paced {
-            let seconds = generator.bytes as f64 * 8.0 / case.card.bits_per_second() / case.streams as f64;
-            worker.set_clock(Clock::stopped_at((seconds * 1e9) as u64));
+        for turn in 1..=turns {
+            if case.paced {
+                let bytes = bytes_before + (generator.bytes - bytes_before) * turn / turns;
+                let seconds = bytes as f64 * 8.0 / case.card.bits_per_second() / case.streams as f64;
+                now = now.max((seconds * 1e9) as u64);
+                worker.set_clock(Clock::stopped_at(now));
+            }
+            if turn == turns {
+                source.transmit(&mut burst, BURST);
+            }
+            let before = clock.now();
+            worker.poll();
+            busy += clock.now() - before;
         }
-        source.transmit(&mut burst, BURST);
-        let before = clock.now();
-        worker.poll();
-        busy += clock.now() - before;
         sink.receive(&mut sent);
-        sent.drain(..).for_each(|packet| checker.take(packet.frame()));
+        sent.drain(..).for_each(|packet| checker.take(&packet));
     }
     let (generator, packets) = (&generators[0], generators.iter().map(|leg| leg.packets).sum::<u64>());
     // Each stream may hold part of a packet, or of a picture if it is paced.
     let held = case.streams as u64 * if case.paced { 600 } else { 2 } + BURST as u64;
-    let all_came_out = checker.verdict.packets + held >= generator.bytes / 1432;
-    if !checker.verdict.is_perfect() || !all_came_out {
+    let all_came_out = checker.verdict.packets / legs + held >= generator.bytes / 1432;
+    if !checker.verdict.is_perfect() || !all_came_out || checker.silent_flows() > 0 {
         return Err(Error::WrongOutput(checker.verdict));
     }
     let gigabits_per_second = generator.bytes as f64 * 8.0 / busy as f64;

@@ -1,12 +1,15 @@
 //! Compares streams that arrive in order with the test card.
 
 use std::net::SocketAddrV4;
+use std::time::Instant;
 
-use engine::Assembler;
+use dpdk::Mbuf;
+use engine::{Assembler, Nanos};
 use serde::Serialize;
 use wire::{Rtp, Udp};
 
-use crate::card::TestCard;
+use crate::card::{TestCard, flow_of};
+use crate::lag::Lag;
 
 /// What a checker has found in the packets that it was given.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -35,37 +38,81 @@ struct CheckedStream {
     pictures_ended: u64,
     /// Which of the card's pictures came last.
     last: Option<usize>,
+    lag: Lag,
 }
 
 pub(crate) struct Checker {
     card: TestCard,
-    first_flow: SocketAddrV4,
+    /// The first flow of each leg.
+    legs: Vec<SocketAddrV4>,
+    /// Each leg's streams in turn.
     streams: Vec<CheckedStream>,
+    started: Instant,
     /// One picture in so many is compared.
     sample: u64,
+    /// Holds the frame of a chain.
+    joined: Vec<u8>,
     pub(crate) verdict: Verdict,
 }
 
 impl Checker {
-    pub(crate) fn new(card: &TestCard, first_flow: SocketAddrV4, streams: usize, sample: u64) -> Self {
-        let streams = (0..streams).map(|_| CheckedStream::default()).collect();
-        Self { card: card.clone(), first_flow, streams, sample, verdict: Verdict::default() }
+    pub(crate) fn new(card: &TestCard, legs: &[SocketAddrV4], streams: usize, sample: u64) -> Self {
+        Self {
+            card: card.clone(),
+            legs: legs.to_vec(),
+            streams: (0..legs.len() * streams).map(|_| CheckedStream::default()).collect(),
+            started: Instant::now(),
+            sample,
+            joined: Vec::new(),
+            verdict: Verdict::default(),
+        }
     }
 
-    /// Frames of other flows are ignored.
-    pub(crate) fn take(&mut self, frame: &[u8]) {
-        let Some(udp) = Udp::parse(frame).ok().filter(|udp| udp.destination.ip() == self.first_flow.ip())
-        else {
-            return;
-        };
-        let (packet, offset) =
-            (&frame[udp.payload], udp.destination.port().wrapping_sub(self.first_flow.port()));
-        let number = usize::from(offset / 2);
-        let Some((stream, rtp)) =
-            self.streams.get_mut(number).filter(|_| offset % 2 == 0).zip(Rtp::parse(packet).ok())
-        else {
-            return;
-        };
+    /// The flows of which no packet has come.
+    pub(crate) fn silent_flows(&self) -> usize {
+        self.streams.iter().filter(|stream| stream.next_sequence.is_none()).count()
+    }
+
+    /// The most by which any flow has fallen behind its timestamps.
+    pub(crate) fn latency_growth(&self) -> Nanos {
+        self.streams.iter().map(|stream| stream.lag.growth()).max().unwrap_or(0)
+    }
+
+    /// The index in `streams` of the flow to `destination`.
+    fn find(&self, destination: SocketAddrV4) -> Option<usize> {
+        let count = self.streams.len() / self.legs.len();
+        self.legs.iter().enumerate().find_map(|(leg, &first)| {
+            let stream = usize::from(destination.port().wrapping_sub(first.port()) / 2);
+            (stream < count && flow_of(first, stream) == destination).then_some(leg * count + stream)
+        })
+    }
+
+    /// Takes a packet that may be a chain. A payload that has a segment of its own is read where it is.
+    pub(crate) fn take(&mut self, packet: &Mbuf) {
+        if !packet.is_chained() {
+            return self.take_frame(packet.frame(), None);
+        }
+        let (head, mut frame) = (packet.frame(), std::mem::take(&mut self.joined));
+        frame.resize(packet.packet_len(), 0);
+        frame[..head.len()].copy_from_slice(head);
+        let payload = Udp::parse(&frame)
+            .ok()
+            .filter(|udp| udp.payload.start == head.len())
+            .and_then(|udp| packet.segments().nth(1).filter(|segment| segment.len() == udp.payload.len()));
+        if payload.is_none() {
+            frame.clear();
+            packet.segments().for_each(|segment| frame.extend_from_slice(segment));
+        }
+        self.take_frame(&frame, payload);
+        self.joined = frame;
+    }
+
+    /// Frames of other flows are ignored. `payload` takes the place of the frame's own UDP payload.
+    fn take_frame(&mut self, frame: &[u8], payload: Option<&[u8]>) {
+        let Ok(udp) = Udp::parse(frame) else { return };
+        let packet = payload.unwrap_or(&frame[udp.payload]);
+        let Some((number, rtp)) = self.find(udp.destination).zip(Rtp::parse(packet).ok()) else { return };
+        let stream = &mut self.streams[number];
         self.verdict.packets += 1;
         let expected = stream.next_sequence.replace(rtp.header.sequence.wrapping_add(1));
         self.verdict.packets_lost +=
@@ -88,7 +135,10 @@ impl Checker {
             }
             stream.last = if rtp.header.marker { found } else { stream.last };
         }
-        stream.pictures_ended += u64::from(rtp.header.marker);
+        if rtp.header.marker {
+            stream.pictures_ended += 1;
+            stream.lag.note_picture(rtp.header.timestamp, self.started.elapsed().as_nanos() as Nanos);
+        }
     }
 }
 
@@ -120,8 +170,8 @@ mod tests {
                 packer.pack(segment, layout, |_, packet| frames.push(route.frame(packet)));
             }
             harm(&mut frames);
-            let mut checker = Checker::new(&card, flow, 1, 1);
-            frames.iter().for_each(|frame| checker.take(frame));
+            let mut checker = Checker::new(&card, &[flow], 1, 1);
+            frames.iter().for_each(|frame| checker.take_frame(frame, None));
             (checker.verdict.pictures_exact, checker.verdict.pictures_wrong, checker.verdict.packets_lost)
         };
         assert_eq!(verdict([0, 1, 2], |_| {}), (3, 0, 0));

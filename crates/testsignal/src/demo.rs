@@ -76,8 +76,8 @@ impl DemoSignal {
         let mut gateway = Gateway::start(config, &[])?;
         let (first, last) = (config.streams[0].inputs[0].address.0, config.streams[1].outputs[0].address.0);
         let signal = Self {
-            generator: Generator::new(card, Mode::Codestream, first, 1, Mac::default(), gateway.pool(0)),
-            checker: Checker::new(card, last, 1, 1),
+            generator: Generator::new(card, Mode::Codestream, &[first], 1, Mac::default(), gateway.pool(0)),
+            checker: Checker::new(card, &[last], 1, 1),
             camera: gateway.port_mut(CAMERA).idle_tx.pop().ok_or(Error::NoQueue)?,
             monitor: gateway.port_mut(MONITOR).idle_rx.pop().ok_or(Error::NoQueue)?,
             bits_per_second: card.bits_per_second(),
@@ -95,7 +95,7 @@ impl DemoSignal {
             }
             self.camera.transmit(&mut unsent, BURST);
             while self.monitor.receive(&mut arrived) > 0 {
-                arrived.drain(..).for_each(|packet| self.checker.take(packet.frame()));
+                arrived.drain(..).for_each(|packet| self.checker.take(&packet));
             }
             std::thread::sleep(Duration::from_micros(200));
         }
@@ -129,7 +129,7 @@ pub fn demo(
             last_packet = Instant::now();
         }
         let before = checker.verdict.pictures_exact;
-        arrived.drain(..).for_each(|packet| checker.take(packet.frame()));
+        arrived.drain(..).for_each(|packet| checker.take(&packet));
         let pictures = checker.verdict.pictures_exact;
         if pictures > before {
             progress(started.elapsed(), pictures);

@@ -36,10 +36,11 @@ pub(crate) struct Generator {
 }
 
 impl Generator {
+    /// `legs` has the first flow of each leg. Every packet is sent on all of them, and counted on each.
     pub(crate) fn new(
         card: &TestCard,
         mode: Mode,
-        first_flow: SocketAddrV4,
+        legs: &[SocketAddrV4],
         streams: usize,
         mac: Mac,
         pool: Pool,
@@ -60,8 +61,7 @@ impl Generator {
                 });
             });
         }
-        let headers = |stream| {
-            let destination = flow_of(first_flow, stream);
+        let headers = |destination: SocketAddrV4| {
             let destination_mac = if destination.ip().is_multicast() {
                 Mac::of_group(*destination.ip())
             } else {
@@ -78,7 +78,8 @@ impl Generator {
                 ttl: 1,
             })
         };
-        let (card, streams) = (card.clone(), (0..streams).map(headers).collect());
+        let flows = legs.iter().flat_map(|&first| (0..streams).map(move |stream| flow_of(first, stream)));
+        let (card, streams) = (card.clone(), flows.map(headers).collect());
         Self {
             card,
             templates,

@@ -6,6 +6,7 @@ mod checker;
 mod demo;
 mod error;
 mod generator;
+mod lag;
 mod port;
 
 pub use bench::{BenchCase, BenchResult, bench};
@@ -13,4 +14,4 @@ pub use card::{CardError, TestCard};
 pub use checker::Verdict;
 pub use demo::{DemoOutcome, DemoSignal, demo};
 pub use error::Error;
-pub use port::{Generated, TestPort};
+pub use port::{Generated, TestPort, Verified};

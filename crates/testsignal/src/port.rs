@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use config::Config;
 use dpdk::{Pool, RxQueue, TxQueue};
-use engine::Mode;
+use engine::{Mode, Nanos};
 use model::PortReport;
 use serde::Serialize;
 use worker::{BURST, OpenPort, Setup};
@@ -29,6 +29,7 @@ pub struct TestPort {
     pool: Pool,
     open: OpenPort,
     report: PortReport,
+    second_leg: Option<SocketAddrV4>,
 }
 
 /// What [`TestPort::generate`] has sent.
@@ -37,12 +38,26 @@ pub struct TestPort {
 pub struct Generated {
     /// How long it sent for.
     pub seconds: f64,
-    /// Packets sent.
+    /// Packets sent, on all legs.
     pub packets: u64,
     /// Pictures sent, in all the streams together.
     pub pictures: u64,
-    /// The rate of JPEG XS bytes that the port took.
+    /// The rate of JPEG XS bytes that the port took, each counted once.
     pub gigabits_per_second: f64,
+}
+
+/// What [`TestPort::receive`] has found.
+#[derive(Serialize)]
+#[non_exhaustive]
+pub struct Verified {
+    /// The counts of packets and pictures, on all legs together.
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// The flows of which no packet came.
+    pub flows_silent: usize,
+    /// How much further a flow was behind its timestamps at the end than at its best, for the worst flow. It
+    /// compares the earliest pictures of each half second, so a passing stall does not count.
+    pub latency_growth_ns: Nanos,
 }
 
 impl TestPort {
@@ -56,7 +71,16 @@ impl TestPort {
         let (worker, mut open) = (setup.workers.remove(0), setup.ports.remove(0));
         dpdk::confine_thread(&[worker.core]).map_err(Error::Affinity)?;
         let (rx, tx) = open.idle_rx.pop().zip(open.idle_tx.pop()).ok_or(Error::NoQueue)?;
-        Ok(Self { rx, tx, pool: worker.pool, open, report: setup.port_reports.remove(0) })
+        Ok(Self { rx, tx, pool: worker.pool, open, report: setup.port_reports.remove(0), second_leg: None })
+    }
+
+    /// Makes every stream an ST 2022-7 pair. `first_flow` is the first stream's destination on the second leg.
+    pub fn set_second_leg(&mut self, first_flow: SocketAddrV4) {
+        self.second_leg = Some(first_flow);
+    }
+
+    fn legs(&self, first_flow: SocketAddrV4) -> Vec<SocketAddrV4> {
+        [first_flow].into_iter().chain(self.second_leg).collect()
     }
 
     /// Sends whole pictures at `bits_per_second` in all, or as fast as the port takes them if that is less.
@@ -77,7 +101,9 @@ impl TestPort {
             }
             std::thread::sleep(LINGER);
         }
-        let mut generator = Generator::new(card, mode, flows.0, flows.1, self.open.facts.mac, self.pool);
+        let legs = self.legs(flows.0);
+        let bits_per_second = bits_per_second * legs.len() as f64;
+        let mut generator = Generator::new(card, mode, &legs, flows.1, self.open.facts.mac, self.pool);
         let (mut burst, started) =
             (Vec::with_capacity(if bits_per_second < 1e9 { 1 } else { BURST }), Instant::now());
         let mut last_taken = Duration::ZERO;
@@ -87,8 +113,14 @@ impl TestPort {
             if burst.is_empty() && generator.bytes as f64 * 8.0 <= bits_per_second * elapsed.as_secs_f64() {
                 generator.fill(&mut burst, finishing);
             }
-            if burst.is_empty() || self.tx.transmit(&mut burst, BURST) > 0 {
+            let is_idle = burst.is_empty();
+            let taken = self.tx.transmit(&mut burst, BURST);
+            if is_idle || taken > 0 {
                 last_taken = elapsed;
+            }
+            if taken == 0 {
+                // The verifier may be waiting for this very core.
+                std::thread::yield_now();
             }
             if elapsed - last_taken > LINK_TIMEOUT {
                 return Err(Error::PortBlocked);
@@ -100,10 +132,11 @@ impl TestPort {
         let seconds = started.elapsed().as_secs_f64();
         std::thread::sleep(LINGER);
         let Generator { packets, pictures, bytes, .. } = generator;
+        let [pictures, bytes] = [pictures, bytes].map(|count| count / legs.len() as u64);
         Ok(Generated { seconds, packets, pictures, gigabits_per_second: bytes as f64 * 8e-9 / seconds })
     }
 
-    /// Receives the streams in `flows`. It compares one picture in `sample`, and follows all the sequence numbers.
+    /// Works as [`receive`](Self::receive), and returns only the counts.
     pub fn verify(
         &mut self,
         card: &TestCard,
@@ -112,14 +145,31 @@ impl TestPort {
         duration: Duration,
         stop: &AtomicBool,
     ) -> Verdict {
-        self.open.receive_groups([*flows.0.ip()], &mut self.report);
+        self.receive(card, flows, sample, duration, stop).verdict
+    }
+
+    /// Receives the streams in `flows`. It compares one picture in `sample`, and follows all the sequence numbers.
+    pub fn receive(
+        &mut self,
+        card: &TestCard,
+        flows: (SocketAddrV4, usize),
+        sample: u64,
+        duration: Duration,
+        stop: &AtomicBool,
+    ) -> Verified {
+        let legs = self.legs(flows.0);
+        self.open.receive_groups(legs.iter().map(|leg| *leg.ip()), &mut self.report);
         let (mut checker, mut burst) =
-            (Checker::new(card, flows.0, flows.1, sample), Vec::with_capacity(BURST));
+            (Checker::new(card, &legs, flows.1, sample), Vec::with_capacity(BURST));
         let started = Instant::now();
         while started.elapsed() < duration && !stop.load(Acquire) {
-            self.rx.receive(&mut burst);
-            burst.drain(..).for_each(|packet| checker.take(packet.frame()));
+            if self.rx.receive(&mut burst) == 0 {
+                // The generator may be waiting for this very core.
+                std::thread::yield_now();
+            }
+            burst.drain(..).for_each(|packet| checker.take(&packet));
         }
-        checker.verdict
+        let (flows_silent, latency_growth_ns) = (checker.silent_flows(), checker.latency_growth());
+        Verified { verdict: checker.verdict, flows_silent, latency_growth_ns }
     }
 }

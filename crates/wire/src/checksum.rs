@@ -25,27 +25,33 @@ pub(crate) fn add(one: u16, other: u16) -> u16 {
     sum + u16::from(carry)
 }
 
-/// Sums blocks of 16-bit words, in a way that compilers turn into vector code.
+/// Sums blocks of 16-bit words, in a way that compilers turn into vector code. The sum does not depend on byte
+/// order (RFC 1071, section 2).
 #[derive(Default)]
-struct Lanes([u32; 16]);
+struct Lanes {
+    /// The sums of pairs of words as 32-bit numbers, which wrap, and the sums of their high halves. A datagram is
+    /// too short to overflow the sum of either half.
+    pairs: [u32; 16],
+    highs: [u32; 16],
+}
 
 impl Lanes {
     #[inline(always)]
     fn add(&mut self, block: &[u8; 64]) {
-        // The sum does not depend on byte order (RFC 1071, section 2). A datagram is too short to overflow a
-        // lane.
-        for (lane, word) in self.0.iter_mut().zip(block.as_chunks::<4>().0) {
-            let word = u32::from_le_bytes(*word);
-            *lane += (word & 0xFFFF) + (word >> 16);
+        for ((pairs, highs), pair) in self.pairs.iter_mut().zip(&mut self.highs).zip(block.as_chunks().0) {
+            let pair = u32::from_le_bytes(*pair);
+            (*pairs, *highs) = (pairs.wrapping_add(pair), *highs + (pair >> 16));
         }
     }
 
     #[inline(always)]
-    fn finish(mut self, tail: &[u8]) -> u16 {
-        let mut last = [0; 64];
-        last[..tail.len()].copy_from_slice(tail);
-        self.add(&last);
-        fold(self.0.into_iter().map(u64::from).sum()).swap_bytes()
+    fn finish(self, tail: &[u8]) -> u16 {
+        let lanes = self.pairs.into_iter().zip(self.highs);
+        let blocks = lanes.map(|(pairs, highs)| u64::from(pairs.wrapping_sub(highs << 16) + highs));
+        let (pairs, rest) = tail.as_chunks();
+        let pairs = pairs.iter().map(|pair| u64::from(u32::from_le_bytes(*pair)));
+        let rest = rest.iter().rev().fold(0, |pair, &byte| pair << 8 | u64::from(byte));
+        fold(blocks.sum::<u64>() + pairs.sum::<u64>() + rest).swap_bytes()
     }
 }
 

@@ -83,6 +83,13 @@ impl Ethernet {
     /// The EtherType of IPv6.
     pub const IPV6: u16 = 0x86DD;
 
+    /// The length of a frame's first IEEE 802.1Q tag, or 0 if it has none. Without that many of its first bytes, a
+    /// frame with one tag reads as an untagged frame, apart from its MAC addresses.
+    #[inline(always)]
+    pub fn tag_len(frame: &[u8]) -> usize {
+        if frame.get(12..14) == Some(&VLAN_TAG.to_be_bytes()) { 4 } else { 0 }
+    }
+
     /// Reads the header at the start of a frame. Returns `None` if the frame is too short.
     #[inline]
     pub fn parse(frame: &[u8]) -> Option<Self> {

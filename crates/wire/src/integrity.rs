@@ -63,11 +63,20 @@ impl Integrity {
     /// unless its IPv4 checksum is right and it has no UDP checksum.
     #[inline(always)]
     pub fn of_plain(frame: &[u8]) -> Option<Self> {
-        let headers: &[u8; 20 + UDP_HEADER] = frame.get(PLAIN_IP..)?.first_chunk()?;
-        let words = headers[..20].as_chunks().0.iter().map(|word| u64::from(u32::from_ne_bytes(*word)));
-        // In any byte order, a right checksum makes the sum a multiple of 65,535.
-        let is_right = words.sum::<u64>().is_multiple_of(0xFFFF);
-        (is_right && headers[26..] == [0, 0]).then_some(Self(Self::UNCHECKED.0 | Self::IPV4_RIGHT))
+        let headers = with_right_ipv4(frame)?;
+        (headers[26..] == [0, 0]).then_some(Self(Self::UNCHECKED.0 | Self::IPV4_RIGHT))
+    }
+
+    /// Like [`of_plain`](Self::of_plain), for a frame that ends with its datagram and has a UDP checksum. Returns
+    /// `None` unless both checksums are right.
+    #[inline(always)]
+    pub fn of_plain_with_sum(frame: &[u8], sum_of_words: impl Fn(&[u8]) -> u16) -> Option<Self> {
+        // The pseudo-header's addresses lie right before the UDP header.
+        const ADDRESSES: usize = PLAIN_IP + 12;
+        let &[.., high, low, _, _] = with_right_ipv4(frame).filter(|headers| headers[26..] != [0, 0])?;
+        let rest = u64::from(Ipv4::UDP) + u64::from(u16::from_be_bytes([high, low]));
+        let is_right = fold(rest + u64::from(sum_of_words(&frame[ADDRESSES..]))) == u16::MAX;
+        is_right.then_some(Self(Self::UNCHECKED.0 | Self::IPV4_RIGHT | Self::UDP_RIGHT))
     }
 
     /// The result for a frame whose checksums a NIC has called good. A NIC also says that of an absent UDP
@@ -95,4 +104,13 @@ impl Integrity {
     pub fn without_udp(self) -> Self {
         Self(self.0 & !(Self::UDP_RIGHT | Self::UDP_WRONG))
     }
+}
+
+/// Returns the IPv4 and UDP headers of a plain frame, if the IPv4 checksum is right.
+#[inline(always)]
+fn with_right_ipv4(frame: &[u8]) -> Option<&[u8; 20 + UDP_HEADER]> {
+    let headers: &[u8; 20 + UDP_HEADER] = frame.get(PLAIN_IP..)?.first_chunk()?;
+    let words = headers[..20].as_chunks().0.iter().map(|word| u64::from(u32::from_ne_bytes(*word)));
+    // In any byte order, a right checksum makes the sum a multiple of 65,535.
+    words.sum::<u64>().is_multiple_of(0xFFFF).then_some(headers)
 }

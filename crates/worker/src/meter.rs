@@ -1,5 +1,6 @@
 //! What a worker measures of its own timing.
 
+use arrayvec::ArrayVec;
 use config::MAX_STREAMS;
 use dpdk::Clock;
 use engine::{Nanos, StreamId};
@@ -47,8 +48,10 @@ pub(crate) struct Meter {
     /// By stream.
     pub(crate) slots: Box<[u16]>,
     /// Since the last flush: times of arrival, each with its count of packets.
-    arrivals: Vec<(Nanos, u64)>,
-    samples: Vec<(StreamId, Nanos)>,
+    arrivals: ArrayVec<(Nanos, u64), MAX_RUNS>,
+    /// The latest of those, which is still growing.
+    run: (Nanos, u64),
+    samples: ArrayVec<(StreamId, Nanos), MAX_RUNS>,
     until_sample: usize,
 }
 
@@ -57,41 +60,39 @@ impl Meter {
         Self {
             histograms: Histograms::new(),
             slots: vec![0; MAX_STREAMS].into(),
-            arrivals: Vec::with_capacity(MAX_RUNS),
-            samples: Vec::with_capacity(MAX_RUNS),
-            until_sample: 0,
+            arrivals: ArrayVec::new(),
+            samples: ArrayVec::new(),
+            run: (0, 0),
+            until_sample: 1,
         }
     }
 
-    /// Notes packets that are being sent. The histogram is then updated once for each run of equal times.
+    /// Notes a packet that is being sent. The histogram is then updated once for each run of equal times.
     #[inline(always)]
-    pub(crate) fn note(&mut self, packets: impl ExactSizeIterator<Item = (StreamId, Nanos)> + Clone) {
-        let (room, count) = (MAX_RUNS - self.samples.len(), packets.len());
-        self.samples.extend(packets.clone().skip(self.until_sample).step_by(SAMPLE).take(room));
-        self.until_sample = (self.until_sample + SAMPLE - count % SAMPLE) % SAMPLE;
-
-        let mut times = packets.map(|packet| packet.1);
-        let Some(mut run) = times.next().map(|time| (time, 1)) else { return };
-        for time in times {
-            if time != run.0 {
-                self.note_run(std::mem::replace(&mut run, (time, 0)));
-            }
-            run.1 += 1;
+    pub(crate) fn note(&mut self, stream: StreamId, arrived: Nanos) {
+        if self.run.0 != arrived {
+            self.end_run();
+            self.run.0 = arrived;
         }
-        self.note_run(run);
+        self.run.1 += 1;
+        self.until_sample -= 1;
+        if self.until_sample == 0 {
+            self.until_sample = SAMPLE;
+            let _ = self.samples.try_push((stream, arrived));
+        }
     }
 
     #[inline(always)]
-    fn note_run(&mut self, run: (Nanos, u64)) {
-        match self.arrivals.get_mut(MAX_RUNS - 1) {
-            Some(last) => last.1 += run.1,
-            None => self.arrivals.push(run),
+    fn end_run(&mut self) {
+        let run = std::mem::take(&mut self.run);
+        if run.1 > 0 && self.arrivals.try_push(run).is_err() {
+            self.arrivals[MAX_RUNS - 1].1 += run.1;
         }
     }
 
     #[inline]
     pub(crate) fn has_notes(&self) -> bool {
-        !self.arrivals.is_empty()
+        self.run.1 > 0
     }
 
     /// Records the latencies of the noted packets, which are leaving now.
@@ -100,6 +101,7 @@ impl Meter {
         if !self.has_notes() {
             return;
         }
+        self.end_run();
         let leaving = clock.now();
         for (arrived, packets) in self.arrivals.drain(..) {
             self.histograms.latency.record(leaving.saturating_sub(arrived), packets);

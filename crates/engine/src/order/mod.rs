@@ -11,6 +11,7 @@
 //! of order. A packet that does not continue its leg waits on [`Probation`], and `takeover.rs` has the one rule
 //! by which such packets begin a new run.
 
+mod fingerprints;
 mod merge;
 mod prediction;
 mod probation;
@@ -24,7 +25,7 @@ mod timeline;
 mod tracker;
 
 use self::prediction::Prediction;
-pub(crate) use self::prediction::{HEADERS, PREDICTED_BYTES, Predicted};
+pub(crate) use self::prediction::{Headers, Predicted};
 use self::probation::Probation;
 pub use self::resequencer::{DropCause, Resequenced, Resequencer};
 use self::ring::Ring;
@@ -87,8 +88,8 @@ impl Likeness {
 pub(crate) struct Order<B> {
     paired: bool,
     prediction: Prediction,
-    ring: Ring<B>,
     skew: Skew,
+    ring: Ring<B>,
     /// The arrival time of the last packet that the ring wanted, and the latest time that this stage has
     /// seen.
     progress: Nanos,

@@ -10,11 +10,9 @@ use wire::{PAYLOAD_HEADER, PayloadHeader, RTP_HEADER, RtpHeader};
 
 use super::{Order, Position};
 use crate::format::{Label, Payload, fingerprint};
-use crate::{Buffer, Nanos};
+use crate::io::prefetch_lines;
+use crate::{Buffer, Io, Nanos};
 
-pub(crate) const HEADERS: usize = RTP_HEADER + PAYLOAD_HEADER;
-/// The headers, and the data that is part of the fingerprint.
-pub(crate) const PREDICTED_BYTES: usize = RTP_HEADER + 8;
 /// The bits that change within a picture.
 const COUNTERS: u64 = (L | SEP | P) as u64;
 
@@ -68,10 +66,53 @@ impl Prediction {
     }
 }
 
+/// What a prediction needs to know of a packet.
+#[derive(Clone, Copy)]
+pub(crate) struct Headers {
+    /// The fixed RTP header as if nothing came between it and the payload header, and that header, in two halves.
+    front: u64,
+    back: u64,
+    /// The payload header and the data that is part of the fingerprint.
+    payload: [u8; 8],
+    payload_len: usize,
+}
+
+impl Headers {
+    /// Reads an RTP packet, past its CSRCs and its extension (RFC 3550, section 5.3.1).
+    #[inline(always)]
+    pub(crate) fn read(packet: &[u8]) -> Option<Self> {
+        const EXTENSION: u8 = 0x10;
+        const CSRC_COUNT: u8 = 0x0F;
+        let (fixed, mut payload) = packet.split_first_chunk::<RTP_HEADER>()?;
+        if fixed[0] & (EXTENSION | CSRC_COUNT) != 0 {
+            payload = payload.get(4 * usize::from(fixed[0] & CSRC_COUNT)..)?;
+            if fixed[0] & EXTENSION != 0 {
+                let (&[_, _, high, low], rest) = payload.split_first_chunk()?;
+                payload = rest.get(4 * usize::from(u16::from_be_bytes([high, low]))..)?;
+            }
+        }
+        let start: &[u8; 8] = payload.first_chunk()?;
+        let (front, back) = halves(fixed, *start.first_chunk()?);
+        let front = front & !(u64::from(EXTENSION | CSRC_COUNT) << 56);
+        Some(Self { front, back, payload: *start, payload_len: payload.len() })
+    }
+
+    #[inline(always)]
+    pub(crate) fn payload_header(&self) -> [u8; PAYLOAD_HEADER] {
+        (self.back as u32).to_be_bytes()
+    }
+
+    #[inline(always)]
+    pub(crate) fn data_len(&self) -> usize {
+        self.payload_len - PAYLOAD_HEADER
+    }
+}
+
 #[inline(always)]
-fn halves(headers: &[u8]) -> (u64, u64) {
-    let halves = headers.as_chunks().0;
-    (u64::from_be_bytes(halves[0]), u64::from_be_bytes(halves[1]))
+fn halves(rtp: &[u8; RTP_HEADER], payload_header: [u8; PAYLOAD_HEADER]) -> (u64, u64) {
+    let &[front @ .., a, b, c, d] = rtp;
+    let (ssrc, payload_header) = (u32::from_be_bytes([a, b, c, d]), u32::from_be_bytes(payload_header));
+    (u64::from_be_bytes(front), u64::from(ssrc) << 32 | u64::from(payload_header))
 }
 
 impl<B: Buffer> Order<B> {
@@ -80,12 +121,11 @@ impl<B: Buffer> Order<B> {
     pub(crate) fn take_predicted(
         &mut self,
         leg: usize,
-        bytes: &[u8; PREDICTED_BYTES],
-        length: usize,
+        headers: &Headers,
         source: Ipv4Addr,
         now: Nanos,
     ) -> Option<Predicted> {
-        let (track, (front, back)) = (&mut self.prediction.tracks[leg], halves(bytes));
+        let (track, &Headers { front, back, .. }) = (&mut self.prediction.tracks[leg], headers);
         let index = track.index;
         let sequence = u64::from(index as u16) << 32;
         let count = if track.back & u64::from(L) == 0 { track.back.wrapping_add(1) } else { 0 };
@@ -95,7 +135,7 @@ impl<B: Buffer> Order<B> {
         if differences != 0 || source != track.source {
             return None;
         }
-        let fingerprint = fingerprint(front as u32, *bytes.last_chunk()?, length - RTP_HEADER);
+        let fingerprint = fingerprint(front as u32, headers.payload, headers.payload_len);
         let is_next = index == self.ring.next;
         if is_next && track.walks {
             self.ring.advance(fingerprint);
@@ -113,11 +153,16 @@ impl<B: Buffer> Order<B> {
         Some(if is_next { Predicted::Next } else { Predicted::Copy })
     }
 
-    /// Returns the fingerprint that [`take_predicted`](Self::take_predicted) will read next, so that it can
-    /// be prefetched.
+    /// Starts loading the fingerprint that [`take_predicted`](Self::take_predicted) will use next.
     #[inline(always)]
-    pub(crate) fn next_fingerprint(&self, leg: usize) -> &u32 {
-        self.ring.fingerprint_at(self.prediction.tracks[leg].index)
+    pub(crate) fn prefetch<I: Io>(&self, leg: usize) {
+        prefetch_lines::<I>(self.ring.fingerprint_at(self.prediction.tracks[leg].index), 1);
+    }
+
+    /// Returns whether a leg's next packet should be one that the other leg has brought already.
+    #[inline(always)]
+    pub(crate) fn expects_copy(&self, leg: usize) -> bool {
+        self.prediction.tracks[leg].index < self.ring.next && self.paired
     }
 
     /// Returns how many predicted packets of a leg have not been committed yet.
@@ -174,10 +219,7 @@ impl<B: Buffer> Order<B> {
             if tracker.last == index && tracker.unconfirmed.is_none() && self.ring.is_unbroken_from(index + 1)
             {
                 let rtp = RtpHeader { marker: false, payload_type, sequence: 0, timestamp, ssrc };
-                let mut headers = [0; HEADERS];
-                headers[..RTP_HEADER].copy_from_slice(&rtp.to_bytes());
-                headers[RTP_HEADER..].copy_from_slice(&header.to_bytes());
-                (track.front, track.back) = halves(&headers);
+                (track.front, track.back) = halves(&rtp.to_bytes(), header.to_bytes());
                 (track.index, track.source) = (index + 1, source);
                 track.walks = walks(timestamp, &header) && timestamp == self.timeline.head.label.timestamp;
             }

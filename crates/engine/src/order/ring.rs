@@ -6,12 +6,12 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use super::fingerprints::{FINGERPRINTS, Fingerprints};
 use super::timeline::SHORT_STEP;
 use super::{Likeness, Position};
 use crate::Settings;
 use crate::packet::Packet;
 
-const FINGERPRINTS: usize = 4096;
 const MAX_GAPS: usize = 256;
 
 pub(super) struct Held<B> {
@@ -23,11 +23,11 @@ pub(super) struct Held<B> {
 
 #[repr(C)] // A predicted packet needs only the start.
 pub(super) struct Ring<B> {
-    fingerprints: Box<[u32; FINGERPRINTS]>,
     /// The next index to deliver, and the first index of the run. Both are 0 until the run's first packet is
     /// chosen.
     pub(super) next: u64,
     start: u64,
+    fingerprints: Fingerprints,
     pub(super) held: VecDeque<Held<B>>,
     given_up: VecDeque<Range<u64>>,
 }
@@ -35,7 +35,7 @@ pub(super) struct Ring<B> {
 impl<B> Ring<B> {
     pub(super) fn new(settings: &Settings) -> Self {
         Self {
-            fingerprints: Box::new([0; FINGERPRINTS]),
+            fingerprints: Fingerprints::new(),
             next: 0,
             start: 0,
             held: VecDeque::with_capacity(settings.queue_capacity(usize::MAX)),
@@ -98,7 +98,7 @@ impl<B> Ring<B> {
 
     #[inline(always)]
     pub(super) fn fingerprint_at(&self, index: u64) -> &u32 {
-        &self.fingerprints[index as usize % FINGERPRINTS]
+        self.fingerprints.get(index)
     }
 
     /// Whether every packet from this index up to `next` was delivered.
@@ -127,7 +127,7 @@ impl<B> Ring<B> {
     /// Notes that the packet at `next` has been delivered.
     #[inline(always)]
     pub(super) fn advance(&mut self, fingerprint: u32) {
-        self.fingerprints[self.next as usize % FINGERPRINTS] = fingerprint;
+        self.fingerprints.set(self.next, fingerprint);
         self.next += 1;
     }
 

@@ -49,7 +49,7 @@ impl<B> Waiting<B> {
     }
 }
 
-#[repr(C)]
+#[repr(C, align(64))]
 pub(crate) struct Pacer<B> {
     pacing: Pacing,
     cap: usize,
@@ -136,6 +136,7 @@ impl<B: Buffer> Pacer<B> {
             sent: 0,
             expected: 0,
             ended: false,
+            spacing: 0,
             min_spacing: 0,
             burst: 0,
         });
@@ -183,15 +184,19 @@ impl<B: Buffer> Pacer<B> {
     #[inline(always)]
     pub(crate) fn next_departure(&self) -> Option<Nanos> {
         let packet = self.packets.front()?;
-        let Some(plan) = self.plans.front() else { return Some(packet.ready) };
-        Some(self.due.max(packet.ready).max(self.allowed.saturating_sub(plan.burst)))
+        Some(self.scheduled().max(packet.ready))
+    }
+
+    /// The earliest time at which the plan lets the first packet leave.
+    #[inline(always)]
+    fn scheduled(&self) -> Nanos {
+        self.plans.front().map_or(0, |plan| self.due.max(self.allowed.saturating_sub(plan.burst)))
     }
 
     #[inline(always)]
     pub(crate) fn depart<I: Io<Buffer = B>>(&mut self, departure: Nanos, step: &mut Step<'_, I>) {
         let Some(packet) = self.packets.pop_front() else { return };
-        // The buffer and the next slot were last used a whole delay ago, so they have left the cache.
-        packet.buffer.prefetch();
+        // The next slot was last used a whole delay ago, so it has left the cache.
         self.packets.prefetch::<I>(1);
         let due = Some(self.move_on(&packet, departure, step.counters));
         let Waiting { buffer, arrived, data_sum, rtp_len, data_len, .. } = packet;
@@ -228,7 +233,7 @@ impl<B: Buffer> Pacer<B> {
         self.allowed = self.allowed.max(departure) + plan.min_spacing;
         // While the picture has not ended, at least one more packet is coming.
         let left = plan.expected.max(plan.queued + u32::from(!plan.ended)) - plan.sent;
-        self.due += plan.end.saturating_sub(self.due) / u64::from(left);
+        self.due += plan.spread(plan.end.saturating_sub(self.due), left);
         plan.sent += 1;
         if plan.ended && plan.sent == plan.queued {
             self.retire_plans();
@@ -242,6 +247,7 @@ impl<B: Buffer> Pacer<B> {
         let Some(time) = self.next_departure() else { return false };
         step.counters.packets_early += u64::from(time > step.now);
         self.depart(step.now, step);
+        step.routine = false;
         self.allowed = self.allowed.min(step.now);
         true
     }
@@ -249,12 +255,14 @@ impl<B: Buffer> Pacer<B> {
 
 impl<B: Buffer, I: Io<Buffer = B>> OutputSink<I> for Pacer<B> {
     #[inline(always)]
-    fn push(&mut self, packet: Outgoing<B>, step: &mut Step<'_, I>) {
+    fn push(&mut self, mut packet: Outgoing<B>, step: &mut Step<'_, I>) {
+        step.io.prepare(step.stream, &mut packet);
         if self.is_on() { self.queue(packet, step) } else { step.send(packet) }
     }
 
     /// The packet also waits for those before it.
-    fn hold(&mut self, packet: Outgoing<B>, due: Nanos, step: &mut Step<'_, I>) {
+    fn hold(&mut self, mut packet: Outgoing<B>, due: Nanos, step: &mut Step<'_, I>) {
+        step.io.prepare(step.stream, &mut packet);
         if self.packets.len() > self.cap {
             self.send_early(step);
         }
@@ -267,7 +275,11 @@ impl<B: Buffer, I: Io<Buffer = B>> OutputSink<I> for Pacer<B> {
         match event {
             _ if !self.is_on() => {}
             OutputEvent::PictureStart(time, packets) => self.begin_picture(time, packets, step),
-            OutputEvent::Forecast(packets) => self.expect(packets),
+            OutputEvent::Forecast(packets) => {
+                let before = self.scheduled();
+                self.expect(packets);
+                step.routine &= self.scheduled() == before;
+            }
             OutputEvent::NewFormat => self.peak = 0,
             OutputEvent::PictureEnd => self.end_picture(),
         }

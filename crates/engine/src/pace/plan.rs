@@ -18,12 +18,26 @@ pub(super) struct Plan {
     /// The expected number of packets. It is exact once the picture has ended.
     pub(super) expected: u32,
     pub(super) ended: bool,
+    /// The last result of [`spread`](Self::spread).
+    pub(super) spacing: u32,
     /// The least spacing when catching up, and how far a burst may run ahead of that.
     pub(super) min_spacing: Nanos,
     pub(super) burst: Nanos,
 }
 
 impl Plan {
+    /// Returns `time ÷ packets`. The quotient changes only with the forecast, and is much quicker to check than
+    /// to compute.
+    #[inline(always)]
+    pub(super) fn spread(&mut self, time: Nanos, packets: u32) -> Nanos {
+        let (last, packets) = (Nanos::from(self.spacing), Nanos::from(packets));
+        if time.checked_sub(last * packets).is_some_and(|remainder| remainder < packets) {
+            return last;
+        }
+        self.spacing = (time / packets) as u32;
+        time / packets
+    }
+
     pub(super) fn set_limits(&mut self, pacing: Pacing, peak: u32) {
         // What is still to come may be fewer packets than forecast, and the model would then drain more slowly.
         let doubtful = if peak > 0 { self.expected.saturating_sub(self.queued) / 8 } else { 0 };

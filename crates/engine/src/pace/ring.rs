@@ -1,14 +1,16 @@
-//! A queue that goes round only as much of its memory as it has needed, so that it stays in the cache.
+//! A queue that goes round only as much of its memory as it needs. A packet then takes a slot that has
+//! only just been vacated, and is still in the cache.
 //!
 //! A `VecDeque` that is never empty goes round all of it, which for a paced stream is megabytes.
 
 use crate::Io;
 use crate::io::prefetch_lines;
 
-/// The initial capacity, which is enough for an HD stream. Blocks this small lie side by side in the heap.
+/// The initial capacity, which is enough for an HD pair at the default delay. Blocks this small lie side by side in the heap.
 /// Each large block has page tables of its own, which makes a TLB miss several times as slow.
-const SMALL: usize = 256;
+const SMALL: usize = 640;
 
+#[repr(C)] // The usual packet needs only the start.
 pub(super) struct Ring<T> {
     slots: Vec<Option<T>>,
     head: usize,
@@ -17,9 +19,17 @@ pub(super) struct Ring<T> {
     spare: Vec<Option<T>>,
 }
 
+/// The slots that a queue of this length goes round.
+fn width_for(len: usize) -> usize {
+    len + len / 16 + 4
+}
+
 impl<T> Ring<T> {
     pub(super) fn with_capacity(capacity: usize) -> Self {
-        let (slots, spare) = (Vec::with_capacity(capacity.min(SMALL)), Vec::with_capacity(capacity));
+        let (mut slots, spare) = (Vec::with_capacity(capacity.min(SMALL)), Vec::with_capacity(capacity));
+        // Writing to them now spares the worker the page faults.
+        slots.resize_with(capacity.min(SMALL), || None);
+        slots.clear();
         Self { slots, head: 0, len: 0, spare }
     }
 
@@ -45,8 +55,10 @@ impl<T> Ring<T> {
     #[inline(always)]
     pub(super) fn pop_front(&mut self) -> Option<T> {
         let item = self.slots.get_mut(self.head)?.take()?;
-        self.head = if self.head + 1 == self.slots.len() { 0 } else { self.head + 1 };
-        self.len -= 1;
+        (self.head, self.len) = (self.head + 1, self.len - 1);
+        if self.head == self.slots.len() {
+            self.begin_lap();
+        }
         Some(item)
     }
 
@@ -61,6 +73,15 @@ impl<T> Ring<T> {
         self.len += 1;
     }
 
+    /// After a backlog, the ring narrows again by one slot a lap.
+    #[cold]
+    fn begin_lap(&mut self) {
+        self.head = 0;
+        if self.slots.len() > width_for(self.len) {
+            self.slots.pop();
+        }
+    }
+
     /// Allocates only beyond the capacity that it was made with.
     #[cold]
     fn widen(&mut self) {
@@ -69,7 +90,7 @@ impl<T> Ring<T> {
             self.spare.append(&mut self.slots);
             std::mem::swap(&mut self.slots, &mut self.spare);
         }
-        let (wanted, capacity) = (self.len + self.len / 2 + 16, self.slots.capacity());
+        let (wanted, capacity) = (width_for(self.len), self.slots.capacity());
         self.slots.resize_with(if self.len < capacity { wanted.min(capacity) } else { wanted }, || None);
     }
 }

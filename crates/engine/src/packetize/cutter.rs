@@ -5,7 +5,7 @@ use std::ops::Range;
 use wire::{Field, PAYLOAD_HEADER, RTP_HEADER, RTP_OFFSET, RtpHeader};
 
 use crate::format::Writer;
-use crate::io::DATA_OFFSET;
+use crate::io::{DATA_OFFSET, prefetch_lines};
 use crate::sink::OutputSink;
 use crate::step::Step;
 use crate::{Buffer, Io, Nanos, Outgoing, Settings};
@@ -133,6 +133,20 @@ impl<B: Buffer> Cutter<B> {
     pub(super) fn prefetch_block(&self) {
         if let Some(block) = &self.block {
             block.prefetch();
+        }
+    }
+
+    /// Starts loading the block's headers, and the part of it that is still to be filled.
+    #[inline(always)]
+    pub(super) fn prefetch_unfilled<I: Io>(&mut self) {
+        if let Some(block) = &mut self.block {
+            let room = &block.room()[..DATA_OFFSET + self.size];
+            [0, DATA_OFFSET - 1, room.len() - 1].into_iter().for_each(|at| I::prefetch(&room[at]));
+            let mut at = DATA_OFFSET + self.filled;
+            while at < room.len() {
+                prefetch_lines::<I>(&room[at], 2);
+                at += 2 * 64;
+            }
         }
     }
 

@@ -50,11 +50,12 @@ impl<B: Buffer> Packetizer<B> {
     #[inline(always)]
     pub(crate) fn prefetch<I: Io>(&self) {
         prefetch_lines::<I>(self, 2);
+        self.cutter.prefetch_block();
     }
 
     #[inline(always)]
-    pub(crate) fn prefetch_block(&self) {
-        self.cutter.prefetch_block();
+    pub(crate) fn prefetch_frame_buffer<I: Io>(&mut self) {
+        self.cutter.prefetch_unfilled::<I>();
     }
 
     fn begin_picture<I: Io<Buffer = B>>(

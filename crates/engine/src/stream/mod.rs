@@ -11,7 +11,7 @@ use self::wiring::{Delivery, Depacketize};
 use crate::depacketize::Depacketizer;
 use crate::format::{Passthrough, Reader};
 use crate::io::prefetch_lines;
-use crate::order::{HEADERS, Order, PREDICTED_BYTES, Predicted};
+use crate::order::{Headers, Order, Predicted};
 use crate::pace::Pacer;
 use crate::packet::{Packet, PictureKey};
 use crate::packetize::Packetizer;
@@ -43,18 +43,19 @@ enum Input {
     Closed,
 }
 
+// The stages are in the order that keeps the usual packet's fields closest to the counters.
 #[repr(C, align(64))]
 pub(crate) struct Stages<B> {
+    pacer: Pacer<B>,
+    packetizer: Packetizer<B>,
+    depacketizer: Depacketizer<B>,
     policer: Option<Box<Policer>>,
     verify: Verify<B>,
     order: Order<B>,
     reader: Reader,
-    /// Takes the place of the next three stages.
-    passthrough: Option<Passthrough>,
     unshuffle: Unshuffle<B>,
-    depacketizer: Depacketizer<B>,
-    packetizer: Packetizer<B>,
-    pacer: Pacer<B>,
+    /// Takes the place of unshuffling, the depacketizer and the packetizer.
+    passthrough: Option<Passthrough>,
     input: Input,
     pub(crate) slow_path_packets: u64,
 }
@@ -101,22 +102,32 @@ impl<B: Buffer> Stream<B> {
         new.depacketizer.inherit_from(&old.depacketizer, output_runs_on);
     }
 
-    /// Starts loading the fields that the usual packet needs.
+    /// Starts loading the fields that ordering needs, and those that point to other memory.
     #[inline(always)]
     pub(crate) fn prefetch<I: Io>(&self) {
         prefetch_lines::<I>(self, 1);
-        prefetch_lines::<I>(&self.stages, 3);
-        self.stages.depacketizer.prefetch::<I>();
-        self.stages.packetizer.prefetch::<I>();
+        prefetch_lines::<I>(&self.stages.policer, 3);
+        prefetch_lines::<I>(&self.stages.packetizer, 1);
         prefetch_lines::<I>(&self.stages.pacer, 1);
     }
 
-    /// Starts loading what those fields point to.
+    /// Starts loading the rest of what the usual packet needs. A slow leg's copy gets no further than ordering.
     #[inline(always)]
     pub(crate) fn prefetch_further<I: Io>(&self, leg: usize) {
-        prefetch_lines::<I>(self.stages.order.next_fingerprint(leg.min(1)), 1);
-        self.stages.packetizer.prefetch_block();
-        self.stages.pacer.prefetch::<I>();
+        let Stages { order, depacketizer, packetizer, pacer, .. } = &self.stages;
+        order.prefetch::<I>(leg.min(1));
+        if !order.expects_copy(leg.min(1)) {
+            depacketizer.prefetch::<I>();
+            packetizer.prefetch::<I>();
+            pacer.prefetch::<I>();
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch_frame_buffer<I: Io>(&mut self, leg: usize) {
+        if !self.stages.order.expects_copy(leg.min(1)) {
+            self.stages.packetizer.prefetch_frame_buffer::<I>();
+        }
     }
 
     /// Returns the stream's counters and present state.
@@ -159,26 +170,28 @@ impl<B: Buffer> Stages<B> {
             return step.io.release(datagram.buffer);
         }
         let Datagram { buffer, payload, source } = datagram;
-        // Nearly every packet is plain, in order and from the middle of a picture. The stages do the same for
+        // Nearly every packet is in order and from the middle of a picture. The stages do the same for
         // it here as in `receive_any`, but without making a `Packet` that could be held.
         if self.verify.passes(integrity)
             && let Some(bytes) =
                 buffer.frame().get(payload.clone()).filter(|bytes| bytes.len() <= u16::MAX.into())
-            && let Some(start) = bytes.first_chunk::<PREDICTED_BYTES>()
-            && let Some(predicted) = self.order.take_predicted(leg, start, bytes.len(), source, step.now)
+            && let Some(headers) = Headers::read(bytes)
+            && let Some(predicted) = self.order.take_predicted(leg, &headers, source, step.now)
         {
             if predicted == Predicted::Copy {
                 step.counters.dropped_duplicate += 1;
                 return step.io.release(buffer);
             }
-            let ([.., a, b, c, d, _, _, _, _], data) = (*start, payload.start + HEADERS..payload.end);
+            let data = payload.end - headers.data_len()..payload.end;
             step.counters.bytes_in += data.len() as u64;
             let out = &mut self.packetizer.writing_to(&mut self.pacer);
-            if !self.depacketizer.walk_on([a, b, c, d], buffer, data, out, step) {
+            if !self.depacketizer.walk_on(headers.payload_header(), buffer, data, out, step) {
                 self.order.predict_no_walk();
+                step.routine = false;
             }
         } else {
             rarely();
+            step.routine = false;
             step.aside(|step| self.receive_any(leg, buffer, payload, source, integrity, step));
         }
     }
@@ -262,6 +275,12 @@ impl<B: Buffer> Stages<B> {
     #[inline]
     pub(crate) fn pacer(&mut self) -> &mut Pacer<B> {
         &mut self.pacer
+    }
+
+    /// The packets that wait in the pacer.
+    #[inline(always)]
+    pub(crate) fn paced(&self) -> usize {
+        self.pacer.held()
     }
 
     #[inline(always)]

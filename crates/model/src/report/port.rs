@@ -33,6 +33,8 @@ pub struct PortReport {
     pub tx_queues: usize,
     /// Whether the NIC computes the checksums of outgoing packets.
     pub checksum_offload: bool,
+    /// Whether it sends chains of buffers, so that a stream's outputs can share one copy of each payload.
+    pub gather: bool,
     /// `hardware` or `software`, in step with `hardware_launch_time`.
     pub launch_time: &'static str,
     /// Whether the NIC times the departure of each packet.
@@ -70,6 +72,7 @@ impl PortReport {
             rx_queues: 1,
             tx_queues: 1,
             checksum_offload: false,
+            gather: false,
             launch_time: if hardware_launch_time { "hardware" } else { "software" },
             hardware_launch_time,
             rx_timestamps: false,

@@ -64,12 +64,18 @@ impl Worker {
                 ids[slot] = Some(id);
                 slots.retain(|other| Some(other.0) != former_slot);
                 slots.push((slot, serial));
-                return Some(Finished::Stream(old, egress.connect(id, slot, destinations)));
+                return Some(Finished::Stream(
+                    old,
+                    egress.connect(id, slot, destinations, engine.packets_waiting(id)),
+                ));
             }
             Command::RemoveStream { slot } => {
                 let id = ids[slot].take()?;
                 slots.retain(|other| other.0 != slot);
-                return Some(Finished::Stream(engine.remove(id), egress.connect(id, slot, Box::default())));
+                return Some(Finished::Stream(
+                    engine.remove(id),
+                    egress.connect(id, slot, Box::default(), 0),
+                ));
             }
             Command::SetShare { slot, buffers } => engine.set_share(ids[slot]?, buffers),
             Command::SetSharedBuffers(buffers) => engine.set_reserve(buffers),
@@ -92,7 +98,10 @@ impl Worker {
                 Some(id) => return egress.tap.replace((id, tap)).map(|old| Finished::Recording(old.1)),
                 None => return Some(Finished::Recording(tap)),
             },
-            Command::SetOutput { slot, output, mac } => egress.set_output(ids[slot]?, output, mac),
+            Command::SetOutput { slot, output, mac } => {
+                let id = ids[slot]?;
+                egress.set_output(id, output, mac, engine.packets_waiting(id));
+            }
             Command::SetLink { port, up } => egress.tx_ports[port].link_up = up,
             Command::SetNicClock { port, map } => {
                 egress.tx_ports[port].stamper.iter_mut().for_each(|stamper| stamper.map = map);

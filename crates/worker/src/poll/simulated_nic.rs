@@ -66,8 +66,9 @@ impl Nic {
             }
             let time = time.max(self.wire_free);
             self.wire_free = time + WIRE_TIME;
-            let udp = Udp::parse(packet.frame()).unwrap();
-            let marker = Rtp::parse(&packet.frame()[udp.payload]).unwrap().header.marker;
+            let frame = Vec::from_iter(packet.segments()).concat();
+            let udp = Udp::parse(&frame).unwrap();
+            let marker = Rtp::parse(&frame[udp.payload]).unwrap().header.marker;
             self.sent.entry(udp.destination.port()).or_default().push(Departure { time, marker });
         }
     }

@@ -7,15 +7,12 @@ use dpdk::Mbuf;
 use engine::StreamId;
 use model::PortCounters;
 use network::Protocol;
-use wire::{Integrity, NotUdp, Udp};
+use wire::{Ethernet, Integrity, NotUdp, Udp};
 
 use crate::flows::{FlowTable, Miss, Target};
 use crate::packet::BURST;
 use crate::shared::{Arrival, ControlProtocol};
 use crate::streams::Streams;
-
-/// Ethernet with no tag, IPv4 with no options, and UDP.
-pub(crate) const PLAIN_HEADERS: usize = 42;
 
 /// Which of a port's packets go to the control thread.
 #[derive(Clone, Copy, Default)]
@@ -25,12 +22,13 @@ pub(crate) struct ControlFilter {
     pub(crate) ptp: bool,
 }
 
-/// The usual packet: a plain one, for a stream of this worker that is not being recorded.
+/// The usual packet: one with no IP option and at most one VLAN tag, for a stream of this worker that is not being recorded.
 #[derive(Clone, Copy)]
 pub(crate) struct Found {
     pub(crate) source: Ipv4Addr,
     pub(crate) stream: StreamId,
-    /// Where the UDP payload ends in the frame.
+    /// Where the UDP payload starts and ends in the frame.
+    pub(crate) start: u8,
     pub(crate) end: u16,
     pub(crate) leg: u8,
     pub(crate) integrity: Integrity,
@@ -48,20 +46,37 @@ pub(crate) fn find_usual(
 ) {
     let (ids, recorded) = (&*streams.ids, streams.egress.recorded().map_or(usize::MAX, StreamId::index));
     for (mbuf, found) in burst.iter().zip(found) {
-        if let Some((source, destination, payload)) = Udp::parse_plain(mbuf.frame())
+        let tag = Ethernet::tag_len(mbuf.frame());
+        let plain = &mbuf.frame()[tag..];
+        if let Some((source, destination, payload)) = Udp::parse_plain(plain)
             && !mbuf.is_chained()
             && let Ok(target) = flows.find(port, destination, source)
             && target.worker == worker as u16
             && let Some(stream) = ids[usize::from(target.slot)]
             && stream.index() != recorded
         {
-            let end = payload.end as u16;
-            let integrity = Integrity::of_plain(mbuf.frame()).unwrap_or_else(|| verify(mbuf, payload));
-            *found = Some(Found { source, stream, end, leg: target.leg, integrity });
+            let (start, end) = (tag + payload.start, tag + payload.end);
+            let integrity = Integrity::of_plain(plain)
+                .unwrap_or_else(|| verify_plain(mbuf, &plain[..payload.end], start..end));
+            *found = Some(Found {
+                source,
+                stream,
+                start: start as u8,
+                end: end as u16,
+                leg: target.leg,
+                integrity,
+            });
         } else {
             engine::rarely();
         }
     }
+}
+
+/// As [`verify`], but quicker for right checksums. `plain` is the frame without its tag and its padding.
+#[inline(never)]
+fn verify_plain(mbuf: &Mbuf, plain: &[u8], payload: Range<usize>) -> Integrity {
+    let summed = || Integrity::of_plain_with_sum(plain, dpdk::sum_of_words);
+    (!mbuf.has_good_checksums()).then(summed).flatten().unwrap_or_else(|| verify(mbuf, payload))
 }
 
 /// Takes the NIC's word that the checksums are good, and otherwise works them out. A NIC that calls one bad does not

@@ -9,7 +9,7 @@ use engine::{Datagram, Io, Nanos};
 use model::PortCounters;
 
 pub(crate) use self::classify::ControlFilter;
-use self::classify::{Class, Found, PLAIN_HEADERS, classify, find_usual};
+use self::classify::{Class, Found, classify, find_usual};
 use crate::flows::FlowTable;
 use crate::packet::{BURST, Packet};
 use crate::shared::{Arrival, ControlPacket, Shared};
@@ -17,8 +17,6 @@ use crate::streams::Streams;
 use crate::timing::ArrivalClock;
 use crate::tx::Egress;
 
-/// So many streams stay in the cache without being prefetched.
-const FEW_STREAMS: usize = 32;
 /// Packets handled while a prefetch takes effect.
 const AHEAD: usize = 2;
 
@@ -104,19 +102,19 @@ impl RxPoller {
         let mut burst = std::mem::take(&mut self.burst);
         let mut found = [None; BURST];
         find_usual(&burst, &mut found, self.port, worker, flows, streams);
-        let prefetches = streams.slots.len() > FEW_STREAMS;
+        let (prefetches, is_pacing) = (streams.engine.needs_prefetching(), streams.engine.has_departures());
         if prefetches {
-            (0..2 * AHEAD).for_each(|index| streams.prefetch(&found, index));
+            (0..3 * AHEAD).for_each(|index| streams.prefetch(&found, index, is_pacing));
         }
         for (index, mbuf) in burst.drain(..).enumerate() {
             if prefetches {
-                streams.prefetch(&found, index + 2 * AHEAD);
+                streams.prefetch(&found, index + 3 * AHEAD, is_pacing);
             }
             let arrived = self.arrival_clock.as_ref().map_or(now, |clock| clock.arrival(&mbuf, now));
             match found[index] {
-                Some(Found { stream, leg, source, end, integrity }) => {
+                Some(Found { stream, leg, source, start, end, integrity }) => {
                     let datagram =
-                        Datagram { buffer: Packet(mbuf), payload: PLAIN_HEADERS..end.into(), source };
+                        Datagram { buffer: Packet(mbuf), payload: start.into()..end.into(), source };
                     streams.engine.receive_checked(
                         stream,
                         leg.into(),
@@ -148,7 +146,7 @@ impl RxPoller {
     ) {
         let counters = &mut self.counters;
         if mbuf.is_chained() {
-            let Some(whole) = gather(&mbuf, self.jumbo, counters) else { return };
+            let Some(whole) = gather(&mut mbuf, self.jumbo, counters) else { return };
             mbuf = whole;
         }
         let arrival = match classify(mbuf, self.port, self.filter, flows, counters) {
@@ -182,9 +180,9 @@ impl RxPoller {
 }
 
 impl Streams {
-    /// Starts loading the stream of the packet at `index`, and what the stream of an earlier one points to.
+    /// Starts loading the stream of the packet at `index`, and for earlier packets what that has led to.
     #[inline(always)]
-    fn prefetch(&self, found: &[Option<Found>; BURST], index: usize) {
+    fn prefetch(&mut self, found: &[Option<Found>; BURST], index: usize, is_pacing: bool) {
         if let Some(Some(found)) = found.get(index) {
             self.engine.prefetch::<Egress>(found.stream);
         }
@@ -192,12 +190,17 @@ impl Streams {
             self.engine.prefetch_further::<Egress>(found.stream, found.leg.into());
             self.egress.prefetch_destinations(found.stream);
         }
+        if is_pacing && let Some(Some(found)) = found.get(index.wrapping_sub(2 * AHEAD)) {
+            self.engine.prefetch_frame_buffer::<Egress>(found.stream, found.leg.into());
+        }
     }
 }
 
+/// A ring port gives back the chains that were sent on it, which fit one buffer of their own pool.
 #[cold]
-fn gather(chain: &Mbuf, jumbo: Option<(Pool, usize)>, counters: &mut PortCounters) -> Option<Mbuf> {
-    let Some((pool, _)) = jumbo.filter(|&(_, room)| chain.packet_len() <= room) else {
+fn gather(chain: &mut Mbuf, jumbo: Option<(Pool, usize)>, counters: &mut PortCounters) -> Option<Mbuf> {
+    let own = chain.pool().map(|pool| (pool, chain.room().len()));
+    let Some((pool, _)) = own.into_iter().chain(jumbo).find(|&(_, room)| chain.packet_len() <= room) else {
         counters.dropped_oversize += 1;
         return None;
     };

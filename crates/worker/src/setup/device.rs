@@ -56,6 +56,8 @@ pub(super) struct DevicePlan {
     pub(super) rx_room: usize,
     /// Whether longer frames than that can arrive, as chains.
     pub(super) may_chain: bool,
+    /// Whether a chain that is sent would reach another program as a chain, which it may not expect.
+    pub(super) passes_chains_on: bool,
     pub(super) filters_multicast: bool,
     /// Whether nothing real can be received on it.
     pub(super) is_send_only: bool,
@@ -96,6 +98,7 @@ impl DevicePlan {
             device_mtu: port.mtu.filter(|_| is_pci),
             rx_room: room_for(port.mtu.unwrap_or(STANDARD_MTU)),
             may_chain: is_pcap || is_other,
+            passes_chains_on: is("net_memif"),
             filters_multicast: is_pci || is_other,
             is_send_only: is("net_null") || is_pcap && pcap_inputs + count(&["iface"]) == 0,
             interface: values("iface").next().filter(|_| is("net_af_")).map(str::to_owned),

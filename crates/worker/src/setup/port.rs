@@ -61,6 +61,7 @@ pub struct OpenPort {
     queues: Queues,
     receives: bool,
     sends: bool,
+    gathers: bool,
     filter: ControlFilter,
     jumbo: Option<(Pool, usize)>,
     groups: BTreeSet<[u8; 6]>,
@@ -81,7 +82,7 @@ impl PortOpener<'_> {
     pub(super) fn open(
         &self,
         index: usize,
-        device: Device,
+        mut device: Device,
         info: &DeviceInfo,
         plan: DevicePlan,
     ) -> Result<(OpenPort, PortReport), PortError> {
@@ -102,6 +103,8 @@ impl PortOpener<'_> {
             launch_time: timing.launch.is_some(),
             receive_time: timing.arrival.is_some(),
         };
+        let gathers = info.gather && !plan.passes_chains_on && may_share_payloads(config, &own.name);
+        device.set_gather(gathers);
         let (port, mut idle_rx, idle_tx) = device.start(&setup).map_err(if setup.launch_time {
             PortError::NotStartedWithLaunchTime
         } else {
@@ -124,6 +127,7 @@ impl PortOpener<'_> {
         let mut report = PortReport::new(&own.name, &info.driver, mac, facts.address, setup.launch_time);
         (report.rx_queues, report.tx_queues, report.checksum_offload) =
             (queues.rx, queues.tx, info.checksum_offload);
+        report.gather = gathers;
         report.rx_timestamps = nic_clock.as_ref().and_then(NicClock::arrival_clock).is_some();
         let open = OpenPort {
             facts,
@@ -140,6 +144,7 @@ impl PortOpener<'_> {
             queues,
             receives: false,
             sends: false,
+            gathers,
             filter: ControlFilter {
                 host: own.is_host().then_some(address.unwrap_or(Ipv4Addr::UNSPECIFIED)),
                 ptp: config.ptp_port() == Some(index),
@@ -210,9 +215,13 @@ impl OpenPort {
         for (number, &worker) in self.owners[..self.workers].iter().enumerate() {
             let (queue, stamper) = (queues.next(), self.nic_clock.as_ref().and_then(NicClock::stamper));
             let serves_others = queue.is_some() && number == 0 && self.queues.tx < self.workers;
+            let gathers = self.gathers && queue.is_some();
             channels.command(
                 worker,
-                Command::OpenTx { port: self.index, access: TxAccess { queue, stamper, serves_others } },
+                Command::OpenTx {
+                    port: self.index,
+                    access: TxAccess { queue, stamper, serves_others, gathers },
+                },
             );
         }
     }
@@ -269,6 +278,14 @@ impl Drop for OpenPort {
             }
         }
     }
+}
+
+/// Intel's drivers give up their fastest transmit path on a port that gathers. So a port does not gather if it
+/// starts with streams, and none of them has a second output.
+fn may_share_payloads(config: &Config, port: &str) -> bool {
+    let streams =
+        || config.streams.iter().filter(|stream| stream.outputs.iter().any(|output| output.port == port));
+    streams().next().is_none() || streams().any(|stream| stream.outputs.len() > 1)
 }
 
 /// The address of a port that has none configured (RFC 3927, section 2.1). Receivers discard packets from 0.0.0.0.

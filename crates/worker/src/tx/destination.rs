@@ -1,9 +1,10 @@
 //! One output of a stream: its headers, and where it leads.
 
 use dpdk::Mbuf;
-use wire::{Checksums, HeaderTemplate};
+use wire::{Checksums, HeaderTemplate, RTP_OFFSET};
 
 /// One output of a stream, as its worker knows it.
+#[derive(Clone)]
 #[repr(C, align(64))] // What a packet needs is in one cache line.
 pub struct Destination {
     pub(crate) headers: HeaderTemplate,
@@ -47,6 +48,18 @@ impl Destination {
                 frame
             },
         );
+        self.request_checksums(mbuf);
+    }
+
+    /// Makes `head` hold only the headers for an RTP packet that will follow as another segment.
+    #[inline(always)]
+    pub(crate) fn address_head(&self, head: &mut Mbuf, rtp_len: usize) {
+        head.compose(|room| self.headers.write(room, rtp_len, self.checksums).start..RTP_OFFSET);
+        self.request_checksums(head);
+    }
+
+    #[inline(always)]
+    fn request_checksums(&self, mbuf: &mut Mbuf) {
         if self.checksums == Checksums::Offloaded {
             mbuf.offload_checksums(self.headers.ethernet_len() as u8);
         }

@@ -1,10 +1,9 @@
 //! Counts the copies that no port took.
 
-use config::MAX_STREAMS;
 use dpdk::Pool;
 use engine::StreamId;
 
-use super::destination::Destination;
+use super::outputs::OutputTable;
 use crate::shared::{Shared, TxMeta};
 
 /// The refusals of a packet's copies are matched up for this many packets back.
@@ -12,8 +11,7 @@ const TRACKED_PACKETS: usize = 1 << 16;
 
 pub(crate) struct TxDrops {
     pub(crate) worker: u16,
-    /// By stream.
-    pub(crate) destinations: Box<[Box<[Destination]>]>,
+    pub(crate) outputs: OutputTable,
     /// By packet id: the whole id, and how many copies of that packet have been refused.
     refusals: Box<[(u32, u8)]>,
     /// Packets of which every copy was refused, until the engine can be told.
@@ -24,7 +22,7 @@ impl TxDrops {
     pub(crate) fn new(worker: usize, pool: Pool) -> Self {
         Self {
             worker: worker as u16,
-            destinations: (0..MAX_STREAMS).map(|_| Box::default()).collect(),
+            outputs: OutputTable::new(),
             refusals: vec![(0, 0); TRACKED_PACKETS].into(),
             // One turn cannot refuse more than was held in buffers, plus what its input is cut into.
             unsent: Vec::with_capacity(pool.available() + TRACKED_PACKETS),
@@ -38,7 +36,7 @@ impl TxDrops {
             let _ = shared.inboxes[usize::from(meta.worker)].refused.push(meta);
             return;
         }
-        let destinations = &mut self.destinations[meta.stream.index()];
+        let destinations = self.outputs.of_mut(meta.stream);
         // The stream may have changed since.
         let Some(destination) = destinations.get_mut(usize::from(meta.output)) else { return };
         destination.dropped += u64::from(destination.enabled);

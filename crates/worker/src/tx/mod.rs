@@ -1,8 +1,9 @@
-//! From the engine to the TX queues: addressing, copies for further outputs, and the count of what no port took.
+//! From the engine to the TX queues: addressing, shared payloads or copies for further outputs, and the count of what no port took.
 
 mod destination;
 mod drops;
 mod egress;
+mod outputs;
 mod port;
 mod sent;
 

@@ -5,6 +5,7 @@ use dpdk::{Mbuf, TxQueue};
 use engine::Nanos;
 use model::PortCounters;
 
+use crate::packet::BURST;
 use crate::shared::{BACKLOG, Inbox, TxMeta};
 use crate::timing::Stamper;
 
@@ -14,6 +15,9 @@ const DEAD_PORT_TIMEOUT: Nanos = 100_000_000;
 /// Packets are stamped anew at each offer, so an offer is kept short.
 const MAX_STAMPED: usize = 512;
 
+/// Two outputs on one port queue this many packets in a busy turn.
+const FEW_PACKETS: usize = 8 * BURST;
+
 type SharedRing = ArrayQueue<(Mbuf, TxMeta)>;
 
 /// What a worker needs to send on a port.
@@ -21,6 +25,7 @@ pub(crate) struct TxAccess {
     pub(crate) queue: Option<TxQueue>,
     pub(crate) stamper: Option<Stamper>,
     pub(crate) serves_others: bool,
+    pub(crate) gathers: bool,
 }
 
 pub(crate) struct TxPort {
@@ -33,6 +38,8 @@ pub(crate) struct TxPort {
     pub(crate) link_up: bool,
     /// Whether this worker sends for those that have no queue.
     serves_others: bool,
+    /// Whether this worker has a queue that takes chains.
+    gathers: bool,
     packets: Vec<Mbuf>,
     /// One for each of `packets`.
     metas: Vec<TxMeta>,
@@ -49,6 +56,7 @@ impl TxPort {
             holds_back: false,
             link_up: true,
             serves_others: false,
+            gathers: false,
             packets: Vec::with_capacity(BACKLOG + 1),
             metas: Vec::with_capacity(BACKLOG),
             refusing_since: None,
@@ -57,12 +65,29 @@ impl TxPort {
     }
 
     pub(crate) fn open(&mut self, access: TxAccess) {
-        TxAccess { queue: self.queue, stamper: self.stamper, serves_others: self.serves_others } = access;
+        TxAccess {
+            queue: self.queue,
+            stamper: self.stamper,
+            serves_others: self.serves_others,
+            gathers: self.gathers,
+        } = access;
     }
 
     #[inline]
     pub(crate) fn waiting(&self) -> usize {
         self.packets.len()
+    }
+
+    /// Whether the link is up and few packets wait, so that one more can be pushed without further checks.
+    #[inline(always)]
+    pub(crate) fn keeps_up(&self) -> bool {
+        self.link_up && self.waiting() < FEW_PACKETS
+    }
+
+    /// A chain holds two buffers. A backlog has only whole packets, for which the pool is sized.
+    #[inline(always)]
+    pub(crate) fn takes_chains(&self) -> bool {
+        self.gathers && self.keeps_up()
     }
 
     pub(crate) fn metas(&self) -> &[TxMeta] {
@@ -82,12 +107,6 @@ impl TxPort {
     pub(crate) fn push(&mut self, packet: Mbuf, meta: TxMeta) {
         self.packets.push(packet);
         self.metas.push(meta);
-    }
-
-    /// For pushing many packets at once. The caller must add the same number of items to both lists.
-    #[inline(always)]
-    pub(crate) fn lists(&mut self) -> (&mut Vec<Mbuf>, &mut Vec<TxMeta>) {
-        (&mut self.packets, &mut self.metas)
     }
 
     /// Takes in other workers' packets, leaving room for this worker's own.

@@ -1,17 +1,21 @@
 //! The engine's buffers, and its way out.
+//!
+//! The packet of a stream with one output gets its headers as soon as it is cut, while it is in the cache. When
+//! its time comes it goes straight to its port, untouched. Any other packet goes by way of `fan_out.rs`.
 
-mod addressing;
+mod fan_out;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use config::{MAX_OUTPUTS, MAX_STREAMS};
-use dpdk::{Clock, Mbuf, MbufCache, Pool};
+use dpdk::{Clock, MbufCache, Pool};
 use engine::{Counters, Engine, Io, Nanos, Outgoing, StreamId};
 use model::PortCounters;
 use wire::Mac;
 
+use self::fan_out::Leaving;
 use super::destination::Destination;
 use super::drops::TxDrops;
 use super::port::TxPort;
@@ -21,19 +25,10 @@ use crate::packet::{BURST, Packet};
 use crate::shared::{BACKLOG, Shared, TxMeta};
 use crate::tap::Tap;
 
-/// A packet that the engine has sent, and that has no addresses yet.
-struct Unaddressed {
-    mbuf: Mbuf,
-    arrived: Nanos,
-    meta: TxMeta,
-    data_sum: Option<u32>,
-    rtp_len: u16,
-}
-
 pub(crate) struct Egress {
     cache: MbufCache,
-    /// These are addressed together in a short loop, by which time their buffers have been prefetched.
-    ready: ArrayVec<Unaddressed, { 2 * BURST }>,
+    /// These are fanned out together, by which time their buffers have been prefetched.
+    ready: ArrayVec<Leaving, { 2 * BURST }>,
     /// By port.
     pub(crate) tx_ports: Box<[TxPort]>,
     /// The time, as the worker last read it.
@@ -64,33 +59,28 @@ impl Egress {
         }
     }
 
-    /// Returns the destinations that the stream had. Those that stay keep their counts.
+    /// Returns the destinations that the stream had. Those that stay keep their counts. `waiting` is
+    /// the number of its packets that wait in the engine.
     pub(crate) fn connect(
         &mut self,
         stream: StreamId,
         slot: usize,
-        mut destinations: Box<[Destination]>,
+        destinations: Box<[Destination]>,
+        waiting: usize,
     ) -> Box<[Destination]> {
-        self.address_ready();
-        let old = &mut self.drops.destinations[stream.index()];
-        for destination in &mut destinations {
-            destination.dropped =
-                destination.former_index.and_then(|number| old.get(number)).map_or(0, |old| old.dropped);
-        }
+        self.fan_out_ready();
         self.meter.slots[stream.index()] = slot as u16;
-        std::mem::replace(old, destinations)
+        self.drops.outputs.replace(stream, destinations, waiting)
     }
 
-    pub(crate) fn set_output(&mut self, stream: StreamId, output: usize, mac: Option<Mac>) {
-        if let Some(destination) = self.drops.destinations[stream.index()].get_mut(output) {
-            destination.open = mac.inspect(|&mac| destination.headers.set_destination_mac(mac)).is_some();
-        }
+    pub(crate) fn set_output(&mut self, stream: StreamId, output: usize, mac: Option<Mac>, waiting: usize) {
+        self.drops.outputs.set_mac(stream, output, mac, waiting);
     }
 
     /// Whether any packet has been sent since the last flush.
     #[inline]
     pub(crate) fn has_sent(&self) -> bool {
-        !self.ready.is_empty() || self.meter.has_notes()
+        self.meter.has_notes()
     }
 
     #[inline(always)]
@@ -100,14 +90,14 @@ impl Egress {
 
     #[inline(always)]
     pub(crate) fn prefetch_destinations(&self, stream: StreamId) {
-        dpdk::prefetch(self.drops.destinations[stream.index()].as_ptr().cast());
+        self.drops.outputs.prefetch(stream, 0);
     }
 
     /// Sends what has gathered in this turn.
     #[inline]
     pub(crate) fn flush(&mut self, now: Nanos, clock: &mut Clock) {
         if !self.ready.is_empty() {
-            self.address_ready();
+            self.fan_out_ready();
         }
         self.meter.record_departure(clock, &self.shared.inboxes[usize::from(self.drops.worker)]);
         for (tx_port, ring) in self.tx_ports.iter_mut().zip(&self.shared.shared_tx) {
@@ -185,7 +175,7 @@ impl Egress {
     }
 
     pub(crate) fn dropped(&self, stream: StreamId) -> [u64; MAX_OUTPUTS] {
-        let destinations = &self.drops.destinations[stream.index()];
+        let destinations = self.drops.outputs.of(stream);
         std::array::from_fn(|output| destinations.get(output).map_or(0, |destination| destination.dropped))
     }
 }
@@ -221,12 +211,16 @@ impl Io for Egress {
     }
 
     #[inline(always)]
+    fn prepare(&mut self, stream: StreamId, packet: &mut Outgoing<Packet>) {
+        if let Some(only) = self.drops.outputs.only(stream) {
+            only.address(&mut packet.buffer.0, packet.rtp_len, packet.data_sum);
+        }
+    }
+
+    #[inline(always)]
     fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
         let Outgoing { buffer: Packet(mbuf), rtp_len, data_len, data_sum, arrived, due, departure } = packet;
-        if self.ready.is_full() {
-            engine::rarely();
-            self.address_ready();
-        }
+        self.meter.note(stream, arrived);
         let departure = due.map_or(0, |due| {
             self.meter.histograms.pacing_error.record(departure.saturating_sub(due), 1);
             departure
@@ -234,7 +228,16 @@ impl Io for Egress {
         self.packet_id = self.packet_id.wrapping_add(1);
         let (packet_id, data_len, worker) = (self.packet_id, data_len as u16, self.drops.worker);
         let meta = TxMeta { stream, departure, packet_id, data_len, worker, output: 0 };
-        // Unlike `push`, this is always inlined. There is room.
-        let _ = self.ready.try_push(Unaddressed { mbuf, arrived, meta, data_sum, rtp_len: rtp_len as u16 });
+        // No packet may overtake those that are ready, since a port sends in order of departure.
+        if let Some(port) = self.drops.outputs.next_packet(stream)
+            && let tx_port = &mut self.tx_ports[port]
+            && tx_port.keeps_up()
+            && self.ready.is_empty()
+            && self.tap.as_ref().is_none_or(|tap| tap.0 != stream)
+        {
+            tx_port.push(mbuf, meta);
+        } else {
+            self.make_ready(Leaving { mbuf, meta, data_sum, rtp_len: rtp_len as u16 });
+        }
     }
 }
