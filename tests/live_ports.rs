@@ -51,6 +51,20 @@ fn each_output_has_its_own_headers_around_identical_rtp() {
 }
 
 #[test]
+fn a_pair_that_shares_its_payloads_crosses_a_ring_port() {
+    let scratch = Scratch::new();
+    let (original, legs) = (card(&scratch, 3), [("ring", "239.3.0.1:5004"), ("ring", "239.3.0.2:5004")]);
+    let streams = stream("there", &[("in", FLOW_IN)], &legs, "mode = 'slice'")
+        + "\n"
+        + &stream("back", &legs, &[("out", FLOW_OUT)], "mode = 'codestream'\npacing = 'off'");
+    let config = format!("{NO_HUGEPAGES}{}{}{streams}", file_ports(), port("ring", "net_ring0"));
+    let (output, report) = replay(&scratch, &config, &original, 3);
+    assert!(pcap::data(&output) == pcap::data(&original));
+    assert_eq!(report["ports"][2]["gather"], true);
+    assert_eq!(report["streams"][1]["dropped_duplicate"], report["streams"][0]["packets_out"]);
+}
+
+#[test]
 fn two_inputs_repair_each_other() {
     let scratch = Scratch::new();
     let (original, spare) = (card(&scratch, 3), "239.1.0.2:5004");

@@ -32,6 +32,43 @@ fn what_generate_sends_passes_verify_after_conversion_and_fails_it_after_harm() 
 }
 
 #[test]
+fn verify_checks_both_legs_of_a_pair() {
+    let (scratch, second) = (Scratch::new(), "233.252.0.3:5004");
+    let run = |command: &str, file: &str, flags: &str| {
+        let device = format!("net_pcap0,{file}={}", scratch.path("sent.pcap").display());
+        let flags = format!("{flags} --streams 2 --format 180p -- --no-huge");
+        common::run(common::command(&[&command, &"--device", &device]).args(flags.split(' ')))
+    };
+    run("generate", "tx_pcap", "--second-address 233.252.0.1:5006").exits(1, "would share a destination");
+    let generated =
+        json(&run("generate", "tx_pcap", &format!("--second-address {second} --duration 100ms")).ok().stdout);
+    let records = pcap::read(&scratch.path("sent.pcap"));
+    let legs = ["233.252.0.1:5004", second].map(|flow| gateway::sent_to(&records, flow));
+    assert!(legs[0].iter().map(pcap::Record::rtp).eq(legs[1].iter().map(pcap::Record::rtp)));
+    assert_eq!(generated["pictures"], 2 * gateway::markers(&legs[1]));
+
+    let verify = |second: &str| run("verify", "rx_pcap", &format!("--second-address {second} --duration 1s"));
+    let verified = json(&verify(second).ok().stdout);
+    assert_eq!(verified["packets"], generated["packets"]);
+    assert_eq!(verified["pictures_exact"], 4 * gateway::markers(&legs[1]));
+    verify("233.252.0.9:5004").exits(1, "nothing arrived for 2 of the flows");
+}
+
+/// The latency is on the benchmark's virtual clock, and shows whether the streams kept their schedule.
+#[test]
+fn bench_paces_any_number_of_streams() {
+    for (flags, delay) in [("--streams 1,3", 2e6), ("--streams 2 --paired", 12e6)] {
+        let flags = format!("--json --format 180p --duration 50ms --paced {flags}");
+        let rows = json(&common::run(common::command(&[&"bench"]).args(flags.split(' '))).ok().stdout);
+        assert!(rows.as_array().unwrap().len() >= 2);
+        for row in rows.as_array().unwrap() {
+            let latency = |key: &str| row["latency_ns"][key].as_f64().unwrap();
+            assert!(latency("p50") > delay - 1.5e6 && latency("p99") < delay + 2e6, "{row}");
+        }
+    }
+}
+
+#[test]
 fn bench_measures_both_directions_and_verifies_its_output() {
     let printed =
         xsgate(&[&"bench", &"--json", &"--format", &"180p", &"--streams", &"1,5", &"--duration", &"50ms"])

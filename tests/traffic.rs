@@ -70,6 +70,26 @@ fn tags_options_extensions_and_padding_are_seen_through() {
 }
 
 #[test]
+fn a_tag_an_extension_and_a_checksum_on_the_fast_path_change_nothing() {
+    let clean = card(&Scratch::new(), "--mode codestream --vlan 7");
+    let extend = |record: &Record| {
+        let rtp = record.rtp();
+        let rtp = [&[0x90], &rtp[1..12], &[0xBE, 0xDE, 0, 1, 9, 9, 9, 9], &rtp[12..]].concat();
+        let mut extended = record.with_rtp(&rtp);
+        let frame = &mut extended.frame;
+        let sum = wire::checksum(&[&frame[30..38], &[0, 17], &frame[42..44], &frame[38..]]);
+        frame[44..46].copy_from_slice(&sum.to_be_bytes());
+        extended.frame.extend([0xAA; 4]);
+        extended
+    };
+    let mut input: Vec<_> = clean.iter().map(extend).collect();
+    let mut corrupt = input[40].clone();
+    corrupt.frame[200] ^= 1;
+    input.insert(40, corrupt);
+    assert_eq!(assert_same_pictures(&input, "slice", false, &clean)["dropped_bad_checksum"], 1);
+}
+
+#[test]
 fn a_late_join_a_restart_and_a_second_sender_cost_no_picture() {
     let clean = card(&Scratch::new(), "--mode codestream");
     let mut input = clean[10..].to_vec();

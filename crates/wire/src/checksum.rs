@@ -25,33 +25,29 @@ pub(crate) fn add(one: u16, other: u16) -> u16 {
     sum + u16::from(carry)
 }
 
-/// Sums blocks of 16-bit words, in a way that compilers turn into vector code. The sum does not depend on byte
-/// order (RFC 1071, section 2).
+/// Sums 16-bit words two at a time, in a way that compilers turn into vector code. The sum does not depend on
+/// byte order (RFC 1071, section 2).
 #[derive(Default)]
-struct Lanes {
-    /// The sums of pairs of words as 32-bit numbers, which wrap, and the sums of their high halves. A datagram is
-    /// too short to overflow the sum of either half.
-    pairs: [u32; 16],
-    highs: [u32; 16],
+struct WordSum {
+    /// The sum of the pairs as 32-bit numbers, which wraps, and the sum of their high halves. A datagram is too
+    /// short to overflow the sum of either half.
+    pairs: u32,
+    highs: u32,
 }
 
-impl Lanes {
+impl WordSum {
     #[inline(always)]
-    fn add(&mut self, block: &[u8; 64]) {
-        for ((pairs, highs), pair) in self.pairs.iter_mut().zip(&mut self.highs).zip(block.as_chunks().0) {
-            let pair = u32::from_le_bytes(*pair);
-            (*pairs, *highs) = (pairs.wrapping_add(pair), *highs + (pair >> 16));
-        }
+    fn add(&mut self, pair: [u8; 4]) {
+        let pair = u32::from_le_bytes(pair);
+        (self.pairs, self.highs) = (self.pairs.wrapping_add(pair), self.highs.wrapping_add(pair >> 16));
     }
 
+    /// `tail` has fewer than four bytes.
     #[inline(always)]
-    fn finish(self, tail: &[u8]) -> u16 {
-        let lanes = self.pairs.into_iter().zip(self.highs);
-        let blocks = lanes.map(|(pairs, highs)| u64::from(pairs.wrapping_sub(highs << 16) + highs));
-        let (pairs, rest) = tail.as_chunks();
-        let pairs = pairs.iter().map(|pair| u64::from(u32::from_le_bytes(*pair)));
-        let rest = rest.iter().rev().fold(0, |pair, &byte| pair << 8 | u64::from(byte));
-        fold(blocks.sum::<u64>() + pairs.sum::<u64>() + rest).swap_bytes()
+    fn finish(mut self, tail: &[u8]) -> u16 {
+        self.add(std::array::from_fn(|at| tail.get(at).copied().unwrap_or(0)));
+        let lows = self.pairs.wrapping_sub(self.highs << 16);
+        fold(u64::from(lows) + u64::from(self.highs)).swap_bytes()
     }
 }
 
@@ -59,20 +55,20 @@ impl Lanes {
 /// read once.
 #[inline(always)]
 pub fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
-    let (mut lanes, (blocks, tail)) = (Lanes::default(), from.as_chunks::<64>());
-    let (to_blocks, to_tail) = to[..from.len()].as_chunks_mut::<64>();
-    for (to, block) in to_blocks.iter_mut().zip(blocks) {
-        *to = *block;
-        lanes.add(block);
+    let (mut sum, (pairs, tail)) = (WordSum::default(), from.as_chunks());
+    let (to_pairs, to_tail) = to[..from.len()].as_chunks_mut();
+    for (to, &pair) in to_pairs.iter_mut().zip(pairs) {
+        *to = pair;
+        sum.add(pair);
     }
     to_tail.copy_from_slice(tail);
-    lanes.finish(tail)
+    sum.finish(tail)
 }
 
 /// The ones' complement sum of the 16-bit words of a datagram.
 #[inline(always)]
 pub fn sum_of_words(bytes: &[u8]) -> u16 {
-    let (mut lanes, (blocks, tail)) = (Lanes::default(), bytes.as_chunks::<64>());
-    blocks.iter().for_each(|block| lanes.add(block));
-    lanes.finish(tail)
+    let (mut sum, (pairs, tail)) = (WordSum::default(), bytes.as_chunks());
+    pairs.iter().for_each(|&pair| sum.add(pair));
+    sum.finish(tail)
 }

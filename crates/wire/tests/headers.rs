@@ -135,3 +135,33 @@ fn the_short_way_agrees_on_a_plain_frame() {
     frame[22] ^= 1;
     assert_eq!(Integrity::of_plain(&frame), None);
 }
+
+#[test]
+fn the_quick_sums_agree_with_the_plain_one_at_every_length() {
+    let varied: Vec<u8> = (0..300u32).map(|index| (index * index * 31 % 251) as u8).collect();
+    for bytes in (0..300).map(|len| &varied[..len]).chain([&[0xFF; 65_535][..]]) {
+        let (expected, mut copy) = (!checksum(&[bytes]), vec![0; bytes.len()]);
+        assert_eq!((sum_of_words(bytes), copy_and_sum(&mut copy, bytes)), (expected, expected));
+        assert_eq!(copy, bytes);
+    }
+}
+
+#[test]
+fn the_short_way_accepts_only_right_udp_checksums_with_or_without_a_tag() {
+    for vlan in [None, Some(100)] {
+        let mut room = [7; 100];
+        let template = HeaderTemplate::new(&route(vlan));
+        let range = template.write(&mut room, 21, Checksums::Software);
+        let quick =
+            |frame: &[u8]| Integrity::of_plain_with_sum(&frame[Ethernet::tag_len(frame)..], sum_of_words);
+        assert_eq!(quick(&room[range.clone()]), None);
+        template.add_udp_checksum(&mut room, 21, None);
+        let frame = &room[range];
+        assert_eq!(quick(frame), Some(Integrity::of(frame, frame.len() - 21..frame.len())));
+        for bit in (frame.len() - 49) * 8..frame.len() * 8 {
+            let mut flipped = frame.to_vec();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert_eq!(quick(&flipped), None, "bit {bit}");
+        }
+    }
+}

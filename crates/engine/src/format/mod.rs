@@ -12,7 +12,7 @@ pub(crate) use self::agreement::Agreement;
 use self::draft2018::Groups;
 pub(crate) use self::draft2018::PICTURE_NUMBERS;
 pub(crate) use self::label::{Label, Payload, fingerprint};
-pub(crate) use self::passthrough::Passthrough;
+pub(crate) use self::passthrough::{Opaque, Passthrough};
 use self::rfc9134::UnitCounters;
 use crate::packet::Packet;
 use crate::{Buffer, InputFormat, Mode, Settings};

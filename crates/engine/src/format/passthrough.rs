@@ -10,6 +10,24 @@ use crate::sink::OutputSink;
 use crate::step::Step;
 use crate::{Buffer, Io, Nanos, Outgoing, RtpState, Settings};
 
+/// An RTP packet whose payload is not read.
+pub(crate) struct Opaque<B> {
+    pub(crate) buffer: B,
+    /// The position of the RTP packet in the frame, and the length of its payload.
+    pub(crate) rtp: Range<usize>,
+    pub(crate) data_len: usize,
+    /// These are as in [`Packet`].
+    pub(crate) arrived: Nanos,
+    pub(crate) lag: u32,
+}
+
+impl<B: Buffer> From<Packet<B>> for Opaque<B> {
+    fn from(packet: Packet<B>) -> Self {
+        let (rtp, data_len) = (packet.rtp_range(), packet.len());
+        Self { buffer: packet.buffer, rtp, data_len, arrived: packet.arrived, lag: packet.lag }
+    }
+}
+
 pub(crate) struct Passthrough {
     delay: Nanos,
     max_packet_len: usize,
@@ -27,29 +45,30 @@ impl Passthrough {
     #[inline(never)]
     pub(crate) fn receive<I: Io>(
         &mut self,
-        packet: Packet<I::Buffer>,
+        packet: Opaque<I::Buffer>,
         out: &mut impl OutputSink<I>,
         step: &mut Step<'_, I>,
     ) {
-        let (rtp, data_len) = (packet.rtp_range(), packet.len());
+        let Opaque { buffer, rtp, data_len, arrived, lag } = packet;
         let rtp_len = rtp.len();
         if rtp_len > self.max_packet_len {
-            return step.discard(packet, |counters| &mut counters.dropped_too_long);
+            step.counters.dropped_too_long += 1;
+            return step.io.release(buffer);
         }
-        let Packet { buffer, rtp: header, arrived, lag, .. } = packet;
         let Some(mut buffer) = outgoing_buffer(buffer, rtp, step.io) else {
             return step.counters.dropped_no_buffer += 1;
         };
-        let (ssrc, payload_type) =
-            (self.ssrc.unwrap_or(header.ssrc), self.payload_type.unwrap_or(header.payload_type));
         let bytes = &mut buffer.room()[RTP_OFFSET..][..RTP_HEADER];
+        let word = |at: usize| u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
+        let (timestamp, ssrc) = (word(4), self.ssrc.unwrap_or(word(8)));
+        let payload_type = self.payload_type.unwrap_or(bytes[1] & 0x7F);
         bytes[1] = bytes[1] & 0x80 | payload_type;
         bytes[8..].copy_from_slice(&ssrc.to_be_bytes());
 
         // The packet is timed as if the faster leg had brought it, so that a repair from the slower leg
         // leaves in its turn.
         let time = arrived.saturating_sub(lag.into());
-        self.state = Some(RtpState { ssrc, payload_type, timestamp: header.timestamp, time });
+        self.state = Some(RtpState { ssrc, payload_type, timestamp, time });
         let packet =
             Outgoing { buffer, rtp_len, data_len, data_sum: None, arrived, due: None, departure: step.now };
         match self.delay {

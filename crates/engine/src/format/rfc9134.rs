@@ -13,16 +13,18 @@ pub(super) struct UnitCounters {
     /// The payload header of the unit's first packet, with L clear.
     unit: u32,
     packet: u32,
-    slice_mode: bool,
+    /// The bits that count packets. In codestream mode, P carries into SEP (RFC 9134, section 4.3).
+    count_mask: u32,
 }
 
 impl UnitCounters {
     pub(super) fn new(slice_mode: bool) -> Self {
-        Self { unit: 0, packet: 0, slice_mode }
+        Self { unit: 0, packet: 0, count_mask: if slice_mode { P } else { SEP | P } }
     }
 
     pub(super) fn begin_picture(&mut self, field: Field, frame: u8) {
-        let (slice_mode, sep) = (self.slice_mode, if self.slice_mode { HEADER_SEGMENT } else { 0 });
+        let slice_mode = self.count_mask == P;
+        let sep = if slice_mode { HEADER_SEGMENT } else { 0 };
         let header =
             PayloadHeader { sequential: true, slice_mode, last: false, field, frame, sep, packet: 0 };
         (self.unit, self.packet) = (u32::from_be_bytes(header.to_bytes()), 0);
@@ -36,8 +38,7 @@ impl UnitCounters {
 
     #[inline(always)]
     pub(super) fn next(&mut self, last: bool) -> [u8; PAYLOAD_HEADER] {
-        // In codestream mode, P carries into SEP (RFC 9134, section 4.3).
-        let count = self.packet & if self.slice_mode { P } else { SEP | P };
+        let count = self.packet & self.count_mask;
         self.packet += 1;
         (self.unit | count | if last { L } else { 0 }).to_be_bytes()
     }

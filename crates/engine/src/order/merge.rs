@@ -133,7 +133,7 @@ impl<B: Buffer> Order<B> {
         self.ring.advance(position.label.fingerprint);
         self.timeline.record(position, packet.arrived);
         packet.index = position.index;
-        packet.lag = self.skew.lag_of(packet.leg).min(self.window).try_into().unwrap_or(u32::MAX);
+        packet.lag = self.lag_of(packet.leg);
         out.packet(packet);
     }
 }

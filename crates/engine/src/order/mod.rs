@@ -36,7 +36,7 @@ use crate::format::Label;
 use crate::packet::Packet;
 use crate::reception::Skew;
 use crate::sink::{DropReason, MergeSink};
-use crate::{Buffer, LegStatus, Nanos, Settings};
+use crate::{Buffer, LegStatus, Mode, Nanos, Settings};
 
 #[derive(Clone, Copy, Default)]
 struct Position {
@@ -87,6 +87,8 @@ impl Likeness {
 #[repr(C)] // A predicted packet needs only the start.
 pub(crate) struct Order<B> {
     paired: bool,
+    /// The stream is in passthrough mode, so its packets have no payload header.
+    opaque: bool,
     prediction: Prediction,
     skew: Skew,
     ring: Ring<B>,
@@ -108,6 +110,7 @@ impl<B: Buffer> Order<B> {
         let window = settings.reorder_window;
         Self {
             paired: settings.legs > 1,
+            opaque: settings.mode == Mode::Passthrough,
             prediction: Prediction::NONE,
             ring: Ring::new(settings),
             skew: Skew::default(),
@@ -131,8 +134,9 @@ impl<B: Buffer> Order<B> {
             let first = self.timeline.begin_run(label, false, packet.arrived);
             self.legs[leg].lock(first, &self.timeline, packet.arrived);
         }
+        let is_new = !label.is_opaque() || label.timestamp != self.legs[leg].highest.label.timestamp;
         self.sort(packet, label, out);
-        if self.paired && label.starts_picture {
+        if self.paired && label.starts_picture && is_new {
             self.count_silence(1 - leg, Timeline::reached_by);
         }
         if self.held() > 0 {
@@ -224,6 +228,17 @@ impl<B: Buffer> Order<B> {
 
     pub(crate) fn expect_replay(&mut self) {
         self.is_replay = true;
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_opaque(&self) -> bool {
+        self.opaque
+    }
+
+    /// How far a leg runs behind the other, as far as the reorder window waits for it.
+    #[inline]
+    pub(crate) fn lag_of(&self, leg: u8) -> u32 {
+        self.skew.lag_of(leg).min(self.window).try_into().unwrap_or(u32::MAX)
     }
 
     pub(crate) fn is_paired(&self) -> bool {

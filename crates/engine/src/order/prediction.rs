@@ -18,7 +18,8 @@ const COUNTERS: u64 = (L | SEP | P) as u64;
 
 #[derive(PartialEq)]
 pub(crate) enum Predicted {
-    /// The packet is the next one of the stream, and belongs to the picture that is being walked.
+    /// The packet is the next one of the stream, and belongs to the picture that is being walked. In
+    /// passthrough mode, it has the timestamp of the packet before it.
     Next,
     /// A slow leg's copy of a packet that has been delivered.
     Copy,
@@ -74,7 +75,7 @@ pub(crate) struct Headers {
     back: u64,
     /// The payload header and the data that is part of the fingerprint.
     payload: [u8; 8],
-    payload_len: usize,
+    pub(crate) payload_len: usize,
 }
 
 impl Headers {
@@ -100,11 +101,6 @@ impl Headers {
     #[inline(always)]
     pub(crate) fn payload_header(&self) -> [u8; PAYLOAD_HEADER] {
         (self.back as u32).to_be_bytes()
-    }
-
-    #[inline(always)]
-    pub(crate) fn data_len(&self) -> usize {
-        self.payload_len - PAYLOAD_HEADER
     }
 }
 
@@ -132,7 +128,10 @@ impl<B: Buffer> Order<B> {
         let differences = (back ^ track.back) & !COUNTERS
             | (back ^ count) & u64::from(P)
             | front ^ (track.front | sequence);
-        if differences != 0 || source != track.source {
+        // Of a passthrough packet, only the RTP header is predicted.
+        let is_passthrough =
+            || self.opaque && front == track.front | sequence && (back ^ track.back) >> 32 == 0;
+        if differences != 0 && !is_passthrough() || source != track.source {
             return None;
         }
         let fingerprint = fingerprint(front as u32, headers.payload, headers.payload_len);
@@ -188,12 +187,14 @@ impl<B: Buffer> Order<B> {
             return;
         };
         let tracker = &mut self.legs[leg];
-        let header = PayloadHeader::parse(&(back as u32).to_be_bytes()).unwrap_or_default();
-        let payload = if header.is_shuffled() { Payload::Shuffled } else { Payload::Counted };
-        let sequence = (index - 1) as u16;
-        let (fingerprint, old) = (*self.ring.fingerprint_at(index - 1), tracker.highest.label);
-        let [starts_picture, marker, is_empty] = [false; 3];
-        let label = Label { header, payload, sequence, fingerprint, starts_picture, marker, is_empty, ..old };
+        let (sequence, fingerprint) = ((index - 1) as u16, *self.ring.fingerprint_at(index - 1));
+        let mut label =
+            Label { sequence, fingerprint, marker: false, is_empty: false, ..tracker.highest.label };
+        if !self.opaque {
+            label.header = PayloadHeader::parse(&(back as u32).to_be_bytes()).unwrap_or_default();
+            label.payload = if label.header.is_shuffled() { Payload::Shuffled } else { Payload::Counted };
+            label.starts_picture = false;
+        }
         (tracker.highest, tracker.last, tracker.advanced) =
             (Position { index: index - 1, label }, index - 1, last_seen);
         (tracker.last_seen, tracker.packets_in) =

@@ -266,6 +266,7 @@ impl<B: Buffer, I: Io<Buffer = B>> OutputSink<I> for Pacer<B> {
         if self.packets.len() > self.cap {
             self.send_early(step);
         }
+        step.routine &= self.packets.len() > 0;
         self.packets.push_back(Waiting::new(packet, due.max(step.now), step.now.saturating_sub(due)));
         step.holding = true;
     }

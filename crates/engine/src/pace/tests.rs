@@ -306,6 +306,7 @@ fn a_picture_catches_up_at_107_percent_of_its_rate_and_bursts_within_cmax() {
             sent: 0,
             expected,
             ended: false,
+            spacing: 0,
             min_spacing: 0,
             burst: 0,
         };
@@ -494,4 +495,18 @@ fn a_packet_of_no_picture_leaves_at_its_time_or_at_once() {
     let mut bench = Bench::new(&Settings::new(Mode::Slice, 1));
     bench.whole(picture(0, 0), 3);
     assert_eq!((bench.port.0.len(), bench.pacer.schedule().is_none()), (3, true));
+}
+
+#[test]
+fn a_remembered_spacing_is_always_the_exact_quotient() {
+    let mut bench = Bench::new(&settings(1, 2 * MS));
+    bench.begin(picture(0, 0), 4, 0);
+    bench.at(0, |pacer, _| {
+        let plan = pacer.plans.front_mut().unwrap();
+        for (time, packets) in
+            [(100, 7), (86, 6), (90, 6), (89, 6), (83, 6), (0, 1), (1 << 40, 3), (1 << 40, 3)]
+        {
+            assert_eq!(plan.spread(time, packets), time / u64::from(packets));
+        }
+    });
 }

@@ -5,11 +5,11 @@ mod wiring;
 use std::net::Ipv4Addr;
 use std::ops::Range;
 
-use wire::Integrity;
+use wire::{Integrity, PAYLOAD_HEADER};
 
 use self::wiring::{Delivery, Depacketize};
 use crate::depacketize::Depacketizer;
-use crate::format::{Passthrough, Reader};
+use crate::format::{Opaque, Passthrough, Reader};
 use crate::io::prefetch_lines;
 use crate::order::{Headers, Order, Predicted};
 use crate::pace::Pacer;
@@ -173,17 +173,23 @@ impl<B: Buffer> Stages<B> {
         // Nearly every packet is in order and from the middle of a picture. The stages do the same for
         // it here as in `receive_any`, but without making a `Packet` that could be held.
         if self.verify.passes(integrity)
-            && let Some(bytes) =
-                buffer.frame().get(payload.clone()).filter(|bytes| bytes.len() <= u16::MAX.into())
-            && let Some(headers) = Headers::read(bytes)
+            && payload.start <= payload.end
+            && payload.end <= buffer.frame().len().min(u16::MAX.into())
+            && let Some(headers) = Headers::read(&buffer.frame()[payload.clone()])
             && let Some(predicted) = self.order.take_predicted(leg, &headers, source, step.now)
         {
             if predicted == Predicted::Copy {
                 step.counters.dropped_duplicate += 1;
                 return step.io.release(buffer);
             }
-            let data = payload.end - headers.data_len()..payload.end;
-            step.counters.bytes_in += data.len() as u64;
+            if self.order.is_opaque() {
+                rarely();
+                return step
+                    .aside(|step| self.pass_predicted(leg, buffer, payload, headers.payload_len, step));
+            }
+            let data_len = headers.payload_len - PAYLOAD_HEADER;
+            step.counters.bytes_in += data_len as u64;
+            let data = payload.end - data_len..payload.end;
             let out = &mut self.packetizer.writing_to(&mut self.pacer);
             if !self.depacketizer.walk_on(headers.payload_header(), buffer, data, out, step) {
                 self.order.predict_no_walk();
@@ -193,6 +199,23 @@ impl<B: Buffer> Stages<B> {
             rarely();
             step.routine = false;
             step.aside(|step| self.receive_any(leg, buffer, payload, source, integrity, step));
+        }
+    }
+
+    /// The rest of the fast path, for a passthrough stream.
+    #[inline(never)]
+    fn pass_predicted(
+        &mut self,
+        leg: usize,
+        buffer: B,
+        rtp: Range<usize>,
+        data_len: usize,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        step.counters.bytes_in += data_len as u64;
+        let packet = Opaque { buffer, rtp, data_len, arrived: step.now, lag: self.order.lag_of(leg as u8) };
+        if let Some(passthrough) = &mut self.passthrough {
+            passthrough.receive(packet, &mut self.pacer, step);
         }
     }
 
@@ -246,7 +269,9 @@ impl<B: Buffer> Stages<B> {
         order.receive(packet, &mut out);
         step.holding |= self.order.held() > 0;
         let Self { order, reader, unshuffle, depacketizer, .. } = self;
-        if reader.is_native() {
+        if reader.is_opaque() {
+            order.predict(|_, _| true);
+        } else if reader.is_native() {
             order.predict(|timestamp, header| {
                 unshuffle.passes(header) && depacketizer.is_walking(PictureKey::of(timestamp, header))
             });
@@ -305,6 +330,8 @@ impl<B: Buffer> Stages<B> {
     }
 
     pub(crate) fn begin_stopping(&mut self) {
+        // Only the slow path closes the input.
+        self.order.commit_predicted();
         self.input = if self.input == Input::Open { Input::Closing } else { self.input };
     }
 

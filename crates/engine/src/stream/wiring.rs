@@ -25,7 +25,7 @@ impl<B: Buffer, I: Io<Buffer = B>> MergeSink<B> for Delivery<'_, '_, I> {
         self.step.counters.bytes_in += packet.len() as u64;
         self.reader.complete(&mut packet);
         match self.passthrough {
-            Some(passthrough) => passthrough.receive(packet, self.out.pacer, self.step),
+            Some(passthrough) => passthrough.receive(packet.into(), self.out.pacer, self.step),
             None => self.unshuffle.receive(packet, &mut self.out, self.step),
         }
     }

@@ -36,6 +36,7 @@ impl Buffer for Block {
 pub(crate) struct Wire {
     pool: Rc<()>,
     room: usize,
+    has_passthrough: bool,
     pub(crate) buffers: usize,
     pub(crate) sent: Vec<Sent>,
 }
@@ -60,9 +61,11 @@ impl Io for Wire {
 
     fn send(&mut self, stream: StreamId, mut packet: Outgoing<Block>) {
         let (time, bytes) = (packet.departure, packet.rtp());
-        assert_eq!(bytes[0], 0x80, "output headers are plain");
-        let (rtp, header) = (Rtp::parse(bytes).unwrap().header, PayloadHeader::parse(&bytes[12..]).unwrap());
-        self.sent.push(Sent { stream: stream.index(), time, rtp, header, data: bytes[16..].to_vec() });
+        assert!(bytes[0] == 0x80 || self.has_passthrough, "output headers are plain");
+        let Rtp { header: rtp, payload, .. } = Rtp::parse(bytes).unwrap();
+        let (header, data) =
+            (PayloadHeader::parse(&bytes[payload.clone()]).unwrap(), bytes[payload][4..].to_vec());
+        self.sent.push(Sent { stream: stream.index(), time, rtp, header, data });
     }
 }
 
@@ -89,6 +92,7 @@ impl Gateway {
     ) -> Self {
         let mut engine = Engine::new(reserve);
         let room = streams.iter().map(Settings::room).max().unwrap();
+        let has_passthrough = streams.iter().any(|settings| settings.mode == Mode::Passthrough);
         let streams = streams
             .iter()
             .map(Stream::new)
@@ -100,7 +104,7 @@ impl Gateway {
         Self {
             engine,
             streams,
-            wire: Wire { pool: Rc::new(()), room, buffers: usize::MAX, sent: Vec::new() },
+            wire: Wire { pool: Rc::new(()), room, has_passthrough, buffers: usize::MAX, sent: Vec::new() },
             now: 0,
         }
     }

@@ -453,8 +453,10 @@ fn a_stop_finishes_the_picture_under_way_and_begins_no_other() {
 #[test]
 fn all_but_the_ends_of_pictures_take_the_fast_path() {
     let shots = small(20);
-    for ((from, to), legs) in directions().zip([1, 2, 2, 1]) {
-        let packets = send(&shots, from, 500);
+    let passthrough = [(Mode::Slice, Mode::Passthrough); 2];
+    for (case, (from, to)) in directions().chain(passthrough).enumerate() {
+        let (mut packets, legs) = (send(&shots, from, 500), [1, 2, 2, 1, 1, 2][case]);
+        packets.iter_mut().for_each(|packet| packet.extras = [(0, None), (0, Some(2)), (3, None)][case % 3]);
         let mut all = [packets.clone(), on_second_leg(&packets, 3 * MS)][..legs].concat();
         all.sort_by_key(|packet| packet.time);
         all.iter_mut().for_each(|packet| packet.integrity = sound());

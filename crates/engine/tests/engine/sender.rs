@@ -57,6 +57,8 @@ pub(crate) struct Packet {
     pub(crate) data: Vec<u8>,
     /// A CSRC, an extension and padding.
     pub(crate) dressed: bool,
+    /// Without padding: so many CSRCs, and an extension of so many words.
+    pub(crate) extras: (u8, Option<u8>),
     /// Which picture its data is from, and from where in it.
     pub(crate) shot: usize,
     pub(crate) offset: usize,
@@ -96,11 +98,14 @@ pub(crate) fn corrupt() -> Integrity {
 
 impl Packet {
     pub(crate) fn bytes(&self) -> Vec<u8> {
-        let (before, after): (&[u8], &[u8]) =
-            if self.dressed { (&[1, 2, 3, 4, 0xBE, 0xDE, 0, 1, 9, 9, 9, 9], &[0, 0, 3]) } else { (&[], &[]) };
+        let ((csrcs, words), padding): (_, &[u8]) =
+            if self.dressed { ((1, Some(1)), &[0, 0, 3]) } else { (self.extras, &[]) };
+        let extension =
+            words.map(|words| [vec![0xBE, 0xDE, 0, words], vec![9; 4 * usize::from(words)]].concat());
+        let before = [vec![1; 4 * usize::from(csrcs)], extension.unwrap_or_default()].concat();
         let mut bytes =
-            [&self.rtp.to_bytes()[..], before, &self.header.to_bytes(), &self.data, after].concat();
-        bytes[0] |= if self.dressed { 0x31 } else { 0 };
+            [&self.rtp.to_bytes()[..], &before, &self.header.to_bytes(), &self.data, padding].concat();
+        bytes[0] |= u8::from(self.dressed) << 5 | u8::from(words.is_some()) << 4 | csrcs;
         bytes
     }
 
@@ -141,6 +146,7 @@ pub(crate) fn send_padded(shots: &[Shot], mode: Mode, size: usize, padding: usiz
                     header: PayloadHeader { sequential: true, slice_mode, last, field, frame, sep, packet },
                     data: bytes[offset..end].to_vec(),
                     dressed: false,
+                    extras: (0, None),
                     shot: number,
                     offset,
                     integrity: unchecked(),

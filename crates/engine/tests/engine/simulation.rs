@@ -126,14 +126,15 @@ fn mixed_faults_keep_the_rules_on_loss() {
     simulate_packets(1_000_000);
 }
 
-/// A dressed packet is never predicted, and takes the general way through the stages. Returns how many of the plain
-/// ones took the fast path.
+/// A dressed packet has padding, so it is never predicted and takes the general way through the stages. Returns how
+/// many of the others took the fast path. Some of those have CSRCs or an extension.
 pub(crate) fn assert_same_on_both_paths(settings: &Settings, arrived: &[Packet]) -> u64 {
     let mut gateways =
         [false, true].map(|dressed| (dressed, Gateway::new(std::slice::from_ref(settings), 1 << 20)));
     for (number, packet) in arrived.iter().enumerate() {
         let [plain, dressed] = gateways.each_mut().map(|(dressed, gateway)| {
-            gateway.receive(0, &Packet { dressed: *dressed, ..packet.clone() });
+            let extras = [(0, None), (0, Some(0)), (0, None), (2, None), (15, Some(3))][number % 5];
+            gateway.receive(0, &Packet { dressed: *dressed, extras, ..packet.clone() });
             number.is_multiple_of(7).then(|| format!("{:?}", gateway.status(0)))
         });
         assert_eq!(plain, dressed, "packet {number}");

@@ -24,6 +24,7 @@ pub(crate) struct ControlFilter {
 
 /// The usual packet: one with no IP option and at most one VLAN tag, for a stream of this worker that is not being recorded.
 #[derive(Clone, Copy)]
+#[repr(align(16))] // An index then needs no multiplication.
 pub(crate) struct Found {
     pub(crate) source: Ipv4Addr,
     pub(crate) stream: StreamId,

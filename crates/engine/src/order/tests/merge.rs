@@ -234,7 +234,12 @@ fn a_silent_leg_loses_what_the_other_brings() {
 
 fn take(link: &mut Link, sent: Sent) -> Option<Predicted> {
     let (bytes, source) = (sent.bytes(), Ipv4Addr::new(192, 0, 2, sent.source));
-    link.order.take_predicted(sent.leg.into(), bytes.first_chunk().unwrap(), bytes.len(), source, sent.time)
+    link.order.take_predicted(
+        sent.leg.into(),
+        &crate::order::Headers::read(&bytes).unwrap(),
+        source,
+        sent.time,
+    )
 }
 
 #[test]

@@ -6,6 +6,8 @@ mod scene;
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use xsgate_engine::{Mode, Settings};
+
 use self::scene::Scene;
 
 /// Runs seeds on every core until so many packets have gone in.
@@ -62,4 +64,15 @@ fn the_fast_path_changes_nothing_on_a_faulty_link() {
     for scene in (0..100).map(Scene::new).filter(|scene| !scene.story.is_audio) {
         crate::simulation::assert_same_on_both_paths(&scene.settings, &scene.arrived);
     }
+}
+
+#[test]
+fn the_fast_path_changes_nothing_in_passthrough() {
+    let (mut fast, mut all) = (0, 0);
+    for scene in (0..60).map(Scene::new) {
+        let settings = Settings { mode: Mode::Passthrough, payload_size: 9200, ..scene.settings };
+        fast += crate::simulation::assert_same_on_both_paths(&settings, &scene.arrived);
+        all += scene.arrived.len() as u64;
+    }
+    assert!(fast > all / 4, "{fast} of {all}");
 }

@@ -237,6 +237,7 @@ impl Io for Egress {
         {
             tx_port.push(mbuf, meta);
         } else {
+            engine::rarely();
             self.make_ready(Leaving { mbuf, meta, data_sum, rtp_len: rtp_len as u16 });
         }
     }
