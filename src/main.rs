@@ -42,8 +42,10 @@ enum Command {
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
-    // The DNS library warns at every lookup for as long as a name server is down.
-    let targets = Targets::new().with_default(Level::INFO).with_target("hickory", LevelFilter::OFF);
+    // The DNS library warns at every lookup for as long as a name server is down. The PTP library traces
+    // every message, and warns of each one that a redundant network repeats.
+    let silenced = [("hickory", LevelFilter::OFF), ("statime", LevelFilter::OFF)];
+    let targets = Targets::new().with_default(Level::INFO).with_targets(silenced);
     match cli.log_format {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).finish().with(targets).init(),
         LogFormat::Json => log.json().flatten_event(true).finish().with(targets).init(),

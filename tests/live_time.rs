@@ -98,8 +98,31 @@ fn follows_ptp4l_whose_time_is_not_the_systems_and_holds_over_when_it_goes() {
         assert!(is_ahead_by(&clock(&namespace), ahead));
     }
     assert!(gateway.log().contains("following grandmaster") && gateway.log().contains("in holdover"));
+    assert!(
+        gateway.log().lines().count() < 30,
+        "the log has a line for each change, and none for each message"
+    );
     let report = gateway.stop("TERM");
     assert!(report["ports"][2]["packets_sent"].as_u64() > Some(10), "it asks for the path delay");
     let stream = &report["streams"][0];
     assert!(stream["pictures_ok"].as_u64() > Some(0) && stream["packets_lost"] == 0, "{stream}");
+}
+
+#[test]
+fn the_clocks_vlan_tags_the_join_of_the_ptp_group() {
+    let scratch = Scratch::new();
+    let ptp = port("ptp", "net_pcap5,tx_pcap=ptp.pcap") + "address = '192.0.2.1/24'\n[clock]\nvlan = 100\n";
+    let config = scratch.write("system.toml", &ptp);
+    common::xsgate(&[&"check", &config]).exits(1, "`vlan` is for PTP");
+
+    let mut gateway = Gateway::start(&scratch, &format!("{NO_HUGEPAGES}{ptp}source = 'ptp'\nport = 'ptp'"));
+    let joins = || {
+        let mut records = pcap::read(&scratch.path("ptp.pcap"));
+        records.retain(|record| record.frame.windows(4).any(|bytes| bytes == [224, 0, 1, 129]));
+        records
+    };
+    gateway.wait_until("it joins", |_| {
+        scratch.path("ptp.pcap").metadata().is_ok_and(|file| file.len() > 24) && !joins().is_empty()
+    });
+    assert!(joins().iter().all(|join| join.frame[12..16] == [0x81, 0, 0, 100]));
 }

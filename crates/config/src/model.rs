@@ -55,12 +55,19 @@ pub struct Clock {
     pub(crate) port: Option<String>,
     #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
     pub(crate) domain: Option<u8>,
+    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
+    pub(crate) vlan: Option<u16>,
 }
 
 impl Clock {
     /// The PTP domain, from 0 to 127. The default is 127, as in ST 2059-2.
     pub fn domain(&self) -> u8 {
         self.domain.unwrap_or(127)
+    }
+
+    /// The VLAN of the PTP messages, if they are tagged.
+    pub fn vlan(&self) -> Option<u16> {
+        self.vlan
     }
 }
 

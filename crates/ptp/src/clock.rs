@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use statime::config::TimePropertiesDS;
+use statime::port::Measurement;
 use statime::time::{Duration, Time};
 
 #[derive(Default)]
@@ -17,6 +18,9 @@ pub(crate) struct Steering {
     /// How fast the offset grows, in parts per million.
     pub(crate) ppm: f64,
     pub(crate) has_been_set: bool,
+    /// The gateway's time when a Sync last gave a measurement, and when a Delay_Resp did.
+    pub(crate) sync_measured: Option<u64>,
+    pub(crate) delay_measured: Option<u64>,
 }
 
 impl Steering {
@@ -27,6 +31,12 @@ impl Steering {
 
     pub(crate) fn time_at(&self, time: u64) -> Time {
         Time::from_nanos(time.saturating_add_signed(self.offset_at(time)))
+    }
+
+    pub(crate) fn note(&mut self, measurement: &Measurement) {
+        let now = self.now;
+        self.sync_measured = measurement.raw_sync_offset.map(|_| now).or(self.sync_measured);
+        self.delay_measured = measurement.raw_delay_offset.map(|_| now).or(self.delay_measured);
     }
 
     fn steer(&mut self, step: i64, ppm: f64) -> Time {

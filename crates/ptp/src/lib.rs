@@ -6,6 +6,7 @@ mod servo;
 
 use std::collections::VecDeque;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::ops::RangeInclusive;
 use std::sync::RwLock;
 
 use clock::Clock;
@@ -42,6 +43,12 @@ const PRIORITY: u8 = 255;
 const EXPEDITED_FORWARDING: u8 = 46;
 /// A master that announces itself but sends no Sync for this long is of no use.
 const SYNC_TIMEOUT: u64 = 3_000_000_000;
+/// A master that has answered no Delay_Req for so many of its intervals, or for `SYNC_TIMEOUT` if that is longer,
+/// is of no use either. The requests are up to two intervals apart.
+const DELAY_TIMEOUT_INTERVALS: u64 = 8;
+/// The Delay_Req intervals that a master may ask for. ST 2059-2 allows 2⁻⁷ to 2⁴ s, and IEEE 1588 up to 2⁵ s.
+const DELAY_INTERVALS_LOG2: RangeInclusive<i8> = -7..=5;
+const DELAY_RESP: u8 = 9;
 /// Within this many nanoseconds of the master, the clock counts as set even if it was never stepped.
 const MAX_LOCK_OFFSET_NS: i128 = 1_000_000;
 
@@ -63,9 +70,9 @@ pub struct Transmit {
 pub enum Phase {
     /// No master has been followed yet.
     Listening,
-    /// The clock is being steered to a master whose Sync messages arrive.
+    /// The clock is being steered to a master whose Sync and Delay_Resp messages arrive.
     Following,
-    /// The master has gone, and the clock runs on at its last rate.
+    /// The master has gone, or no longer answers Delay_Req, and the clock runs on at its last rate.
     Holdover,
 }
 
@@ -90,6 +97,8 @@ pub struct Status {
 struct Requests {
     route: Route,
     outbox: VecDeque<(Transmit, Option<TimestampContext>)>,
+    /// The mean time between Delay_Req messages that the master has asked for.
+    delay_interval_log2: i8,
     delay_request: Option<u64>,
     announce_receipt: Option<u64>,
     filter_update: Option<u64>,
@@ -105,7 +114,9 @@ pub struct Follower {
     awaiting_timestamp: Option<TimestampContext>,
     next_bmca: u64,
     domain: u8,
-    last_sync: u64,
+    identity: [u8; 8],
+    /// When Sync messages began to give measurements, after the last gap in them.
+    synced_since: Option<u64>,
     grandmaster: Option<ClockIdentity>,
 }
 
@@ -116,7 +127,11 @@ impl Requests {
             match action {
                 PortAction::SendEvent { context, data, .. } => self.send(EVENT_PORT, data, Some(context)),
                 PortAction::SendGeneral { data, .. } => self.send(GENERAL_PORT, data, None),
-                PortAction::ResetDelayRequestTimer { duration } => self.delay_request = after(duration),
+                PortAction::ResetDelayRequestTimer { duration } => {
+                    // statime draws the time around the interval that it was made with.
+                    let scale = 2f64.powi((self.delay_interval_log2 - SYNC_INTERVAL_LOG2).into());
+                    self.delay_request = after(duration.mul_f64(scale));
+                }
                 PortAction::ResetAnnounceReceiptTimer { duration } => self.announce_receipt = after(duration),
                 PortAction::ResetFilterUpdateTimer { duration } => self.filter_update = after(duration),
                 // Only masters announce, sync and forward.
@@ -166,8 +181,9 @@ impl Follower {
             minor_ptp_version: PtpMinorVersion::Zero,
         };
         let (clock, random) = (Clock::default(), SmallRng::seed_from_u64(u64::from_be_bytes(identity)));
-        let (port, _) =
-            instance.add_port(port_config, KalmanConfiguration::default(), clock.clone(), random).end_bmca();
+        let (port, _) = instance
+            .add_port(port_config, (KalmanConfiguration::default(), clock.clone()), clock.clone(), random)
+            .end_bmca();
         let route = Route {
             source_mac: mac,
             destination_mac: Mac::of_group(GROUP),
@@ -180,6 +196,7 @@ impl Follower {
         let requests = Requests {
             route,
             outbox: VecDeque::new(),
+            delay_interval_log2: SYNC_INTERVAL_LOG2,
             delay_request: None,
             announce_receipt: None,
             filter_update: None,
@@ -192,9 +209,16 @@ impl Follower {
             awaiting_timestamp: None,
             next_bmca: 0,
             domain,
-            last_sync: 0,
+            identity,
+            synced_since: None,
             grandmaster: None,
         }
+    }
+
+    /// Sends on this VLAN, and ignores the messages of any other. Without a VLAN, the follower sends untagged
+    /// frames and listens to all.
+    pub fn set_vlan(&mut self, vlan: Option<u16>) {
+        self.requests.route.vlan = vlan;
     }
 
     /// Handles a frame that `arrived` at this time of the gateway's clock. Frames that are not PTP are
@@ -202,26 +226,31 @@ impl Follower {
     pub fn receive(&mut self, frame: &[u8], arrived: u64) {
         let now = self.tick(arrived);
         let (Ok(udp), Some(port)) = (Udp::parse(frame), &mut self.port) else { return };
+        // A tag with id 0 gives only a priority (IEEE 802.1Q).
+        if self.requests.route.vlan.is_some_and(|vlan| vlan != udp.vlan.unwrap_or(0)) {
+            return;
+        }
         let message = &frame[udp.payload];
-        let actions = match (udp.destination.port(), message) {
-            (EVENT_PORT, &[kind, _, _, _, domain, ..]) => {
-                if kind & 15 == 0 && domain == self.domain {
-                    self.last_sync = arrived;
-                }
+        if let Some(interval) = delay_interval(message, self.domain, self.identity) {
+            self.requests.delay_interval_log2 = interval;
+        }
+        let actions = match udp.destination.port() {
+            EVENT_PORT => {
                 let time = self.clock.steering().time_at(arrived);
                 port.handle_event_receive(message, time)
             }
-            (GENERAL_PORT, _) => port.handle_general_receive(message),
+            GENERAL_PORT => port.handle_general_receive(message),
             _ => return,
         };
         self.requests.take(actions, now);
-        self.note_master();
+        self.note_master(now);
     }
 
     /// Runs the timers, and returns the next frame to send. Call it every few milliseconds, and each time
     /// repeat the call until it returns `None`.
     pub fn poll(&mut self, now: u64) -> Option<Transmit> {
         let now = self.tick(now);
+        self.synced_since = self.synced_since.filter(|_| self.hears_sync());
         if now >= self.next_bmca {
             self.run_bmca(now);
         }
@@ -259,8 +288,7 @@ impl Follower {
 
     /// The follower's state at the latest time that it has been given.
     pub fn status(&self) -> Status {
-        let now = self.clock.steering().now;
-        let synced = self.grandmaster.is_some() && now < self.last_sync + SYNC_TIMEOUT;
+        let synced = self.grandmaster.is_some() && self.hears_sync() && self.hears_delay_responses();
         let estimate = self.port.as_ref().and_then(Port::port_current_ds_contribution).filter(|_| synced);
         Status {
             state: match (&estimate, self.grandmaster) {
@@ -278,6 +306,30 @@ impl Follower {
         }
     }
 
+    /// Whether a master's Sync messages have been arriving for a while, but no answer to a Delay_Req has.
+    pub fn lacks_delay_responses(&self) -> bool {
+        let now = self.clock.steering().now;
+        let has_waited = self.synced_since.is_some_and(|since| now >= since + self.delay_timeout());
+        has_waited && self.hears_sync() && !self.hears_delay_responses()
+    }
+
+    fn hears_sync(&self) -> bool {
+        let steering = self.clock.steering();
+        steering.sync_measured.is_some_and(|time| steering.now < time + SYNC_TIMEOUT)
+    }
+
+    /// From Sync messages alone, the filter cannot tell a drift of the clock from a change in the path delay. It
+    /// would report no offset while the clock ran free.
+    fn hears_delay_responses(&self) -> bool {
+        let steering = self.clock.steering();
+        steering.delay_measured.is_some_and(|time| steering.now < time + self.delay_timeout())
+    }
+
+    fn delay_timeout(&self) -> u64 {
+        let interval = Interval::from_log_2(self.requests.delay_interval_log2).as_core_duration();
+        SYNC_TIMEOUT.max(DELAY_TIMEOUT_INTERVALS * interval.as_nanos() as u64)
+    }
+
     fn tick(&mut self, time: u64) -> u64 {
         let mut steering = self.clock.steering();
         steering.now = steering.now.max(time);
@@ -293,12 +345,21 @@ impl Follower {
         self.next_bmca = now + self.instance.bmca_interval().as_nanos() as u64;
     }
 
-    fn note_master(&mut self) {
+    fn note_master(&mut self, now: u64) {
+        self.synced_since = self.synced_since.or(self.hears_sync().then_some(now));
         let Some(estimate) = self.port.as_ref().and_then(Port::port_current_ds_contribution) else { return };
         let offset = estimate.offset_from_master.nanos_rounded().abs();
         let measured = self.clock.steering().has_been_set || offset > 0;
-        if measured && offset < MAX_LOCK_OFFSET_NS {
+        if measured && self.hears_delay_responses() && offset < MAX_LOCK_OFFSET_NS {
             self.grandmaster = Some(self.instance.parent_ds().grandmaster_identity);
         }
     }
+}
+
+/// Returns the Delay_Req interval that a Delay_Resp asks of the clock `identity` (IEEE 1588-2008, sections 7.7.2.4
+/// and 13.8). A unicast response names none.
+fn delay_interval(message: &[u8], domain: u8, identity: [u8; 8]) -> Option<i8> {
+    let message: &[u8; 52] = message.first_chunk()?;
+    let is_for_us = message[0] & 15 == DELAY_RESP && message[4] == domain && message[44..] == identity;
+    Some(message[33] as i8).filter(|interval| is_for_us && DELAY_INTERVALS_LOG2.contains(interval))
 }

@@ -28,20 +28,23 @@ pub(crate) struct Servo {
     filter: KalmanFilter,
     threshold: Duration,
     state: LockState,
+    clock: crate::clock::Clock,
 }
 
 impl Filter for Servo {
-    type Config = KalmanConfiguration;
+    type Config = (KalmanConfiguration, crate::clock::Clock);
 
-    fn new(config: Self::Config) -> Self {
+    fn new((config, clock): Self::Config) -> Self {
         Self {
             threshold: config.step_threshold,
             filter: KalmanFilter::new(config),
             state: LockState::Unlocked,
+            clock,
         }
     }
 
     fn measurement<C: Clock>(&mut self, measurement: Measurement, clock: &mut C) -> FilterUpdate {
+        self.clock.steering().note(&measurement);
         let (expected, time) = (self.filter.current_estimates().offset_from_master, measurement.event_time);
         let offset = measurement.raw_sync_offset.or(measurement.raw_delay_offset);
         let is_outlier = offset.is_some_and(|offset| (offset - expected).abs() > self.threshold);

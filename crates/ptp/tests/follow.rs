@@ -31,39 +31,69 @@ fn message(kind: u8, domain: u8, sequence: u16, time: u64, rest: &[u8]) -> Vec<u
     .frame(&bytes)
 }
 
-fn run(follower: &mut Follower, milliseconds: std::ops::Range<u64>, master: Option<u8>) {
-    run_with(follower, milliseconds, master, 0, tai);
+#[derive(Clone, Copy)]
+struct Master {
+    domain: u8,
+    /// The Delay_Req interval that it asks for, if it answers at all.
+    delay_interval_log2: Option<i8>,
+    vlan: Option<u16>,
+}
+
+const MASTER: Master = Master { domain: 127, delay_interval_log2: Some(-3), vlan: None };
+
+impl Master {
+    fn frame(&self, kind: u8, sequence: u16, time: u64, rest: &[u8]) -> Vec<u8> {
+        let mut frame = message(kind, self.domain, sequence, time, rest);
+        frame[42 + 33] = self.delay_interval_log2.filter(|_| kind == 9).unwrap_or(-3) as u8;
+        frame.splice(
+            12..12,
+            self.vlan.into_iter().flat_map(|vlan| (0x8100_0000 | u32::from(vlan)).to_be_bytes()),
+        );
+        frame
+    }
+}
+
+/// Returns the number of Delay_Req messages.
+fn run(follower: &mut Follower, milliseconds: std::ops::Range<u64>, master: Option<Master>) -> usize {
+    run_with(follower, milliseconds, master, 0, tai)
 }
 
 /// Each Sync is read `late`.
 fn run_with(
     follower: &mut Follower,
     milliseconds: std::ops::Range<u64>,
-    master: Option<u8>,
+    master: Option<Master>,
     late: u64,
     tai: impl Fn(u64) -> u64,
-) {
+) -> usize {
+    let mut requests = 0;
     for tick in milliseconds.step_by(5) {
         let now = tick * MS;
         while let Some(transmit) = follower.poll(now) {
             follower.sent(now);
-            let request = &transmit.frame[Udp::parse(&transmit.frame).unwrap().payload];
+            requests += 1;
+            let udp = Udp::parse(&transmit.frame).unwrap();
+            let request = &transmit.frame[udp.payload];
             let sequence = u16::from_be_bytes([request[30], request[31]]);
-            if let Some(domain) = master {
-                follower.receive(
-                    &message(9, domain, sequence, tai(now + PATH), &request[20..30]),
-                    now + 3 * PATH,
-                );
+            if let Some(master) = master.filter(|it| it.delay_interval_log2.is_some() && it.vlan == udp.vlan)
+            {
+                follower
+                    .receive(&master.frame(9, sequence, tai(now + PATH), &request[20..30]), now + 3 * PATH);
             }
         }
-        let Some(domain) = master.filter(|_| tick % 125 == 0) else { continue };
+        let Some(master) = master.filter(|_| tick % 125 == 0) else { continue };
         let sequence = (tick / 125) as u16;
-        follower.receive(&message(0, domain, sequence, tai(now + MS), &[]), now + MS + PATH + late);
+        follower.receive(&master.frame(0, sequence, tai(now + MS), &[]), now + MS + PATH + late);
         if tick % 250 == 0 {
             let announce = [0, 37, 0, 1, 6, 0x21, 0, 0, 1, 2, 0, 0, 0xFF, 0xFE, 0, 0, 9, 0, 0, 0x20];
-            follower.receive(&message(11, domain, sequence / 2, 0, &announce), now + 2 * MS);
+            follower.receive(&master.frame(11, sequence / 2, 0, &announce), now + 2 * MS);
         }
     }
+    requests
+}
+
+fn follower() -> Follower {
+    Follower::new(Mac([2, 0, 0, 0, 0, 1]), [192, 0, 2, 1].into(), 127)
 }
 
 fn error(follower: &Follower, now: u64) -> u64 {
@@ -72,11 +102,11 @@ fn error(follower: &Follower, now: u64) -> u64 {
 
 #[test]
 fn follows_its_own_domain_holds_over_and_follows_again() {
-    let mut follower = Follower::new(Mac([2, 0, 0, 0, 0, 1]), [192, 0, 2, 1].into(), 127);
-    run(&mut follower, 0..10_000, Some(0));
+    let mut follower = follower();
+    run(&mut follower, 0..10_000, Some(Master { domain: 0, ..MASTER }));
     assert_eq!((follower.status().state, follower.tai_offset(0)), (Phase::Listening, None));
 
-    run(&mut follower, 10_000..70_000, Some(127));
+    run(&mut follower, 10_000..70_000, Some(MASTER));
     let status = follower.status();
     assert_eq!(
         (status.state, status.grandmaster.as_deref()),
@@ -92,14 +122,14 @@ fn follows_its_own_domain_holds_over_and_follows_again() {
     assert_eq!(follower.status().state, Phase::Holdover);
     assert!(error(&follower, 130_000 * MS) < 20_000);
 
-    run(&mut follower, 130_000..190_000, Some(127));
+    run(&mut follower, 130_000..190_000, Some(MASTER));
     assert_eq!(follower.status().state, Phase::Following);
     assert!(error(&follower, 190_000 * MS) < 1000);
 }
 
 fn following() -> Follower {
-    let mut follower = Follower::new(Mac([2, 0, 0, 0, 0, 1]), [192, 0, 2, 1].into(), 127);
-    run(&mut follower, 0..60_000, Some(127));
+    let mut follower = follower();
+    run(&mut follower, 0..60_000, Some(MASTER));
     follower
 }
 
@@ -107,9 +137,9 @@ fn following() -> Follower {
 fn messages_that_a_stall_has_delayed_do_not_move_the_clock() {
     let mut follower = following();
     for (start, late) in [(60_000, 2 * MS), (62_000, 4 * MS), (64_000, 30 * MS)] {
-        run_with(&mut follower, start..start + 505, Some(127), late, tai);
+        run_with(&mut follower, start..start + 505, Some(MASTER), late, tai);
         assert!(error(&follower, (start + 505) * MS) < 1000, "{}", error(&follower, (start + 505) * MS));
-        run(&mut follower, start + 550..start + 2000, Some(127));
+        run(&mut follower, start + 550..start + 2000, Some(MASTER));
     }
 }
 
@@ -130,9 +160,56 @@ fn a_master_whose_time_jumps_is_followed() {
         let (mut follower, jumped) = (following(), |now| tai(now).wrapping_add_signed(jump));
         for (milliseconds, most) in [(60_000..62_000, MS), (62_000..120_000, 1000)] {
             let now = milliseconds.end * MS;
-            run_with(&mut follower, milliseconds, Some(127), 0, jumped);
+            run_with(&mut follower, milliseconds, Some(MASTER), 0, jumped);
             let off = now.wrapping_add_signed(follower.tai_offset(now).unwrap()).abs_diff(jumped(now));
             assert!(off < most, "{off} ns off after a jump of {jump}");
         }
     }
+}
+
+#[test]
+fn sync_without_delay_responses_is_not_following() {
+    let (mut follower, deaf) = (follower(), Some(Master { delay_interval_log2: None, ..MASTER }));
+    let state = |follower: &Follower| (follower.status().state, follower.lacks_delay_responses());
+    run(&mut follower, 0..2000, deaf);
+    assert_eq!(state(&follower), (Phase::Listening, false));
+    run(&mut follower, 2000..10_000, deaf);
+    assert_eq!((state(&follower), follower.tai_offset(0)), ((Phase::Listening, true), None));
+
+    run(&mut follower, 10_000..70_000, Some(MASTER));
+    assert!(state(&follower) == (Phase::Following, false) && error(&follower, 70_000 * MS) < 1000);
+    run(&mut follower, 70_000..73_500, deaf);
+    assert_eq!((state(&follower), follower.status().offset_ns), ((Phase::Holdover, true), None));
+    run(&mut follower, 73_500..130_000, deaf);
+    assert!(error(&follower, 130_000 * MS) < 20_000, "{}", error(&follower, 130_000 * MS));
+    run(&mut follower, 130_000..140_000, None);
+    assert_eq!(state(&follower), (Phase::Holdover, false));
+}
+
+#[test]
+fn delay_requests_follow_the_masters_interval() {
+    // A unicast response has 127, which asks for nothing.
+    for (interval, requests) in [(-5, 2800..4000), (0, 95..145), (2, 20..40), (127, 850..1050)] {
+        let (mut follower, master) =
+            (follower(), Some(Master { delay_interval_log2: Some(interval), ..MASTER }));
+        run(&mut follower, 0..30_000, master);
+        let mut sent = 0;
+        for second in 30..150 {
+            sent += run(&mut follower, second * 1000..second * 1000 + 1000, master);
+            assert_eq!(follower.status().state, Phase::Following, "{interval}, at {second} s");
+        }
+        let error = error(&follower, 150_000 * MS);
+        assert!(requests.contains(&sent) && error < 1000, "{interval}: {sent} requests, {error} ns off");
+    }
+}
+
+#[test]
+fn with_a_vlan_only_the_master_on_that_vlan_is_followed() {
+    let mut follower = follower();
+    follower.set_vlan(Some(100));
+    for (start, vlan) in [(0, None), (10_000, Some(101))] {
+        assert_eq!(run(&mut follower, start..start + 10_000, Some(Master { vlan, ..MASTER })), 0);
+    }
+    run(&mut follower, 20_000..80_000, Some(Master { vlan: Some(100), ..MASTER }));
+    assert!(follower.status().state == Phase::Following && error(&follower, 80_000 * MS) < 1000);
 }

@@ -103,7 +103,7 @@ pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
         all.extend(outputs.map(|output| member(output.address, output.vlan, None)));
     }
     all.extend((config.ptp_port() == Some(port)).then_some(Membership {
-        vlan: None,
+        vlan: config.clock.vlan(),
         group: ptp::GROUP,
         source: None,
     }));

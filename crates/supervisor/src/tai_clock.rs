@@ -19,14 +19,17 @@ struct PtpPort {
     port: usize,
     /// The state and the grandmaster that the log last gave.
     logged: (Phase, Option<String>),
+    /// Whether the log has said that Delay_Req messages go unanswered, since they were last answered.
+    warned_of_delay: bool,
 }
 
 impl TaiClock {
     pub(crate) fn new(config: &Config, clock: Clock, ports: &[PortFacts]) -> Self {
         let ptp = config.ptp_port().and_then(|port| {
-            let follower =
+            let mut follower =
                 Follower::new(ports[port].mac, config.ports[port].address?.host, config.clock.domain());
-            Some(PtpPort { follower, port, logged: (Phase::Listening, None) })
+            follower.set_vlan(config.clock.vlan());
+            Some(PtpPort { follower, port, logged: (Phase::Listening, None), warned_of_delay: false })
         });
         let paces = config.streams.iter().any(|stream| stream.settings().pacing != Pacing::Off);
         let matters = config.clock.source.map_or(paces, |source| source == ClockSource::System);
@@ -70,9 +73,17 @@ impl PtpPort {
         match &state {
             _ if state == self.logged => {}
             (Phase::Following, Some(master)) => info!("PTP: following grandmaster {master}"),
-            _ => warn!("PTP: the grandmaster has gone; in holdover"),
+            _ => warn!("PTP: the grandmaster can no longer be followed; in holdover"),
         }
         self.logged = state;
+        let lacks_responses = self.follower.lacks_delay_responses();
+        if lacks_responses && !self.warned_of_delay {
+            warn!(
+                "PTP: Sync messages arrive, but no Delay_Req is answered, so the clock cannot be followed; check \
+                 that the master measures delay end to end, and that `vlan` in [clock] is the master's VLAN"
+            );
+        }
+        self.warned_of_delay = lacks_responses;
         self.follower.tai_offset(clock.now())
     }
 }

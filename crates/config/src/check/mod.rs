@@ -34,6 +34,9 @@ fn clock(config: &Config) -> Result<(), Fault> {
             }
         }
         (_, Some(_)) => refuse!("clock.port", "`port` is for PTP; add source = \"ptp\", or remove it"),
+        (_, None) if config.clock.vlan.is_some() => {
+            refuse!("clock.vlan", "`vlan` is for PTP; add source = \"ptp\" and a `port`, or remove it")
+        }
         (_, None) => {}
     }
     Ok(())
