@@ -71,6 +71,10 @@ fn a_snooping_bridge_keeps_delivering_through_time_outs_and_link_loss() {
         );
         let table = namespace.run("bridge -d mdb show");
         assert_eq!(table.contains("src 192.0.2.1"), version == 3 && !source.is_empty(), "{table}");
+        assert_eq!(
+            gateway.log().matches("port monitor: the querier uses IGMPv2").count(),
+            usize::from(version == 2)
+        );
 
         // With no querier, only the gateway's own join can bring the stream back.
         namespace.run("ip link set switch type bridge mcast_membership_interval 26000 mcast_query_interval 12500; ip link set port2 down");

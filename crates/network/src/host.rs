@@ -8,7 +8,7 @@ use wire::{Ethernet, Ipv4, Mac, checksum};
 use crate::arp::{self, Arp};
 use crate::frames::{Identity, IpHeader};
 use crate::igmp::{self, Igmp};
-use crate::{Membership, Nanos, Neighbour, Reach, SECOND};
+use crate::{Membership, Nanos, Neighbour, Reach, SECOND, Vlan};
 
 const ICMP: u8 = 1;
 const ECHO_REPLY: u8 = 0;
@@ -65,6 +65,11 @@ impl Host {
     /// Replaces the host's multicast memberships, and queues the joins and leaves that follow.
     pub fn want_groups(&mut self, wanted: &[Membership], now: Nanos) {
         self.igmp.set_memberships(&self.us, wanted, now, &mut self.outbox);
+    }
+
+    /// Returns the VLANs on which an IGMPv2 or IGMPv1 querier has taken the source filter from a membership.
+    pub fn unfiltered_vlans(&self, now: Nanos) -> impl Iterator<Item = Vlan> {
+        self.igmp.unfiltered_vlans(now)
     }
 
     /// Replaces the set of neighbours whose MAC addresses the host resolves and refreshes.

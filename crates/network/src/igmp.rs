@@ -86,8 +86,7 @@ struct ReportBuilder<'a> {
 
 impl<'a> ReportBuilder<'a> {
     fn new(us: &'a Identity, vlan: Vlan, state: &VlanState, now: Nanos, out: &'a mut Vec<Vec<u8>>) -> Self {
-        let version = state.old_querier.filter(|old| now < old.1).map_or(3, |old| old.0);
-        Self { us, vlan, version, records: Vec::new(), out }
+        Self { us, vlan, version: state.version(now), records: Vec::new(), out }
     }
 
     fn state(&mut self, group: Ipv4Addr, sources: &Sources) {
@@ -214,15 +213,25 @@ impl Igmp {
             (_, tenths @ ..128) => (3, tenths),
             (_, code) => (3, (code & 15 | 16) << ((code >> 4 & 7) + 3)),
         };
-        if version < 3 {
+        // An IGMPv1 query is always general (RFC 1112, appendix I).
+        let asked = if version == 1 { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::new(a, b, c, d) };
+        // Only a general query shows the querier's version (RFC 3376, section 7.2.1). A switch that snoops may send
+        // an old group-specific query whenever any host leaves.
+        if version < 3 && asked.is_unspecified() {
             state.old_querier = Some((version, now + OLD_QUERIER_TIMEOUT));
         }
         // The answer is due in the first half of the time allowed, so that a busy control thread is not late.
         let time = now + fastrand::u64(..=(tenths * 50 * MILLISECOND).min(SECOND));
-        let asked = Ipv4Addr::new(a, b, c, d);
         for &group in state.groups.keys().filter(|&&group| asked.is_unspecified() || asked == group) {
             state.answers.entry(group).and_modify(|due| *due = time.min(*due)).or_insert(time);
         }
+    }
+
+    /// The VLANs on which a source-specific group is joined in a version that cannot name a source.
+    pub(crate) fn unfiltered_vlans(&self, now: Nanos) -> impl Iterator<Item = Vlan> {
+        let is_unfiltered =
+            move |state: &VlanState| state.version(now) < 3 && state.groups.values().any(Option::is_some);
+        self.vlans.iter().filter(move |(_, state)| is_unfiltered(state)).map(|(&vlan, _)| vlan)
     }
 
     pub(crate) fn poll(&mut self, us: &Identity, now: Nanos, out: &mut Vec<Vec<u8>>) {
@@ -248,6 +257,10 @@ impl Igmp {
 }
 
 impl VlanState {
+    fn version(&self, now: Nanos) -> u8 {
+        self.old_querier.filter(|old| now < old.1).map_or(3, |old| old.0)
+    }
+
     fn announce_changes_from(
         &mut self,
         old: &BTreeMap<Ipv4Addr, Sources>,

@@ -74,6 +74,21 @@ fn falls_back_to_version_2_while_such_a_querier_is_heard() {
 }
 
 #[test]
+fn only_a_general_query_takes_the_source_filter_away() {
+    let mut host = host(1);
+    let unfiltered = |host: &Host, seconds: u64| Vec::from_iter(host.unfiltered_vlans(seconds * SECOND));
+    host.want_groups(&[member(2, Some(7))], 0);
+    host.poll(SECOND);
+    host.receive(&query(&[0x11, 10, 0, 0, 239, 1, 1, 2]), 2 * SECOND);
+    assert_eq!((said(host.poll(4 * SECOND))[0][0], unfiltered(&host, 4)), (0x22, vec![]));
+
+    host.receive(&query(&[0x11, 100, 0, 0, 0, 0, 0, 0]), 5 * SECOND);
+    assert_eq!((unfiltered(&host, 5), unfiltered(&host, 266)), (vec![None], vec![]));
+    host.want_groups(&[member(2, None)], 6 * SECOND);
+    assert_eq!(unfiltered(&host, 6), [], "a group without a source has no filter to lose");
+}
+
+#[test]
 fn a_thousand_groups_are_reported_in_frames_that_fit() {
     let mut host = host(1);
     let groups: Vec<_> = (0..1024)

@@ -9,11 +9,14 @@ struct Path {
     one_way: u64,
     /// How many of every thousand packets are lost.
     lost: u64,
+    /// Whether anything reaches the receiver.
+    delivers: bool,
     reports_return: bool,
     sequence_advances: bool,
 }
 
-const CLEAR: Path = Path { one_way: 10 * MS, lost: 0, reports_return: true, sequence_advances: true };
+const CLEAR: Path =
+    Path { one_way: 10 * MS, lost: 0, delivers: true, reports_return: true, sequence_advances: true };
 
 struct Link {
     sender: Sender,
@@ -43,12 +46,15 @@ impl Link {
             self.now += 50 * MS;
             if self.sender.trip().is_none() {
                 self.sent.packets += 1000;
+            }
+            if self.sender.trip().is_none() && path.delivers {
                 self.received.packets += 1000 - path.lost;
                 self.received.lost += path.lost;
                 self.received.highest_sequence += 1000 * u32::from(path.sequence_advances);
             }
             if let Some(report) =
                 self.sender.poll(&self.sent, self.now, 1_800_000_000_000 * MS + self.now, false)
+                && path.delivers
             {
                 self.receiver.receive(&report, 7, self.now + path.one_way);
             }
@@ -88,6 +94,15 @@ fn each_breaker_trips_on_its_own_fault_only() {
     let (mut link, deaf) = (Link::new(), Path { reports_return: false, ..CLEAR });
     assert_eq!((link.run(14, deaf), link.run(2, deaf)), (None, Some(Trip::RtcpTimeout)));
     assert_eq!((link.run(10, CLEAR), link.run(15, CLEAR)), (Some(Trip::RtcpTimeout), None));
+}
+
+#[test]
+fn empty_receiver_reports_do_not_restart_an_output() {
+    let (mut link, broken) = (Link::new(), Path { delivers: false, ..CLEAR });
+    assert_eq!((link.run(30, CLEAR), link.run(25, broken)), (None, Some(Trip::RtcpTimeout)));
+    let stopped_at = link.sent.packets;
+    assert_eq!((link.run(120, broken), link.sent.packets), (Some(Trip::RtcpTimeout), stopped_at));
+    assert_eq!((link.run(15, CLEAR), link.run(120, CLEAR)), (None, None));
 }
 
 #[test]

@@ -23,7 +23,7 @@ const TCP_MULTIPLE: f64 = 10.0;
 #[serde(rename_all = "snake_case")]
 pub enum Trip {
     /// The receiver has stopped reporting (RFC 8083, section 4.1). The output resumes when the receiver
-    /// reports again, but no sooner than 15 seconds after the trip.
+    /// reports on it again, but no sooner than 15 seconds after the trip.
     RtcpTimeout,
     /// The receiver reports that no packets arrive (RFC 8083, section 4.2).
     MediaTimeout,
@@ -80,17 +80,12 @@ impl Breaker {
         }
     }
 
-    /// Ends an RTCP timeout, once the output has been stopped for as long as the timeout (RFC 8083,
-    /// section 4.5).
-    pub(super) fn handle_any_report(&mut self, now: Nanos) {
+    pub(super) fn handle_report(&mut self, feedback: Feedback, round_trip: Option<Nanos>) {
+        let now = feedback.time;
+        // An RTCP timeout ends once the output has been stopped for as long as the timeout (RFC 8083, section 4.5).
         if self.trip == Some(Trip::RtcpTimeout) && now > self.tripped + RTCP_TIMEOUT {
             *self = Self::new(now);
         }
-    }
-
-    pub(super) fn handle_report(&mut self, feedback: Feedback, round_trip: Option<Nanos>) {
-        let now = feedback.time;
-        self.handle_any_report(now);
         self.last_report = now;
         if let Some(sample) = round_trip.map(seconds) {
             self.round_trip = Some(self.round_trip.map_or(sample, |old| 0.8 * old + 0.2 * sample));

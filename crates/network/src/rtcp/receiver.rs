@@ -31,6 +31,8 @@ pub struct Receiver {
     reported: Received,
     /// The last sender report's SSRC, the middle 32 bits of its NTP timestamp, and its time of arrival.
     last_report: Option<(u32, u32, Nanos)>,
+    /// Whether any report of the sender's has come since this receiver last reported.
+    has_heard_sender: bool,
 }
 
 impl Receiver {
@@ -42,6 +44,7 @@ impl Receiver {
             timer: Timer::starting(now),
             reported: Received::default(),
             last_report: None,
+            has_heard_sender: false,
         }
     }
 
@@ -51,10 +54,13 @@ impl Receiver {
         for packet in packets(datagram) {
             match packet {
                 Packet::Sr(report) if report.ssrc() == sender => {
-                    (self.last_report, heard) =
-                        (Some((sender, (report.ntp_timestamp() >> 16) as u32, now)), true);
+                    self.last_report = Some((sender, (report.ntp_timestamp() >> 16) as u32, now));
+                    (self.has_heard_sender, heard) = (true, true);
                 }
-                Packet::Bye(bye) if bye.ssrcs().any(|ssrc| ssrc == sender) => self.last_report = None,
+                Packet::Rr(report) if report.ssrc() == sender => self.has_heard_sender = true,
+                Packet::Bye(bye) if bye.ssrcs().any(|ssrc| ssrc == sender) => {
+                    (self.last_report, self.has_heard_sender) = (None, false);
+                }
                 _ => {}
             }
         }
@@ -70,11 +76,12 @@ impl Receiver {
         let (arrived, lost) =
             (received.packets.saturating_sub(before.packets), received.lost.saturating_sub(before.lost));
         let mut report = ReceiverReport::builder(self.ssrc);
-        if arrived > 0 {
+        // A sender that a circuit breaker has stopped resumes only when a block shows that it can be heard.
+        if std::mem::take(&mut self.has_heard_sender) || arrived > 0 {
             let last = self.last_report.filter(|last| last.0 == received.ssrc);
             report = report.add_report_block(
                 ReportBlock::builder(received.ssrc)
-                    .fraction_lost((lost * 256 / (arrived + lost)) as u8)
+                    .fraction_lost((lost * 256 / (arrived + lost).max(1)).min(255) as u8)
                     .cumulative_lost(received.lost.min(MAX_CUMULATIVE_LOST) as u32)
                     .extended_sequence_number(received.highest_sequence)
                     .interarrival_jitter(received.jitter_ticks)

@@ -108,11 +108,8 @@ impl Sender {
         mut blocks: impl Iterator<Item = ReportBlock<'a>>,
         now: Nanos,
     ) {
-        let Some(block) = blocks.find(|block| block.ssrc() == self.sent.ssrc) else {
-            // A report has no block for an output that has stopped, but still shows that the receiver is
-            // there.
-            return self.breaker.iter_mut().for_each(|breaker| breaker.handle_any_report(now));
-        };
+        // A report without a block for this output does not show that anything reaches the receiver.
+        let Some(block) = blocks.find(|block| block.ssrc() == self.sent.ssrc) else { return };
         // The round trip is the arrival time less LSR and DLSR (RFC 3550, section 6.4.1).
         let answered = self.reports.iter().find(|report| report.0 == block.last_sender_report_timestamp());
         let held = (u64::from(block.delay_since_last_sender_report_timestamp()) * SECOND) >> 16;

@@ -87,6 +87,7 @@ impl HostStack {
         if now >= self.next_review {
             self.next_review = now + REVIEW_INTERVAL;
             self.hosts.watch_links(ports, channels, report, now);
+            self.hosts.watch_queriers(report, now);
             self.hosts.set_rtcp_peers(self.rtcp.peers(report).collect());
             self.update_outputs(slots, channels, report);
             send_all(self.rtcp.poll(&self.hosts, report, now, |_| false), channels);

@@ -20,6 +20,8 @@ pub(super) struct Hosts {
     /// By stream, then by output: its port and next hop, if it is enabled.
     outputs: Vec<Vec<Option<(usize, NextHop)>>>,
     rtcp_peers: BTreeSet<(usize, Neighbour)>,
+    /// The ports and VLANs of which the log has said that their joins name no source.
+    unfiltered: BTreeSet<(usize, Option<u16>)>,
 }
 
 impl Hosts {
@@ -37,6 +39,7 @@ impl Hosts {
             facts,
             outputs: Vec::new(),
             rtcp_peers: BTreeSet::new(),
+            unfiltered: BTreeSet::new(),
         }
     }
 
@@ -121,6 +124,22 @@ impl Hosts {
                 report.link_losses += 1;
             }
         }
+    }
+
+    /// Warns when an old querier takes a source filter away.
+    pub(super) fn watch_queriers(&mut self, report: &Report, now: Nanos) {
+        let hosts = self.hosts.iter().enumerate().filter_map(|(port, host)| Some((port, host.as_ref()?)));
+        let unfiltered: BTreeSet<_> =
+            hosts.flat_map(|(port, host)| host.unfiltered_vlans(now).map(move |vlan| (port, vlan))).collect();
+        for &(port, vlan) in unfiltered.difference(&self.unfiltered) {
+            warn!(
+                "port {}{}: the querier uses IGMPv2 or IGMPv1, so joins cannot name their `source`; a group will \
+                 arrive from every sender, or in 232.0.0.0/8 not at all; set the querier to IGMPv3",
+                report.ports[port].name,
+                vlan.map(|vlan| format!(", VLAN {vlan}")).unwrap_or_default()
+            );
+        }
+        self.unfiltered = unfiltered;
     }
 
     pub(super) fn poll(&mut self, now: Nanos) -> Vec<ControlFrame> {
