@@ -61,6 +61,16 @@ fn complaints(host: &Scratch, status: i32) -> String {
 }
 
 #[test]
+fn doctor_asks_for_no_iommu_where_no_port_needs_one() {
+    let (vendor, driver) = (format!("{NIC}/vendor"), format!("{NIC}/driver"));
+    let off = ("sys/kernel/iommu_groups/7/devices/0000:17:00.0", "-");
+    assert_eq!(complaints(&host(&[off, (&vendor, "0x15b3"), (&driver, "->mlx5_core")]), 0), "");
+    let with_virtual_device = host(&[off]);
+    with_virtual_device.write("a.toml", port("wan", "net_null0"));
+    assert_eq!(complaints(&with_virtual_device, 0), "");
+}
+
+#[test]
 fn doctor_names_each_fault_and_its_fix() {
     assert_eq!(complaints(&host(&[]), 0), "");
     let (driver, vendor, device) =

@@ -82,6 +82,9 @@ impl Nics {
         if !machine.names("sys/kernel/iommu_groups").is_empty() {
             return Finding::ok(CHECK, "it is on");
         }
+        if !self.nics.iter().any(Nic::needs_vfio) {
+            return Finding::ok(CHECK, "it is off, and no port needs it");
+        }
         let fix = boot_with("intel_iommu=on iommu=pt") + ", with VT-d or AMD-Vi on in the firmware";
         let does_without = machine.text("sys/module/vfio/parameters/enable_unsafe_noiommu_mode") == "Y";
         Finding::warning(CHECK, "it is off, and VFIO needs it to give DPDK any NIC but a ConnectX", fix)
