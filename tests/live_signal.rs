@@ -51,7 +51,12 @@ fn verify_checks_both_legs_of_a_pair() {
     let verified = json(&verify(second).ok().stdout);
     assert_eq!(verified["packets"], generated["packets"]);
     assert_eq!(verified["pictures_exact"], 4 * gateway::markers(&legs[1]));
-    verify("233.252.0.9:5004").exits(1, "nothing arrived for 2 of the flows");
+    verify("233.252.0.9:5004").exits(1, "2 of the flows stopped or never arrived");
+
+    let mut stopped = records;
+    stopped.retain(|record| record.destination().to_string() != second || *record == legs[1][0]);
+    pcap::write(&scratch.path("sent.pcap"), &stopped);
+    verify(second).exits(1, "1 of the flows stopped or never arrived");
 }
 
 /// The latency is on the benchmark's virtual clock, and shows whether the streams kept their schedule.

@@ -96,11 +96,11 @@ pub(super) fn verify(arguments: &Verify) -> anyhow::Result<()> {
     let (mut port, flows, duration) = arguments.signal.open()?;
     let verified = port.receive(&card, flows, arguments.sample, duration, &stop);
     writeln!(stdout(), "{}", serde_json::to_string_pretty(&verified)?)?;
-    let Verified { verdict, flows_silent, .. } = verified;
+    let Verified { verdict, flows_incomplete, .. } = verified;
     ensure!(verdict.packets > 0, "nothing arrived for {}; check --address", flows.0);
     ensure!(
-        flows_silent == 0 || arguments.signal.second_address.is_none(),
-        "nothing arrived for {flows_silent} of the flows; check --address, --second-address and --streams"
+        flows_incomplete == 0,
+        "{flows_incomplete} of the flows stopped or never arrived; check the sender, --streams and both addresses"
     );
     ensure!(
         verdict.is_perfect(),

@@ -145,7 +145,7 @@ pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
     // Each stream may hold part of a packet, or of a picture if it is paced.
     let held = case.streams as u64 * if case.paced { 600 } else { 2 } + BURST as u64;
     let all_came_out = checker.verdict.packets / legs + held >= generator.bytes / 1432;
-    if !checker.verdict.is_perfect() || !all_came_out || checker.silent_flows() > 0 {
+    if !checker.verdict.is_perfect() || !all_came_out || checker.incomplete_flows() > 0 {
         return Err(Error::WrongOutput(checker.verdict));
     }
     let gigabits_per_second = generator.bytes as f64 * 8.0 / busy as f64;

@@ -11,12 +11,15 @@ use wire::{Rtp, Udp};
 use crate::card::{TestCard, flow_of};
 use crate::lag::Lag;
 
+/// A packet that is up to this far behind its flow is repeated or late, and does not follow an outage.
+const MAX_DISORDER: u16 = 1024;
+
 /// What a checker has found in the packets that it was given.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Verdict {
     /// Packets received.
     pub packets: u64,
-    /// Packets missing from the sequence numbers.
+    /// Packets missing from the sequence numbers. A repeated or late packet also counts as one.
     pub packets_lost: u64,
     /// Pictures that were compared with the card byte for byte, and found the same.
     pub pictures_exact: u64,
@@ -68,9 +71,12 @@ impl Checker {
         }
     }
 
-    /// The flows of which no packet has come.
-    pub(crate) fn silent_flows(&self) -> usize {
-        self.streams.iter().filter(|stream| stream.next_sequence.is_none()).count()
+    /// The flows that have brought nothing, or clearly fewer pictures than another flow. Sequence numbers cannot
+    /// show that a flow has stopped. The margin is for flows that are out of step when the checking ends.
+    pub(crate) fn incomplete_flows(&self) -> usize {
+        let most = self.streams.iter().map(|stream| stream.pictures_ended).max().unwrap_or(0);
+        let least = most.saturating_sub(2 + most / 20);
+        self.streams.iter().filter(|it| it.next_sequence.is_none() || it.pictures_ended < least).count()
     }
 
     /// The most by which any flow has fallen behind its timestamps.
@@ -114,9 +120,14 @@ impl Checker {
         let Some((number, rtp)) = self.find(udp.destination).zip(Rtp::parse(packet).ok()) else { return };
         let stream = &mut self.streams[number];
         self.verdict.packets += 1;
-        let expected = stream.next_sequence.replace(rtp.header.sequence.wrapping_add(1));
-        self.verdict.packets_lost +=
-            expected.map_or(0, |expected| u64::from(rtp.header.sequence.wrapping_sub(expected)));
+        let sequence = rtp.header.sequence;
+        let skipped = sequence.wrapping_sub(stream.next_sequence.unwrap_or(sequence));
+        if skipped > u16::MAX - MAX_DISORDER {
+            self.verdict.packets_lost += 1;
+        } else {
+            self.verdict.packets_lost += u64::from(skipped);
+            stream.next_sequence = Some(sequence.wrapping_add(1));
+        }
         if (stream.pictures_ended + number as u64).is_multiple_of(self.sample) {
             let whole = stream.assembler.push(packet);
             let found = whole.and_then(|whole| {
@@ -177,6 +188,8 @@ mod tests {
         assert_eq!(verdict([0, 1, 2], |_| {}), (3, 0, 0));
         assert_eq!(verdict([0, 1, 2], |frames| frames[30][200] ^= 1), (2, 1, 0));
         assert_eq!(verdict([0, 1, 2], |frames| drop(frames.remove(30))), (2, 1, 1));
+        assert_eq!(verdict([0, 1, 2], |frames| frames.insert(30, frames[29].clone())), (2, 1, 1));
+        assert_eq!(verdict([0, 1, 2], |frames| frames.swap(30, 31)), (2, 1, 2));
         assert_eq!(verdict([0, 1, 1], |_| {}), (2, 1, 0));
     }
 }

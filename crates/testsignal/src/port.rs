@@ -53,8 +53,8 @@ pub struct Verified {
     /// The counts of packets and pictures, on all legs together.
     #[serde(flatten)]
     pub verdict: Verdict,
-    /// The flows of which no packet came.
-    pub flows_silent: usize,
+    /// The flows that brought nothing, or clearly fewer pictures than another flow.
+    pub flows_incomplete: usize,
     /// How much further a flow was behind its timestamps at the end than at its best, for the worst flow. It
     /// compares the earliest pictures of each half second, so a passing stall does not count.
     pub latency_growth_ns: Nanos,
@@ -169,7 +169,7 @@ impl TestPort {
             }
             burst.drain(..).for_each(|packet| checker.take(&packet));
         }
-        let (flows_silent, latency_growth_ns) = (checker.silent_flows(), checker.latency_growth());
-        Verified { verdict: checker.verdict, flows_silent, latency_growth_ns }
+        let (flows_incomplete, latency_growth_ns) = (checker.incomplete_flows(), checker.latency_growth());
+        Verified { verdict: checker.verdict, flows_incomplete, latency_growth_ns }
     }
 }
