@@ -13,7 +13,8 @@ pub(crate) struct Step<'a, I> {
     pub(crate) tai_offset: i64,
     /// Set by a stage that keeps a packet, so that the engine looks at its timers and budget only then.
     pub(crate) holding: bool,
-    /// True if the call has only queued packets behind the pacer's first, so that no timer needs updating.
+    /// True if the call has only queued packets behind the pacer's first, and has not moved that packet's time. No
+    /// timer then needs updating.
     pub(crate) routine: bool,
 }
 

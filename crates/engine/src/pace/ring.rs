@@ -6,8 +6,8 @@
 use crate::Io;
 use crate::io::prefetch_lines;
 
-/// The initial capacity, which is enough for an HD pair at the default delay. Blocks this small lie side by side in the heap.
-/// Each large block has page tables of its own, which makes a TLB miss several times as slow.
+/// The initial capacity, which is enough for an HD pair at the default delay. Blocks this small lie side by side
+/// in the heap. Each large block has page tables of its own, which makes a TLB miss several times as slow.
 const SMALL: usize = 640;
 
 #[repr(C)] // The usual packet needs only the start.
