@@ -91,11 +91,42 @@ fn doctor_names_each_fault_and_its_fix() {
         (&[("sys/devices/system/node/node1/cpulist", "0-3")], 0, "core 7 is not on a NIC's node"),
         (&[("sys/devices/system/cpu/isolated", "")], 0, "isolcpus=7 nohz_full=7"),
         (&connectx, 0, "0000:17:00.0,tx_pp=500"),
-        (&[connectx[0], (&device, "0x1021")], 1, "--bind=mlx5_core"),
+        (&[connectx[0], (&device, "0x1021"), (&format!("{NIC}/resource0"), "")], 1, "--bind=mlx5_core"),
     ];
     for (changes, status, words) in cases {
         let complaints = complaints(&host(changes), status);
         assert!(complaints.contains(words) && complaints.lines().count() == 1, "{changes:?}: {complaints}");
+    }
+}
+
+#[test]
+fn doctor_names_what_the_service_lacks_and_the_set_up_script_grants_it() {
+    let file = |name| format!("{NIC}/{name}");
+    let (vendor, device, driver, bar) = (file("vendor"), file("device"), file("driver"), file("resource0"));
+    let (unit, root) =
+        (("lib/systemd/system/xsgate.service", ""), ("proc/self/status", "CapEff: ffffffffff"));
+    let connectx_7 = [(&*vendor, "0x15b3"), (&device, "0x1021"), (&driver, "->mlx5_core"), unit, (&bar, "")];
+    let no_iommu = [
+        ("sys/kernel/iommu_groups/7/devices/0000:17:00.0", "-"),
+        ("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "Y"),
+        unit,
+        root,
+    ];
+    // Each host's last file is what its user needs.
+    for (files, flags, status) in [(&connectx_7[..], "", 0), (&no_iommu, "--no-iommu ", 1)] {
+        assert!(complaints(&host(&files[..files.len() - 1]), status).contains("this user"));
+        let host = host(files);
+        let found = complaints(&host, 0);
+        assert!(
+            found.contains("the service") && found.contains(&format!("set-up-host {flags}PAGES")),
+            "{found}"
+        );
+        let mut script = Command::new(common::checkout().join("dpdk-config/set-up-host"));
+        common::run(script.args(format!("{flags}512 0000:17:00.0").split(' ')).env("DESTDIR", host.folder()))
+            .ok();
+        assert_eq!(complaints(&host, 0), "");
+        let drop_in = fs::read_to_string(host.path("etc/systemd/system/xsgate.service.d/nics.conf")).unwrap();
+        assert_eq!(drop_in.contains("--bind=vfio-pci"), status == 1, "{drop_in}");
     }
 }
 
@@ -162,6 +193,8 @@ fn the_package_holds_a_demo_that_runs_a_manual_completions_and_a_sound_unit() {
         ["librte-eal", "librte-net-ring", "librte-mempool-ring"].iter().all(|name| depends.contains(name)),
         "{depends}"
     );
+    let recommends = dpkg(&["--field", package.trim(), "Recommends"]);
+    assert!(["iavf", "igc", "ena"].iter().all(|name| recommends.contains(&format!("librte-net-{name}"))));
     dpkg(&["--extract", package.trim(), "root"]);
     let installed = |arguments: &[&str]| {
         common::run(Command::new(scratch.path("root/usr/bin/xsgate")).args(arguments)).ok().stdout

@@ -9,22 +9,9 @@ use common::pcap::{self, Record};
 use common::{Scratch, testcard};
 use gateway::namespace::Namespace;
 use gateway::{
-    FLOW_IN, FLOW_OUT, LISTEN, NO_HUGEPAGES, file_ports, packed, port, readdressed, sent_to, stream,
+    FLOW_IN, FLOW_OUT, LISTEN, NO_HUGEPAGES, endless_card, file_ports, host, packed, port, readdressed,
+    sent_to, small_card, stream,
 };
-
-fn card(scratch: &Scratch, repeat: usize) -> Vec<Record> {
-    packed(scratch, &testcard("180p.jxs"), &format!("--mode codestream --rate 50 --repeat {repeat}"))
-}
-
-/// The port `in` repeats eight pictures for ever, as fast as they are paced.
-fn endless_card(scratch: &Scratch) -> String {
-    pcap::write(&scratch.path("in.pcap"), &card(scratch, 1));
-    format!("{NO_HUGEPAGES}{}", port("in", "net_pcap0,rx_pcap=in.pcap,infinite_rx=1"))
-}
-
-fn host(name: &str, device: &str, address: &str) -> String {
-    format!("{}address = '{address}/24'\n", port(name, device))
-}
 
 #[test]
 fn a_snooping_bridge_keeps_delivering_through_time_outs_and_link_loss() {
@@ -94,16 +81,6 @@ fn a_snooping_bridge_keeps_delivering_through_time_outs_and_link_loss() {
     }
 }
 
-const RECEIVER: &str = "
-import socket, sys
-receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-receiver.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)  # SO_RCVBUFFORCE
-receiver.bind((sys.argv[1], int(sys.argv[2])))
-with open(sys.argv[3], 'wb', buffering=0) as file:
-    while True:
-        file.write(receiver.recv(9000)[16:])
-";
-
 #[test]
 fn ping_answers_and_sockets_get_exact_pictures_through_arp() {
     let Some(mut namespace) = Namespace::new() else { return };
@@ -116,10 +93,9 @@ fn ping_answers_and_sockets_get_exact_pictures_through_arp() {
     );
     let files = [scratch.path("near"), scratch.path("far")];
     for (file, (address, udp_port)) in files.iter().zip([("192.0.2.9", 6000), ("198.51.100.7", 6002)]) {
-        namespace.spawn(&["python3", "-c", RECEIVER, address, &udp_port.to_string(), file.to_str().unwrap()]);
-        namespace.await_udp_socket(udp_port);
+        namespace.receive_into(file, address, udp_port);
     }
-    let original = card(&scratch, 2);
+    let original = small_card(&scratch, 2);
     pcap::write(&scratch.path("in.pcap"), &original);
     let outputs = ["192.0.2.77:6000", "192.0.2.9:6000", "198.51.100.7:6002"].map(|address| ("lan", address));
     let lan = host("lan", "ours", "192.0.2.1") + "gateway = '192.0.2.9'\n";
@@ -217,7 +193,7 @@ fn dissect(capture: &std::path::Path, udp_port: u16) -> String {
 #[test]
 fn a_receiver_report_tells_the_sender_what_was_lost() {
     let scratch = Scratch::new();
-    let mut input = card(&scratch, 1);
+    let mut input = small_card(&scratch, 1);
     let last = input[input.len() - 1].packet().sequence;
     input.drain(40..43);
     pcap::write(&scratch.path("in.pcap"), &input);
@@ -245,7 +221,7 @@ fn a_receiver_report_tells_the_sender_what_was_lost() {
 #[test]
 fn floods_and_a_stream_over_its_rate_harm_no_other() {
     let scratch = Scratch::new();
-    let good = card(&scratch, 4);
+    let good = small_card(&scratch, 4);
     let arp = [
         &[0xFF; 6][..],
         &[2, 0, 0, 0, 0, 7, 8, 6, 0, 1, 8, 0, 6, 4, 0, 1, 2, 0, 0, 0, 0, 7, 192, 0, 2, 7],
@@ -287,7 +263,7 @@ fn floods_and_a_stream_over_its_rate_harm_no_other() {
 #[test]
 fn a_passthrough_pair_is_merged_delayed_duplicated_and_readdressed() {
     let scratch = Scratch::new();
-    let template = card(&scratch, 1).swap_remove(0);
+    let template = small_card(&scratch, 1).swap_remove(0);
     // Audio, with a header extension and padding, which must arrive as they are.
     let audio = |index: u16| {
         let header =
@@ -400,7 +376,7 @@ fn two_gateways_joined_by_sdp_deliver_every_picture_while_each_lossy_path_is_cut
     let report = receiver.stop("TERM");
     sender.stop("TERM");
 
-    let source: Vec<_> = pcap::pictures(&card(&near, 1));
+    let source: Vec<_> = pcap::pictures(&small_card(&near, 1));
     let bytes = |picture: &Vec<pcap::Packet>| {
         picture.iter().flat_map(|packet| packet.data.clone()).collect::<Vec<u8>>()
     };
@@ -433,7 +409,7 @@ fn gateways_whose_process_and_interface_numbers_clash_each_get_every_packet() {
     });
 
     let scratch = Scratch::new();
-    let input = card(&scratch, 1);
+    let input = small_card(&scratch, 1);
     pcap::write(&scratch.path("in.pcap"), &input);
     let sending = stream("send", &[("in", FLOW_IN)], &[("out", FLOW_IN)], "mode = 'slice'");
     let ports = port("in", "net_pcap0,rx_pcap=in.pcap") + &port("out", "near");
@@ -442,10 +418,9 @@ fn gateways_whose_process_and_interface_numbers_clash_each_get_every_packet() {
         gateway.wait_for_pictures("out.pcap", 8);
         assert!(pcap::data(&sent_to(&pcap::read(&scratch.path("out.pcap")), FLOW_OUT)) == pcap::data(&input));
         // Queues that were not in one group would each get every packet.
-        let url = gateway.url() + "/api/v1/status";
         let mut status = serde_json::Value::Null;
-        gateway.wait_until("it has counted them", |_| {
-            status = namespace.run(&format!("curl --silent --noproxy '*' {url}")).parse().unwrap();
+        gateway.wait_until("it has counted them", |gateway| {
+            status = namespace.status(gateway);
             status["streams"][0]["pictures_ok"] == 8
         });
         assert_eq!(status["streams"][0]["dropped_duplicate"], 0);

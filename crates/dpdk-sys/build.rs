@@ -5,8 +5,8 @@ use std::{env, panic, process};
 
 const FUNCTIONS: &str = "xs_.*|rte_eal_init|rte_strerror|rte_thread_(un)?register\
     |rte_pktmbuf_(pool_create|free_bulk)|rte_mempool_(in_use|avail)_count\
-    |rte_eth_dev_(get_port_by_name|socket_id|start|stop|close)\
-    |rte_eth_(allmulticast|promiscuous|timesync)_enable";
+    |rte_eth_dev_(get_port_by_name|socket_id|start|stop|close|set_mtu|vlan_filter|fw_version_get)\
+    |rte_eth_(allmulticast|promiscuous|timesync)_enable|rte_eth_allmulticast_disable";
 
 fn fail(message: &str) -> ! {
     eprintln!("\nerror: {message}\n");
@@ -41,7 +41,8 @@ fn main() {
     for flag in &flags {
         shim.flag(flag);
     }
-    shim.files(["shim/shim.c", "shim/interface.c", "shim/fanout.c"]).opt_level(3).compile("xsgate_shim");
+    let files = ["shim", "port", "interface", "listener", "packet_socket"];
+    shim.files(files.map(|name| format!("shim/{name}.c"))).opt_level(3).compile("xsgate_shim");
     // Only now, because the linker needs DPDK's libraries after the shim that calls them.
     if let Err(error) = probe.probe("libdpdk") {
         fail(&error.to_string());

@@ -20,6 +20,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let saved = (effective.changes() > 0)
         .then(|| format!(", after {} made over HTTP", counted(effective.changes(), "change")));
     console::print(format!("ok: {ports}, {streams}{}\n", saved.unwrap_or_default()))?;
+    for warning in worker::output_warnings(config) {
+        console::print(format!("warning: {warning}\n"))?;
+    }
     let workers = MemoryPlan::estimate(config).worker_reports(config);
     let MemoryReport { needed_bytes, more_streams, .. } = MemoryReport::of(&workers);
     let free = |worker: &WorkerReport| (worker.core as u64, worker.mbufs_free as u64);

@@ -5,13 +5,16 @@ mod card;
 mod check;
 mod demo;
 mod run;
+mod selftest;
 mod service;
 mod signal;
 mod summary;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use config::Config;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 #[derive(clap::Subcommand)]
@@ -22,6 +25,8 @@ pub(crate) enum Command {
     Run(run::Arguments),
     /// Validate a configuration without touching a device
     Check(check::Arguments),
+    /// Test two ports that a cable joins: loss, rate, launch time and a live group change
+    Selftest(selftest::Arguments),
     /// Measure what one core converts, by format, direction and number of streams
     Bench(bench::Arguments),
     /// Send the test card on a DPDK port
@@ -36,6 +41,7 @@ impl Command {
             Self::Demo(arguments) => demo::run(&arguments),
             Self::Run(arguments) => run::run(&arguments),
             Self::Check(arguments) => check::run(&arguments),
+            Self::Selftest(arguments) => selftest::run(&arguments),
             Self::Bench(arguments) => bench::run(&arguments),
             Self::Generate(arguments) => signal::generate(&arguments),
             Self::Verify(arguments) => signal::verify(&arguments),
@@ -50,4 +56,11 @@ fn interrupted() -> std::io::Result<Arc<AtomicBool>> {
         signal_hook::flag::register(signal, flag.clone())?;
     }
     Ok(flag)
+}
+
+/// DPDK's own words seldom name the cause, which is most often in the host.
+fn with_diagnosis(error: worker::SetupError, config: &Config) -> anyhow::Error {
+    let findings = host::examine(Path::new("/"), Some(config));
+    let failures = findings.iter().filter(|finding| finding.verdict == host::Verdict::Failure);
+    anyhow::anyhow!("{error}{}", failures.map(|finding| format!("\n{finding}")).collect::<String>())
 }

@@ -1,14 +1,13 @@
 use std::io::{Write, stdout};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use capture::Output;
-use config::Config;
 use control::EffectiveConfig;
 use supervisor::Gateway;
 
 use super::service::Service;
-use super::summary;
+use super::{summary, with_diagnosis};
 use crate::console::counted;
 
 #[derive(clap::Args)]
@@ -24,13 +23,6 @@ pub(crate) struct Arguments {
     /// Further arguments for DPDK
     #[arg(last = true, value_name = "EAL ARGS")]
     eal: Vec<String>,
-}
-
-/// DPDK's own words seldom name the cause, which is most often in the host.
-fn with_diagnosis(error: worker::SetupError, config: &Config) -> anyhow::Error {
-    let findings = host::examine(Path::new("/"), Some(config));
-    let failures = findings.iter().filter(|finding| finding.verdict == host::Verdict::Failure);
-    anyhow::anyhow!("{error}{}", failures.map(|finding| format!("\n{finding}")).collect::<String>())
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {

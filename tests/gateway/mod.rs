@@ -71,6 +71,20 @@ pub(crate) fn looping(scratch: &Scratch, keys: &str) -> String {
     format!("{NO_HUGEPAGES}{LISTEN}{keys}{ports}{cam}")
 }
 
+pub(crate) fn small_card(scratch: &Scratch, repeat: usize) -> Vec<Record> {
+    packed(scratch, &common::testcard("180p.jxs"), &format!("--mode codestream --rate 50 --repeat {repeat}"))
+}
+
+/// The port `in` repeats eight pictures for ever, as fast as they are paced.
+pub(crate) fn endless_card(scratch: &Scratch) -> String {
+    pcap::write(&scratch.path("in.pcap"), &small_card(scratch, 1));
+    format!("{NO_HUGEPAGES}{}", port("in", "net_pcap0,rx_pcap=in.pcap,infinite_rx=1"))
+}
+
+pub(crate) fn host(name: &str, device: &str, address: &str) -> String {
+    format!("{}address = '{address}/24'\n", port(name, device))
+}
+
 /// An unpaced stream from the port `in` to the port `out`, for the HTTP API.
 pub(crate) fn table(input: &str, output: &str, mode: &str) -> Value {
     let (input, output) =
@@ -252,7 +266,10 @@ impl Gateway {
         let status = self.child.wait().unwrap();
         assert_eq!(status.code(), Some(0), "{}", self.log());
         let report = common::read_json(&self.folder.join("report.json"));
-        assert_eq!(report["mbufs_leaked"], 0, "{report:#}");
+        // AF_XDP's driver keeps the buffers that are in its rings.
+        let xdp_ports =
+            report["ports"].as_array().unwrap().iter().filter(|port| port["driver"] == "net_af_xdp");
+        assert!(report["mbufs_leaked"].as_u64().unwrap() <= 8192 * xdp_ports.count() as u64, "{report:#}");
         report
     }
 }

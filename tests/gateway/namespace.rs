@@ -1,10 +1,21 @@
 //! A network namespace with no way out, which ends with the test.
 
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use crate::common::{self, Scratch};
 
 use super::Gateway;
+
+const RECEIVER: &str = "
+import socket, sys
+receiver = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+receiver.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)  # SO_RCVBUFFORCE
+receiver.bind((sys.argv[1], int(sys.argv[2])))
+with open(sys.argv[3], 'wb', buffering=0) as file:
+    while True:
+        file.write(receiver.recv(9000)[16:])
+";
 
 pub(crate) struct Namespace {
     /// The first keeps the namespace alive.
@@ -45,12 +56,27 @@ impl Namespace {
         self.plug_in(one, other);
     }
 
+    /// A cable to a new interface in another namespace. Both ends are up.
+    pub(crate) fn cable_to(&self, one: &str, far: &Self, other: &str) {
+        self.run(&format!(
+            "ip link add {one} up type veth peer name {other} netns {}",
+            far.processes[0].id()
+        ));
+        far.run(&format!("ip link set {other} up"));
+        self.await_link(one);
+        far.await_link(other);
+    }
+
+    pub(crate) fn await_link(&self, name: &str) {
+        self.run(&format!(
+            "timeout 60 sh -c 'until ip link show {name} | grep -q \"state UP\"; do sleep 0.05; done'"
+        ));
+    }
+
     /// Brings both ends of a cable up.
     pub(crate) fn plug_in(&self, one: &str, other: &str) {
-        self.run(&format!(
-            "ip link set {one} up; ip link set {other} up
-             timeout 60 sh -c 'until ip link show {one} | grep -q \"state UP\"; do sleep 0.05; done'"
-        ));
+        self.run(&format!("ip link set {one} up; ip link set {other} up"));
+        self.await_link(one);
     }
 
     /// Starts a program that lasts until the test ends.
@@ -61,6 +87,34 @@ impl Namespace {
 
     pub(crate) fn await_udp_socket(&self, port: u16) {
         self.run(&format!("timeout 60 sh -c 'until ss -lun | grep -q :{port}; do sleep 0.05; done'"));
+    }
+
+    /// Has a socket write the JPEG XS bytes that it receives to `file`.
+    pub(crate) fn receive_into(&mut self, file: &Path, address: &str, udp_port: u16) {
+        self.spawn(&["python3", "-c", RECEIVER, address, &udp_port.to_string(), file.to_str().unwrap()]);
+        self.await_udp_socket(udp_port);
+    }
+
+    /// Has tcpdump record the frames that match `filter`.
+    pub(crate) fn capture_into(&mut self, file: &Path, interface: &str, filter: &str) {
+        let flags =
+            "--immediate-mode --packet-buffered --time-stamp-precision nano -Z root -B 16384 -s 2000 -i";
+        let script = format!("exec tcpdump {flags} {interface} -w {0} '{filter}' 2>{0}.log", file.display());
+        self.spawn(&["sh", "-c", &script]);
+        self.run(&format!(
+            "timeout 60 sh -c 'until grep -qs listening {}.log; do sleep 0.05; done'",
+            file.display()
+        ));
+    }
+
+    /// Runs the binary to its end.
+    pub(crate) fn xsgate(&self, arguments: common::Arguments) -> common::Ran {
+        common::run(self.enter().arg(common::BINARY).args(arguments))
+    }
+
+    /// The report of a gateway that listens on this namespace's `lo`.
+    pub(crate) fn status(&self, gateway: &Gateway) -> serde_json::Value {
+        self.run(&format!("curl --silent --noproxy '*' {}/api/v1/status", gateway.url())).parse().unwrap()
     }
 
     pub(crate) fn gateway(&self, scratch: &Scratch, config: &str) -> Gateway {

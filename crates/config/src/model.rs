@@ -132,7 +132,7 @@ pub struct Port {
     pub name: String,
     /// The NIC, virtual device or Linux interface.
     pub device: Device,
-    /// The port's own address and prefix. Without it, packets are sent from a link-local address.
+    /// The port's own address and prefix. The default is that of its Linux interface, or else a link-local address.
     pub address: Option<Subnet>,
     /// The router for unicast destinations outside the port's subnet.
     pub gateway: Option<Ipv4Addr>,
@@ -160,7 +160,8 @@ pub enum UdpChecksum {
 }
 
 impl Port {
-    /// Whether the gateway speaks ARP and IGMP on it. A virtual device with no address only replays or records.
+    /// Whether the gateway speaks ARP and IGMP on it whatever its driver is. A virtual device with no address does
+    /// so only if it is on a Linux interface.
     pub fn is_host(&self) -> bool {
         self.address.is_some() || !matches!(self.device, Device::Virtual(_))
     }

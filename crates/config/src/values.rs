@@ -63,12 +63,15 @@ impl Subnet {
             || self.prefix < 31 && other.to_bits() == self.host.to_bits() | u32::MAX >> self.prefix
     }
 
+    /// Returns `None` unless `host` is a unicast address, and `prefix` is at most 32.
+    pub fn new(host: Ipv4Addr, prefix: u8) -> Option<Self> {
+        let is_host = !(host.is_multicast() || host.is_broadcast() || host.is_unspecified());
+        (is_host && prefix <= 32).then_some(Self { host, prefix })
+    }
+
     fn parse(text: &str) -> Option<Self> {
         let (host, prefix) = text.split_once('/')?;
-        let subnet = Self { host: host.parse().ok()?, prefix: prefix.parse().ok()? };
-        let is_host =
-            !(subnet.host.is_multicast() || subnet.host.is_broadcast() || subnet.host.is_unspecified());
-        (is_host && subnet.prefix <= 32).then_some(subnet)
+        Self::new(host.parse().ok()?, prefix.parse().ok()?)
     }
 }
 

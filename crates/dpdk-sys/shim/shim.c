@@ -1,13 +1,13 @@
 #include "shim.h"
 
 #include <stdio.h>
-#include <stdlib.h>
 #include <string.h>
 
 #include <rte_cycles.h>
-#include <rte_flow.h>
 #include <rte_log.h>
 #include <rte_mbuf_dyn.h>
+#include <rte_mbuf_pool_ops.h>
+#include <rte_version.h>
 
 #define ASSERT_WIDTH(field, bytes) \
 	_Static_assert(sizeof(((struct rte_mbuf *)0)->field) == (bytes), "the width of rte_mbuf." #field " changed")
@@ -20,9 +20,6 @@ ASSERT_WIDTH(nb_segs, 2);
 ASSERT_WIDTH(refcnt, 2);
 ASSERT_WIDTH(ol_flags, 8);
 ASSERT_WIDTH(tx_offload, 8);
-
-#define CHECKSUM_OFFLOADS (RTE_ETH_TX_OFFLOAD_IPV4_CKSUM | RTE_ETH_TX_OFFLOAD_UDP_CKSUM)
-#define RX_CHECKSUM_OFFLOADS (RTE_ETH_RX_OFFLOAD_IPV4_CKSUM | RTE_ETH_RX_OFFLOAD_UDP_CKSUM)
 
 int xs_errno(void)
 {
@@ -37,6 +34,37 @@ void xs_log_to_stderr(void)
 uint64_t xs_cycles(void)
 {
 	return rte_rdtsc();
+}
+
+const char *xs_version(void)
+{
+	return rte_version();
+}
+
+struct rte_mempool *xs_pool_create_in_pages(const char *name, unsigned count, unsigned cache, int socket)
+{
+	size_t bytes = (size_t)count * XS_PAGE;
+	const struct rte_memzone *zone = rte_memzone_reserve_aligned(name, bytes, socket, 0, XS_PAGE);
+	struct rte_mempool *pool = NULL;
+	int error;
+
+	if (zone != NULL)
+		pool = rte_mempool_create_empty(name, count, XS_MBUF_SIZE + XS_HEADROOM + XS_PAGE_ROOM, cache,
+						sizeof(struct rte_pktmbuf_pool_private), socket, RTE_MEMPOOL_F_NO_SPREAD);
+	error = pool == NULL ? -rte_errno : rte_mempool_set_ops_byname(pool, rte_mbuf_best_mempool_ops(), NULL);
+	if (error == 0) {
+		rte_pktmbuf_pool_init(pool, NULL);
+		if (rte_mempool_populate_virt(pool, zone->addr, bytes, zone->hugepage_sz, NULL, NULL) != (int)count)
+			error = -ENOMEM;
+	}
+	if (error != 0) {
+		rte_mempool_free(pool);
+		rte_memzone_free(zone);
+		rte_errno = -error;
+		return NULL;
+	}
+	rte_mempool_obj_iter(pool, rte_pktmbuf_init, NULL);
+	return pool;
 }
 
 int xs_alloc_bulk(struct rte_mempool *pool, struct rte_mbuf **mbufs, unsigned count)
@@ -58,195 +86,12 @@ bool xs_gather(const struct rte_mbuf *mbuf, uint8_t *to)
 	return bytes != NULL;
 }
 
-int xs_port_info(uint16_t port, struct xs_port_info *info)
-{
-	struct rte_eth_dev_info device;
-	struct rte_ether_addr mac;
-	int error = rte_eth_dev_info_get(port, &device);
-
-	if (error == 0)
-		error = rte_eth_macaddr_get(port, &mac);
-	if (error != 0)
-		return error;
-	info->driver = device.driver_name != NULL ? device.driver_name : "";
-	info->max_rx_queues = device.max_rx_queues;
-	info->max_tx_queues = device.max_tx_queues;
-	info->max_mtu = device.max_mtu;
-	info->checksum_offload = (device.tx_offload_capa & CHECKSUM_OFFLOADS) == CHECKSUM_OFFLOADS;
-	info->launch_time = device.tx_offload_capa & RTE_ETH_TX_OFFLOAD_SEND_ON_TIMESTAMP;
-	info->receive_time = device.rx_offload_capa & RTE_ETH_RX_OFFLOAD_TIMESTAMP;
-	memcpy(info->mac, mac.addr_bytes, sizeof(info->mac));
-	return 0;
-}
-
-bool xs_port_can_gather(uint16_t port)
-{
-	struct rte_eth_dev_info device;
-
-	return rte_eth_dev_info_get(port, &device) == 0 && (device.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MULTI_SEGS);
-}
-
-int xs_port_setup(uint16_t port, const struct xs_port_setup *setup, struct rte_mempool *const *rx_pools)
-{
-	return xs_port_configure(port, setup, false, rx_pools);
-}
-
-int xs_port_configure(uint16_t port, const struct xs_port_setup *setup, bool gather,
-		      struct rte_mempool *const *rx_pools)
-{
-	struct rte_eth_dev_info device;
-	struct rte_eth_conf conf;
-	uint16_t rx_descriptors = setup->descriptors, tx_descriptors = setup->descriptors;
-	int error = rte_eth_dev_info_get(port, &device);
-
-	if (error != 0)
-		return error;
-	memset(&conf, 0, sizeof(conf));
-	conf.rxmode.mtu = setup->mtu;
-	if (setup->scatter)
-		conf.rxmode.offloads = device.rx_offload_capa & RTE_ETH_RX_OFFLOAD_SCATTER;
-	/* net_tap would verify them in software, more slowly than the gateway does. */
-	if (device.driver_name == NULL || strcmp(device.driver_name, "net_tap") != 0)
-		conf.rxmode.offloads |= device.rx_offload_capa & RX_CHECKSUM_OFFLOADS;
-	if (setup->checksum_offload)
-		conf.txmode.offloads = CHECKSUM_OFFLOADS;
-	if (gather)
-		conf.txmode.offloads |= RTE_ETH_TX_OFFLOAD_MULTI_SEGS;
-	if (setup->launch_time)
-		conf.txmode.offloads |= RTE_ETH_TX_OFFLOAD_SEND_ON_TIMESTAMP;
-	if (setup->receive_time)
-		conf.rxmode.offloads |= RTE_ETH_RX_OFFLOAD_TIMESTAMP;
-	/* Some drivers look for launch time in the port's offloads, others in the queue's. */
-	device.default_txconf.offloads = conf.txmode.offloads;
-	if (setup->rx_queues > 1) {
-		conf.rx_adv_conf.rss_conf.rss_hf =
-			device.flow_type_rss_offloads & (RTE_ETH_RSS_IPV4 | RTE_ETH_RSS_NONFRAG_IPV4_UDP);
-		if (conf.rx_adv_conf.rss_conf.rss_hf != 0)
-			conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-	}
-
-	error = rte_eth_dev_configure(port, setup->rx_queues, setup->tx_queues, &conf);
-	if (error == 0)
-		error = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx_descriptors, &tx_descriptors);
-
-	unsigned socket = (unsigned)rte_eth_dev_socket_id(port);
-	for (uint16_t queue = 0; error == 0 && queue < setup->rx_queues; queue++)
-		error = rte_eth_rx_queue_setup(port, queue, rx_descriptors, socket, NULL, rx_pools[queue]);
-	for (uint16_t queue = 0; error == 0 && queue < setup->tx_queues; queue++)
-		error = rte_eth_tx_queue_setup(port, queue, tx_descriptors, socket, &device.default_txconf);
-	return error;
-}
-
-int xs_port_stats(uint16_t port, struct xs_port_stats *stats)
-{
-	struct rte_eth_stats device;
-	int error = rte_eth_stats_get(port, &device);
-
-	if (error != 0)
-		return error;
-	stats->missed = device.imissed;
-	stats->no_mbuf = device.rx_nombuf;
-	stats->rx_errors = device.ierrors;
-	stats->tx_errors = device.oerrors;
-	return 0;
-}
-
-bool xs_port_link_is_up(uint16_t port)
-{
-	struct rte_eth_link link;
-
-	return rte_eth_link_get_nowait(port, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
-}
-
-int xs_port_set_groups(uint16_t port, const uint8_t *macs, uint32_t count)
-{
-	/* A copy, because DPDK's addresses are aligned and its parameter is not const. */
-	struct rte_ether_addr *list = calloc(count + 1, sizeof(*list));
-	int error = -ENOMEM;
-
-	if (list != NULL) {
-		memcpy(list, macs, count * sizeof(*list));
-		error = rte_eth_dev_set_mc_addr_list(port, list, count);
-	}
-	free(list);
-	return error;
-}
-
-int xs_port_add_address(uint16_t port, const uint8_t *mac)
-{
-	struct rte_ether_addr address;
-
-	memcpy(address.addr_bytes, mac, sizeof(address.addr_bytes));
-	return rte_eth_dev_mac_addr_add(port, &address, 0);
-}
-
-int xs_port_steer(uint16_t port, uint32_t source, uint32_t destination, uint16_t udp_port, uint16_t queue,
-		  void **rule)
-{
-	const struct rte_flow_attr attributes = {.ingress = 1};
-	const struct rte_flow_item_ipv4 ip = {
-		.hdr = {.src_addr = rte_cpu_to_be_32(source), .dst_addr = rte_cpu_to_be_32(destination)}};
-	const struct rte_flow_item_ipv4 ip_mask = {
-		.hdr = {.src_addr = source != 0 ? UINT32_MAX : 0, .dst_addr = UINT32_MAX}};
-	const struct rte_flow_item_udp udp = {.hdr.dst_port = rte_cpu_to_be_16(udp_port)};
-	const struct rte_flow_item_udp udp_mask = {.hdr.dst_port = UINT16_MAX};
-	const struct rte_flow_item pattern[] = {
-		{.type = RTE_FLOW_ITEM_TYPE_ETH},
-		{.type = RTE_FLOW_ITEM_TYPE_IPV4, .spec = &ip, .mask = &ip_mask},
-		{.type = RTE_FLOW_ITEM_TYPE_UDP, .spec = &udp, .mask = &udp_mask},
-		{.type = RTE_FLOW_ITEM_TYPE_END},
-	};
-	const struct rte_flow_action_queue target = {.index = queue};
-	const struct rte_flow_action actions[] = {
-		{.type = RTE_FLOW_ACTION_TYPE_QUEUE, .conf = &target},
-		{.type = RTE_FLOW_ACTION_TYPE_END},
-	};
-	struct rte_flow_error reason;
-	int error = rte_flow_validate(port, &attributes, pattern, actions, &reason);
-
-	if (error == 0 && (*rule = rte_flow_create(port, &attributes, pattern, actions, &reason)) == NULL)
-		error = -EINVAL;
-	return error;
-}
-
-void xs_port_unsteer(uint16_t port, void *rule)
-{
-	struct rte_flow_error reason;
-
-	rte_flow_destroy(port, rule, &reason);
-}
-
-int xs_port_xstat(uint16_t port, const char *name, uint64_t *value)
-{
-	uint64_t id;
-	int error = rte_eth_xstats_get_id_by_name(port, name, &id);
-
-	if (error != 0)
-		return error;
-	return rte_eth_xstats_get_by_id(port, &id, value, 1) == 1 ? 0 : -EINVAL;
-}
-
 int xs_register_timestamp(bool transmit, int *offset, uint64_t *flag)
 {
 	int failed = transmit ? rte_mbuf_dyn_tx_timestamp_register(offset, flag)
 			      : rte_mbuf_dyn_rx_timestamp_register(offset, flag);
 
 	return failed ? -ENOSPC : 0;
-}
-
-int xs_port_clock(uint16_t port, uint64_t *time)
-{
-	return rte_eth_read_clock(port, time);
-}
-
-int xs_port_timesync_time(uint16_t port, uint64_t *time)
-{
-	struct timespec now;
-	int error = rte_eth_timesync_read_time(port, &now);
-
-	if (error == 0)
-		*time = (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
-	return error;
 }
 
 uint16_t xs_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)

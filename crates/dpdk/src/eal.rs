@@ -1,6 +1,6 @@
 //! DPDK's Environment Abstraction Layer (EAL), and the threads' cores.
 
-use std::ffi::c_char;
+use std::ffi::{CStr, c_char};
 use std::marker::PhantomData;
 use std::mem;
 
@@ -37,6 +37,12 @@ impl Eal {
             Ok(Lcore(PhantomData))
         }
     }
+}
+
+/// The name and version of the DPDK that is in use, such as `DPDK 22.11.11`.
+pub fn version() -> String {
+    // SAFETY: DPDK returns a terminated string that is never freed.
+    unsafe { CStr::from_ptr(dpdk_sys::xs_version()) }.to_string_lossy().into_owned()
 }
 
 /// A thread's registration with DPDK.

@@ -3,14 +3,17 @@
 use std::ffi::{CStr, CString, c_int};
 
 /// A failed DPDK or system call.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}", describe(self.errno))]
 pub struct Error {
     errno: c_int,
 }
 
 impl Error {
-    pub(crate) const INVALID: Self = Self { errno: libc::EINVAL };
+    /// An argument is not valid.
+    pub const INVALID: Self = Self { errno: libc::EINVAL };
+    /// The driver lacks the operation.
+    pub const NOT_SUPPORTED: Self = Self { errno: libc::ENOTSUP };
 
     pub(crate) fn last() -> Self {
         // SAFETY: reads a thread-local integer.

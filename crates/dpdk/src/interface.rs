@@ -31,3 +31,19 @@ pub fn is_running(name: &str) -> bool {
     // SAFETY: the name is terminated and outlives the call.
     c_string(name).is_ok_and(|name| unsafe { dpdk_sys::xs_interface_is_running(name.as_ptr()) })
 }
+
+fn has_flag(name: &str, flag: libc::c_int) -> bool {
+    // SAFETY: the name is terminated and outlives the call.
+    let flags = c_string(name).and_then(|name| check(unsafe { dpdk_sys::xs_interface_flags(name.as_ptr()) }));
+    flags.is_ok_and(|flags| flags & flag != 0)
+}
+
+/// Whether the interface receives what is sent on it, as `lo` does.
+pub fn is_loopback(name: &str) -> bool {
+    has_flag(name, libc::IFF_LOOPBACK)
+}
+
+/// Whether the kernel finds the interface's neighbours by ARP. Otherwise it sends to the interface's own MAC address.
+pub fn uses_arp(name: &str) -> bool {
+    !has_flag(name, libc::IFF_LOOPBACK | libc::IFF_NOARP)
+}

@@ -20,6 +20,8 @@ impl Pool {
     const CACHE: usize = 256;
     /// The most buffers that one thread's cache keeps from the others.
     pub const MAX_CACHED: usize = 2 * Self::CACHE;
+    /// The room of each buffer of a pool from [`create_in_pages`](Self::create_in_pages).
+    pub const PAGE_ROOM: usize = sys::XS_PAGE_ROOM as usize;
 
     /// Creates a pool of `count` buffers with `room` bytes each, on NUMA node `socket` if one is given.
     pub fn create(_: Eal, name: &str, count: usize, room: usize, socket: Option<u32>) -> Result<Self, Error> {
@@ -31,6 +33,16 @@ impl Pool {
         let pool = unsafe {
             sys::rte_pktmbuf_pool_create(name.as_ptr(), count, Self::CACHE as u32, 0, size, socket)
         };
+        NonNull::new(pool).map(Self).ok_or_else(Error::last)
+    }
+
+    /// Creates a pool whose buffers each fill one page, with no gap between them, as AF_XDP needs. Before DPDK
+    /// 24.07 its driver overlooks gaps, and a NIC's driver in the kernel drops a frame that crosses a page.
+    pub fn create_in_pages(_: Eal, name: &str, count: usize, socket: Option<u32>) -> Result<Self, Error> {
+        let (name, count) = (c_string(name)?, u32::try_from(count).map_err(|_| Error::INVALID)?);
+        let socket = socket.map_or(-1, |socket| socket as i32);
+        // SAFETY: the environment is set up, and DPDK copies the name.
+        let pool = unsafe { sys::xs_pool_create_in_pages(name.as_ptr(), count, Self::CACHE as u32, socket) };
         NonNull::new(pool).map(Self).ok_or_else(Error::last)
     }
 

@@ -1,14 +1,14 @@
-//! Ethernet devices, their queues and their flow rules.
+//! Ethernet devices and their flow rules.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use dpdk_sys as sys;
 
 use crate::error::{Error, c_string, check};
-use crate::mbuf::forget_front;
-use crate::{Eal, Mbuf, Pool};
+use crate::queue::{Queue, RxQueue, TxQueue};
+use crate::{Eal, Pool};
 
 /// The most ports that the installed DPDK supports.
 pub const MAX_PORTS: usize = sys::XS_MAX_PORTS as usize;
@@ -24,10 +24,12 @@ fn control<T>(call: impl FnOnce(&mut Vec<u16>) -> T) -> T {
 pub struct Device {
     id: u16,
     started: bool,
-    gathers: bool,
+    /// The RX and TX queues that have been set up.
+    queues: (u16, u16),
 }
 
 /// What a device is, and what its driver can do.
+#[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct DeviceInfo {
     /// The name of the DPDK driver, such as `net_pcap`.
@@ -46,8 +48,10 @@ pub struct DeviceInfo {
     pub launch_time: bool,
     /// Whether the device can stamp each packet with its time of arrival.
     pub receive_time: bool,
-    /// Whether the device can send a packet that is a chain of buffers.
-    pub gather: bool,
+    /// The further offloads that the device has.
+    pub offloads: Offloads,
+    /// The version of the device's firmware, if the driver tells it.
+    pub firmware: Option<String>,
     /// The NUMA node that the device is attached to, if that is known.
     pub numa_node: Option<u32>,
 }
@@ -70,6 +74,18 @@ pub struct PortSetup {
     pub launch_time: bool,
     /// Whether to turn on timestamps of arrival.
     pub receive_time: bool,
+}
+
+/// The offloads that a [`PortSetup`] does not name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Offloads {
+    /// Sending a packet that is a chain of buffers.
+    pub gather: bool,
+    /// Verifying the IPv4 and UDP checksums of received packets.
+    pub rx_checksums: bool,
+    /// Receiving only the VLANs that [`Port::add_vlan`] has named.
+    pub vlan_filter: bool,
 }
 
 /// What the device itself dropped.
@@ -97,23 +113,30 @@ impl Device {
             if owned.contains(&id) {
                 return Err(Error::INVALID);
             }
+            // SAFETY: the port is open.
+            check(unsafe { sys::xs_port_watch_for_reset(id) })?;
             owned.push(id);
-            Ok(Self { id, started: false, gathers: false })
+            Ok(Self { id, started: false, queues: (0, 0) })
         })
     }
 
     /// Asks the driver for the device's identity and capabilities.
     pub fn info(&self) -> Result<DeviceInfo, Error> {
-        let mut info = sys::xs_port_info::default();
-        // SAFETY: the port is open, and on success the shim gives a terminated driver name.
-        let (driver, socket, gather) = control(|_| unsafe {
+        let (mut info, mut offered) = (sys::xs_port_info::default(), sys::xs_port_offloads::default());
+        let mut firmware = [0_u8; 128];
+        // SAFETY: the port is open, the firmware's true room is passed, and on success the shim gives a
+        // terminated driver name.
+        let (driver, socket) = control(|_| unsafe {
             check(sys::xs_port_info(self.id, &mut info))?;
+            check(sys::xs_port_offloads(self.id, &mut offered))?;
+            sys::rte_eth_dev_fw_version_get(self.id, firmware.as_mut_ptr().cast(), firmware.len());
             Ok((
                 CStr::from_ptr(info.driver).to_string_lossy().into_owned(),
                 sys::rte_eth_dev_socket_id(self.id),
-                sys::xs_port_can_gather(self.id),
             ))
         })?;
+        let sys::xs_port_offloads { gather, rx_checksums, vlan_filter } = offered;
+        let firmware = CStr::from_bytes_until_nul(&firmware).ok().filter(|text| !text.is_empty());
         Ok(DeviceInfo {
             driver,
             mac: info.mac,
@@ -123,18 +146,27 @@ impl Device {
             checksum_offload: info.checksum_offload,
             launch_time: info.launch_time,
             receive_time: info.receive_time,
-            gather,
+            offloads: Offloads { gather, rx_checksums, vlan_filter },
+            firmware: firmware.map(|text| text.to_string_lossy().into_owned()),
             numa_node: socket.try_into().ok(),
         })
     }
 
-    /// Sets whether the device is to be started so that it can send chains, which needs [`DeviceInfo::gather`].
-    pub fn set_gather(&mut self, gathers: bool) {
-        self.gathers = gathers;
+    /// Has the device receive only the flows that rules name, and leave all else to the kernel. Call this before
+    /// [`configure`](Self::configure).
+    pub fn isolate(&mut self) -> Result<(), Error> {
+        // SAFETY: the port is open.
+        control(|_| check(unsafe { sys::xs_port_isolate(self.id) })).map(drop)
     }
 
     /// Sets up and starts the device. It stays open until the port and all its queues are dropped.
     pub fn start(mut self, setup: &PortSetup) -> Result<(Port, Vec<RxQueue>, Vec<TxQueue>), Error> {
+        self.configure(setup, Offloads::default())?;
+        self.start_configured()
+    }
+
+    /// Sets up the device and its queues.
+    pub fn configure(&mut self, setup: &PortSetup, offloads: Offloads) -> Result<(), Error> {
         let pools: Vec<_> = setup.rx_pools.iter().map(|pool| pool.as_ptr()).collect();
         let raw = sys::xs_port_setup {
             rx_queues: pools.len().try_into().map_err(|_| Error::INVALID)?,
@@ -146,16 +178,33 @@ impl Device {
             launch_time: setup.launch_time,
             receive_time: setup.receive_time,
         };
+        let Offloads { gather, rx_checksums, vlan_filter } = offloads;
+        let offloads = sys::xs_port_offloads { gather, rx_checksums, vlan_filter };
+        self.queues = (0, 0);
         // SAFETY: the port is open and stopped, and there is a live pool for each RX queue.
-        control(|_| unsafe {
-            check(sys::xs_port_configure(self.id, &raw, self.gathers, pools.as_ptr()))?;
-            check(sys::rte_eth_dev_start(self.id))
-        })?;
+        control(|_| check(unsafe { sys::xs_port_configure(self.id, &raw, &offloads, pools.as_ptr()) }))?;
+        self.queues = (raw.rx_queues, raw.tx_queues);
+        Ok(())
+    }
+
+    /// Sets the MTU of a configured device. Some drivers ignore the one in [`PortSetup`].
+    pub fn set_mtu(&mut self, mtu: u16) -> Result<(), Error> {
+        // SAFETY: the port is open.
+        control(|_| check(unsafe { sys::rte_eth_dev_set_mtu(self.id, mtu) })).map(drop)
+    }
+
+    /// Starts a device that [`configure`](Self::configure) has set up.
+    pub fn start_configured(mut self) -> Result<(Port, Vec<RxQueue>, Vec<TxQueue>), Error> {
+        if self.queues == (0, 0) {
+            return Err(Error::INVALID);
+        }
+        // SAFETY: the port is open, and its queues are set up.
+        control(|_| check(unsafe { sys::rte_eth_dev_start(self.id) }))?;
         self.started = true;
-        let (port, device) = (self.id, Arc::new(self));
+        let (port, (rx_queues, tx_queues), device) = (self.id, self.queues, Arc::new(self));
         let queue = |index| Queue { port, index, _device: device.clone() };
-        let rx = (0..raw.rx_queues).map(queue).map(RxQueue).collect();
-        let tx = (0..raw.tx_queues).map(queue).map(TxQueue).collect();
+        let rx = (0..rx_queues).map(queue).map(RxQueue).collect();
+        let tx = (0..tx_queues).map(queue).map(TxQueue).collect();
         Ok((Port(device), rx, tx))
     }
 }
@@ -179,21 +228,46 @@ impl Drop for Device {
 pub struct Port(Arc<Device>);
 
 impl Port {
-    /// Receives these multicast addresses by the narrowest filter that the driver has. Returns that filter's
-    /// name: `list`, `addresses`, `all-multicast` or `promiscuous`.
-    pub fn receive_groups(&self, macs: &[[u8; 6]]) -> Result<&'static str, Error> {
-        let (id, count) = (self.0.id, macs.len() as u32);
-        // SAFETY: the port is open, and the addresses outlive the calls, which copy them.
-        control(|_| unsafe {
-            let add_each = |_| {
-                macs.iter().try_for_each(|mac| check(sys::xs_port_add_address(id, mac.as_ptr())).map(drop))
-            };
-            check(sys::xs_port_set_groups(id, macs.as_ptr().cast(), count))
-                .map(|_| "list")
-                .or_else(|error| add_each(error).map(|()| "addresses"))
-                .or_else(|_| check(sys::rte_eth_allmulticast_enable(id)).map(|_| "all-multicast"))
-                .or_else(|_| check(sys::rte_eth_promiscuous_enable(id)).map(|_| "promiscuous"))
-        })
+    /// Makes a control call that takes the port's number.
+    fn call(&self, call: impl FnOnce(u16) -> c_int) -> Result<(), Error> {
+        control(|_| check(call(self.0.id))).map(drop)
+    }
+
+    /// Replaces the list of multicast addresses that the device receives.
+    pub fn set_multicast_list(&self, macs: &[[u8; 6]]) -> Result<(), Error> {
+        // SAFETY: the port is open, and the addresses outlive the call, which copies them.
+        self.call(|id| unsafe { sys::xs_port_set_groups(id, macs.as_ptr().cast(), macs.len() as u32) })
+    }
+
+    /// Has the device receive one more MAC address.
+    pub fn add_address(&self, mac: [u8; 6]) -> Result<(), Error> {
+        // SAFETY: the port is open, and the address outlives the call, which copies it.
+        self.call(|id| unsafe { sys::xs_port_add_address(id, mac.as_ptr()) })
+    }
+
+    /// Undoes [`add_address`](Self::add_address).
+    pub fn remove_address(&self, mac: [u8; 6]) -> Result<(), Error> {
+        // SAFETY: the port is open, and the address outlives the call, which copies it.
+        self.call(|id| unsafe { sys::xs_port_remove_address(id, mac.as_ptr()) })
+    }
+
+    /// Sets whether the device receives every multicast address.
+    pub fn set_all_multicast(&self, on: bool) -> Result<(), Error> {
+        let set = if on { sys::rte_eth_allmulticast_enable } else { sys::rte_eth_allmulticast_disable };
+        // SAFETY: the port is open.
+        self.call(|id| unsafe { set(id) })
+    }
+
+    /// Has the device receive every frame.
+    pub fn enable_promiscuous(&self) -> Result<(), Error> {
+        // SAFETY: the port is open.
+        self.call(|id| unsafe { sys::rte_eth_promiscuous_enable(id) })
+    }
+
+    /// Has the device receive a VLAN, which needs [`Offloads::vlan_filter`].
+    pub fn add_vlan(&self, vlan: u16) -> Result<(), Error> {
+        // SAFETY: the port is open.
+        self.call(|id| unsafe { sys::rte_eth_dev_vlan_filter(id, vlan, 1) })
     }
 
     /// Has the NIC deliver a flow to one RX queue, until the port is closed.
@@ -222,45 +296,71 @@ impl Port {
 
     /// Whether the driver reports that the link is up.
     pub fn link_is_up(&self) -> bool {
+        self.link_speed().is_some()
+    }
+
+    /// The link's speed in Mb/s, which is 0 if the driver does not know it, or `None` if the link is down.
+    pub fn link_speed(&self) -> Option<u32> {
+        let mut megabits = 0;
+        // SAFETY: the port is open, and `megabits` outlives the call.
+        control(|_| unsafe { sys::xs_port_link(self.0.id, &mut megabits) }).then_some(megabits)
+    }
+
+    /// Whether the device has lost its set-up, as a virtual function does when its physical function is reset.
+    /// Call this often, on the thread that started DPDK.
+    pub fn was_reset(&self) -> bool {
         // SAFETY: the port is open.
-        control(|_| unsafe { sys::xs_port_link_is_up(self.0.id) })
+        control(|_| unsafe { sys::xs_port_was_reset(self.0.id) })
     }
 
     /// The NIC's clock, in its own unit.
     pub fn clock(&self) -> Result<u64, Error> {
         let mut time = 0;
         // SAFETY: the port is open, and `time` outlives the call.
-        control(|_| check(unsafe { sys::xs_port_clock(self.0.id, &mut time) }))?;
+        self.call(|id| unsafe { sys::xs_port_clock(id, &mut time) })?;
         Ok(time)
     }
 
     /// Starts the NIC's PTP clock.
     pub fn enable_timesync(&self) -> Result<(), Error> {
         // SAFETY: the port is open.
-        control(|_| check(unsafe { sys::rte_eth_timesync_enable(self.0.id) })).map(drop)
+        self.call(|id| unsafe { sys::rte_eth_timesync_enable(id) })
     }
 
     /// The NIC's PTP clock, in nanoseconds.
     pub fn timesync_time(&self) -> Result<u64, Error> {
         let mut time = 0;
         // SAFETY: the port is open, and `time` outlives the call.
-        control(|_| check(unsafe { sys::xs_port_timesync_time(self.0.id, &mut time) }))?;
+        self.call(|id| unsafe { sys::xs_port_timesync_time(id, &mut time) })?;
         Ok(time)
     }
 
     /// Reads the driver's extended statistic with this name, if it has one.
     pub fn xstat(&self, name: &str) -> Option<u64> {
-        let (name, mut value) = (c_string(name).ok()?, 0);
+        self.xstats(&[self.xstat_id(name)?]).ok()?.pop()
+    }
+
+    /// The id of the driver's extended statistic with this name, if it has one.
+    pub fn xstat_id(&self, name: &str) -> Option<u64> {
+        let (name, mut found) = (c_string(name).ok()?, 0);
         // SAFETY: the port is open, and both pointers outlive the call.
-        control(|_| check(unsafe { sys::xs_port_xstat(self.0.id, name.as_ptr(), &mut value) })).ok()?;
-        Some(value)
+        self.call(|id| unsafe { sys::xs_port_xstat_id(id, name.as_ptr(), &mut found) }).ok()?;
+        Some(found)
+    }
+
+    /// Reads several extended statistics at once. A driver may fetch all of its own for each call.
+    pub fn xstats(&self, ids: &[u64]) -> Result<Vec<u64>, Error> {
+        let (mut values, count) = (vec![0; ids.len()], ids.len() as u32);
+        // SAFETY: the port is open, and both arrays have `count` items and outlive the call.
+        self.call(|id| unsafe { sys::xs_port_xstats(id, ids.as_ptr(), values.as_mut_ptr(), count) })?;
+        Ok(values)
     }
 
     /// Reads the device's running totals of drops and errors.
     pub fn stats(&self) -> Result<PortStats, Error> {
         let mut raw = sys::xs_port_stats::default();
         // SAFETY: the port is open, and `raw` outlives the call.
-        control(|_| check(unsafe { sys::xs_port_stats(self.0.id, &mut raw) }))?;
+        self.call(|id| unsafe { sys::xs_port_stats(id, &mut raw) })?;
         Ok(PortStats {
             missed: raw.missed,
             no_mbuf: raw.no_mbuf,
@@ -285,57 +385,5 @@ impl Drop for FlowRule {
             // SAFETY: the rule holds its port open, and is destroyed only here.
             control(|_| unsafe { sys::xs_port_unsteer(self.device.id, self.handle) });
         }
-    }
-}
-
-struct Queue {
-    port: u16,
-    index: u16,
-    _device: Arc<Device>,
-}
-
-/// The only handle to one receive queue. It keeps its device open.
-pub struct RxQueue(Queue);
-
-impl RxQueue {
-    /// Appends what has arrived, up to the vector's capacity, and returns how many.
-    #[inline]
-    pub fn receive(&mut self, packets: &mut Vec<Mbuf>) -> usize {
-        let spare = packets.spare_capacity_mut();
-        let most = spare.len().min(u16::MAX.into()) as u16;
-        // SAFETY: the queue is started and ours alone; the driver writes `count` mbufs, now ours.
-        unsafe {
-            let count = sys::xs_rx_burst(self.0.port, self.0.index, spare.as_mut_ptr().cast(), most).into();
-            packets.set_len(packets.len() + count);
-            count
-        }
-    }
-}
-
-/// The only handle to one transmit queue. It keeps its device open.
-pub struct TxQueue(Queue);
-
-impl TxQueue {
-    /// Removes as many packets from the front as the port takes, up to `most`, and returns how many.
-    #[inline]
-    pub fn transmit(&mut self, packets: &mut Vec<Mbuf>, most: usize) -> usize {
-        /// Some drivers put an array of the burst's size on the stack.
-        const BURST: usize = 64;
-        let (most, mut taken) = (most.min(packets.len()), 0);
-        for burst in packets[..most].chunks_mut(BURST) {
-            // SAFETY: the queue is started and ours alone, and the burst holds this many mbufs.
-            let count = usize::from(unsafe {
-                sys::xs_tx_burst(self.0.port, self.0.index, burst.as_mut_ptr().cast(), burst.len() as u16)
-            });
-            taken += count;
-            if count < burst.len() {
-                break;
-            }
-        }
-        if taken > 0 {
-            // SAFETY: the driver took exactly these packets, which were all in the vector.
-            unsafe { forget_front(packets, taken) };
-        }
-        taken
     }
 }

@@ -25,6 +25,12 @@ impl Stamp {
         Self::register(false)
     }
 
+    /// The same field, with a flag that names the packet's network protocol and asks for no checksum. Some drivers
+    /// read the time only of a packet that has such an offload flag.
+    pub fn with_offload_flag(self) -> Self {
+        Self { flag: self.flag | sys::XS_TX_IPV4, ..self }
+    }
+
     fn register(transmit: bool) -> Result<Self, Error> {
         let (mut offset, mut flag) = (0, 0);
         // SAFETY: the environment is set up, and both pointers outlive the call.

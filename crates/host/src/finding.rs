@@ -12,7 +12,7 @@ pub enum Verdict {
     Ok,
     /// The gateway runs, but less well.
     Warning,
-    /// The gateway will not start.
+    /// The gateway will not start, or will not work.
     Failure,
 }
 
@@ -31,15 +31,18 @@ pub struct Finding {
 }
 
 impl Finding {
-    pub(crate) fn ok(check: &str, found: impl Into<String>) -> Self {
+    /// A check that has found nothing to change.
+    pub fn ok(check: &str, found: impl Into<String>) -> Self {
         Self { check: check.into(), verdict: Verdict::Ok, found: found.into(), fix: None }
     }
 
-    pub(crate) fn warning(check: &str, found: impl Into<String>, fix: impl Into<String>) -> Self {
+    /// A check that has found a fault, which `fix` mends.
+    pub fn warning(check: &str, found: impl Into<String>, fix: impl Into<String>) -> Self {
         Self { verdict: Verdict::Warning, fix: Some(fix.into()), ..Self::ok(check, found) }
     }
 
-    pub(crate) fn failure_if(self, is_required: bool) -> Self {
+    /// Makes the finding a failure if `is_required`.
+    pub fn failure_if(self, is_required: bool) -> Self {
         Self { verdict: if is_required { Verdict::Failure } else { self.verdict }, ..self }
     }
 }

@@ -1,6 +1,7 @@
 //! Reads the kernel's files. A missing file reads as empty.
 
-use std::fs;
+use std::fs::{self, OpenOptions};
+use std::io;
 use std::path::{Path, PathBuf};
 
 pub(crate) struct Machine(PathBuf);
@@ -16,6 +17,11 @@ impl Machine {
 
     pub(crate) fn text(&self, relative: &str) -> String {
         fs::read_to_string(self.path(relative)).unwrap_or_default().trim().to_owned()
+    }
+
+    /// Opens a file as a driver would, and closes it again.
+    pub(crate) fn open_for_writing(&self, relative: &str) -> io::Result<()> {
+        OpenOptions::new().read(true).write(true).open(self.path(relative)).map(drop)
     }
 
     pub(crate) fn number(&self, relative: &str) -> Option<usize> {

@@ -1,19 +1,25 @@
 //! Checks whether DPDK can use the NICs, and whether they can send at a given time.
 
-use std::fs::OpenOptions;
 use std::io::ErrorKind;
 
 use config::{Config, Device, LaunchTime};
+use worker::{Driver, LaunchSupport};
 
 use crate::Finding;
 use crate::machine::{Machine, boot_with};
 
 const PCI: &str = "sys/bus/pci/devices";
+const GROUPS: &str = "sys/kernel/iommu_groups";
 const ETHERNET_CLASS: &str = "0x0200";
-const MELLANOX: u16 = 0x15B3;
-const INTEL: u16 = 0x8086;
+const CAP_DAC_READ_SEARCH: u32 = 2;
 const CAP_NET_RAW: u32 = 13;
 const CAP_IPC_LOCK: u32 = 14;
+const CAP_SYS_RAWIO: u32 = 17;
+const CAP_SYS_ADMIN: u32 = 21;
+/// What `set-up-host` adds to the service.
+const DROP_IN: &str = "etc/systemd/system/xsgate.service.d/nics.conf";
+const UNIT: &str = "lib/systemd/system/xsgate.service";
+const SET_UP_HOST: &str = "sudo /usr/share/doc/xsgate/dpdk-config/set-up-host";
 
 struct Nic {
     address: String,
@@ -79,25 +85,49 @@ impl Nics {
 
     pub(crate) fn iommu(&self, machine: &Machine) -> Finding {
         const CHECK: &str = "IOMMU";
-        if !machine.names("sys/kernel/iommu_groups").is_empty() {
+        // VFIO makes groups of its own in no-IOMMU mode.
+        let is_real = |group: &String| machine.text(&format!("{GROUPS}/{group}/name")) != "vfio-noiommu";
+        if machine.names(GROUPS).iter().any(is_real) {
             return Finding::ok(CHECK, "it is on");
         }
         if !self.nics.iter().any(Nic::needs_vfio) {
             return Finding::ok(CHECK, "it is off, and no port needs it");
         }
-        let fix = boot_with("intel_iommu=on iommu=pt") + ", with VT-d or AMD-Vi on in the firmware";
-        let does_without = machine.text("sys/module/vfio/parameters/enable_unsafe_noiommu_mode") == "Y";
-        Finding::warning(CHECK, "it is off, and VFIO needs it to give DPDK any NIC but a ConnectX", fix)
-            .failure_if(
-                !does_without && self.nics.iter().any(|nic| nic.settings.is_some() && nic.needs_vfio()),
+        let is_required = self.nics.iter().any(|nic| nic.settings.is_some() && nic.needs_vfio());
+        let without = format!("{SET_UP_HOST} --no-iommu PAGES PCI-ADDRESS...");
+        if machine.text("sys/module/vfio/parameters/enable_unsafe_noiommu_mode") != "Y" {
+            let fix = boot_with("intel_iommu=on iommu=pt")
+                + &format!(", with VT-d or AMD-Vi on in the firmware. On a host that has none: {without}");
+            return Finding::warning(
+                CHECK,
+                "it is off, and VFIO needs it to give DPDK any NIC but a ConnectX",
+                fix,
             )
+            .failure_if(is_required);
+        }
+        // DPDK must then read physical addresses.
+        let may_read =
+            [CAP_DAC_READ_SEARCH, CAP_SYS_RAWIO, CAP_SYS_ADMIN].map(|it| machine.has_capability(it));
+        if may_read.contains(&false) {
+            let found = "VFIO is in no-IOMMU mode, which this user lacks the capabilities for";
+            Finding::warning(CHECK, found, format!("run as root, or as the service after: {without}"))
+                .failure_if(is_required)
+        } else if service_lacks(machine, "CAP_SYS_ADMIN") {
+            Finding::warning(
+                CHECK,
+                "VFIO is in no-IOMMU mode, which the service lacks the capabilities for",
+                without,
+            )
+        } else {
+            Finding::ok(CHECK, "VFIO is in no-IOMMU mode, so nothing keeps a NIC from writing to any memory")
+        }
     }
 
     pub(crate) fn each(&self, machine: &Machine) -> Vec<Finding> {
         let mut findings = Vec::from_iter(self.interfaces.iter().map(|name| interface(machine, name)));
         for nic in &self.nics {
             findings.push(nic.binding(machine));
-            findings.extend(nic.id.map(|id| nic.launch_time(id)));
+            findings.extend(nic.id.map(|id| nic.launch_time(machine, id)));
         }
         if self.nics.is_empty() {
             findings.push(Finding::ok("VFIO", "there is no PCI NIC to bind"));
@@ -110,6 +140,11 @@ impl Nics {
         }
         findings
     }
+}
+
+/// Whether the service is installed, and its drop-in does not mention `grant`.
+fn service_lacks(machine: &Machine, grant: &str) -> bool {
+    machine.path(UNIT).exists() && !machine.text(DROP_IN).contains(grant)
 }
 
 fn interface(machine: &Machine, name: &str) -> Finding {
@@ -152,7 +187,7 @@ fn locked_memory(machine: &Machine) -> Finding {
 impl Nic {
     /// A ConnectX keeps its kernel driver.
     fn needs_vfio(&self) -> bool {
-        self.id.is_some_and(|(vendor, _)| vendor != MELLANOX)
+        self.id.is_some_and(|id| !Driver::of_pci_id(id).0.shares_with_kernel)
     }
 
     fn binding(&self, machine: &Machine) -> Finding {
@@ -196,18 +231,16 @@ impl Nic {
     /// Returns why this user cannot open the NIC through VFIO, and the command that mends it.
     fn vfio_fault(&self, machine: &Machine) -> Option<(String, String)> {
         let group = machine.link(&format!("{PCI}/{}/iommu_group", self.address))?;
-        for other in machine.names(&format!("sys/kernel/iommu_groups/{group}/devices")) {
+        for other in machine.names(&format!("{GROUPS}/{group}/devices")) {
             let driver = machine.link(&format!("{PCI}/{other}/driver"));
             if driver.is_some_and(|driver| !["vfio-pci", "pci-stub", "pcieport"].contains(&driver.as_str())) {
                 let found = format!("the kernel still drives {other}, which is in the same IOMMU group");
                 return Some((found, format!("sudo dpdk-devbind.py --bind=vfio-pci {other}")));
             }
         }
-        let error = OpenOptions::new()
-            .read(true)
-            .write(true)
-            .open(machine.path(&format!("dev/vfio/{group}")))
-            .err()?;
+        let has_no_iommu = machine.path(&format!("dev/vfio/noiommu-{group}")).exists();
+        let group = if has_no_iommu { format!("noiommu-{group}") } else { group };
+        let error = machine.open_for_writing(&format!("dev/vfio/{group}")).err()?;
         match error.kind() {
             ErrorKind::PermissionDenied => Some((
                 format!("this user may not open /dev/vfio/{group}"),
@@ -221,33 +254,49 @@ impl Nic {
     }
 
     /// Judges by the PCI ids in DPDK's drivers, since asking the device would take it from a running gateway.
-    fn launch_time(&self, id: (u16, u16)) -> Finding {
+    fn launch_time(&self, machine: &Machine, id: (u16, u16)) -> Finding {
         let (address, check) = (&self.address, format!("launch time of {}", self.address));
         let (setting, arguments) = self.settings.clone().unwrap_or_default();
-        let supported = match id {
-            (MELLANOX, 0x101D | 0xA2D6) if !arguments.contains("tx_pp") => {
+        let model = Driver::of_pci_id(id).1;
+        let (name, support) = model.map_or(("this NIC", LaunchSupport::None), |it| (it.name, it.launch_time));
+        let is_demanded = setting == LaunchTime::Hardware;
+        let found = match support {
+            LaunchSupport::WithTxPp if !arguments.contains("tx_pp") => {
                 let fix = format!("set device = \"{address},tx_pp=500\"");
-                return Finding::warning(&check, "a ConnectX-6 Dx has it, but only when asked", fix)
-                    .failure_if(setting == LaunchTime::Hardware);
+                return Finding::warning(&check, format!("{name} has it, but only when asked"), fix)
+                    .failure_if(is_demanded);
             }
-            (MELLANOX, 0x101D | 0xA2D6) => "a ConnectX-6 Dx has it",
-            (MELLANOX, 0x1021..=0x1025 | 0xA2DC) => "a ConnectX-7 or later has it",
-            (INTEL, 0x12D1..=0x12DE) => {
-                "an E830 has it from DPDK 25.07, with launch_time = \"hardware\"; it is experimental"
+            LaunchSupport::WithBarAccess
+                if setting != LaunchTime::Software && !arguments.contains("tx_pp") =>
+            {
+                let (bar, fix) =
+                    (format!("{PCI}/{address}/resource0"), format!("{SET_UP_HOST} PAGES {address}"));
+                let lacks =
+                    |who| format!("{name} reads its clock from /{bar}, which {who} may not open for writing");
+                if machine.open_for_writing(&bar).is_err() {
+                    let fix = format!("run as root, or as the service after: {fix}");
+                    return Finding::warning(&check, lacks("this user"), fix).failure_if(is_demanded);
+                } else if service_lacks(machine, &bar) {
+                    return Finding::warning(&check, lacks("the service"), fix);
+                }
+                format!("{name} has it")
             }
-            (INTEL, 0x15F2 | 0x15F3 | 0x15F8 | 0x0D9F | 0x125B..=0x125D) => {
-                "an i225 or i226 has it from DPDK 23.11"
+            LaunchSupport::WithTxPp | LaunchSupport::WithBarAccess => format!("{name} has it"),
+            LaunchSupport::Since(release) => format!("{name} has it from DPDK {release}"),
+            LaunchSupport::Experimental(release) => {
+                format!(
+                    "{name} has it from DPDK {release}, with launch_time = \"hardware\"; it is experimental"
+                )
             }
-            (INTEL, 0x1533..=0x1538 | 0x157B | 0x157C) => "an i210 has it from DPDK 24.11",
-            _ if setting == LaunchTime::Hardware => {
+            _ if is_demanded => {
                 return Finding::warning(
                     &check,
-                    "this NIC is not known to have it",
+                    format!("{name} is not known to have it"),
                     "set launch_time = \"auto\"",
                 );
             }
-            _ => "this NIC is not known to have it, so it is paced in software",
+            _ => format!("{name} is not known to have it, so it is paced in software"),
         };
-        Finding::ok(&check, supported)
+        Finding::ok(&check, found)
     }
 }

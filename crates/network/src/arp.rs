@@ -84,6 +84,11 @@ fn frame(us: &Identity, vlan: Vlan, operation: u8, target_mac: Option<Mac>, targ
     us.ethernet(target_mac.unwrap_or(Mac::BROADCAST), vlan, ETHER_TYPE, &parts.concat())
 }
 
+/// Announces the port's address (RFC 5227, section 2.3).
+pub(crate) fn announcement(us: &Identity) -> Vec<u8> {
+    frame(us, None, REQUEST, None, us.address)
+}
+
 impl Arp {
     pub(crate) fn set_neighbours(&mut self, wanted: &BTreeSet<Neighbour>) {
         self.neighbours.retain(|neighbour, _| wanted.contains(neighbour));
@@ -98,31 +103,28 @@ impl Arp {
         })
     }
 
-    /// Announces the port's address (RFC 5227, section 2.3). Every neighbour is resolved again, since the
-    /// cable may now lead somewhere else.
-    pub(crate) fn link_up(&mut self, us: &Identity, out: &mut Vec<Vec<u8>>) {
-        out.push(frame(us, None, REQUEST, None, us.address));
+    /// Resolves every neighbour again, since the cable may now lead somewhere else.
+    pub(crate) fn link_up(&mut self) {
         self.neighbours.values_mut().for_each(|entry| entry.next_request = 0);
     }
 
+    /// Learns from a message, and returns the reply that it asks for.
     pub(crate) fn receive(
         &mut self,
         us: &Identity,
         vlan: Vlan,
         message: &Message,
         now: Nanos,
-        out: &mut Vec<Vec<u8>>,
-    ) {
+    ) -> Option<Vec<u8>> {
         if message.sender_mac == us.mac || message.sender_mac.0[0] & 1 == 1 {
-            return;
+            return None;
         }
         if let Some(entry) = self.neighbours.get_mut(&Neighbour { vlan, address: message.sender }) {
             *entry =
                 Entry { mac: Some(message.sender_mac), unanswered: 0, next_request: now + REFRESH_INTERVAL };
         }
-        if message.operation == REQUEST && message.target == us.address {
-            out.push(frame(us, vlan, REPLY, Some(message.sender_mac), message.sender));
-        }
+        (message.operation == REQUEST && message.target == us.address)
+            .then(|| frame(us, vlan, REPLY, Some(message.sender_mac), message.sender))
     }
 
     pub(crate) fn poll(&mut self, us: &Identity, now: Nanos, out: &mut Vec<Vec<u8>>) {

@@ -44,10 +44,25 @@ impl Protocol {
     }
 }
 
+/// Whose a [`Host`]'s address is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AddressKind {
+    /// It is the host's alone.
+    #[default]
+    Own,
+    /// The kernel has it too, and announces it and answers ping and untagged ARP for it.
+    Kernel,
+    /// It was made up for want of another. IGMP is sent from 0.0.0.0 instead, because a router may ignore a report
+    /// from outside its network (RFC 3376, section 4.2.13).
+    LinkLocal,
+}
+
 /// The ARP, ping and IGMP state of one port. It is fed received frames, and polled for frames to send. All
 /// times are nanoseconds of a monotonic clock.
 pub struct Host {
     us: Identity,
+    kind: AddressKind,
     arp: Arp,
     igmp: Igmp,
     outbox: Vec<Vec<u8>>,
@@ -59,12 +74,24 @@ impl Host {
 
     /// Creates a host with no groups or neighbours. If `address` is 0.0.0.0, it takes part only in IGMP.
     pub fn new(mac: Mac, address: Ipv4Addr) -> Self {
-        Self { us: Identity { mac, address }, arp: Arp::default(), igmp: Igmp::default(), outbox: Vec::new() }
+        let (kind, arp, igmp, outbox) = Default::default();
+        Self { us: Identity { mac, address }, kind, arp, igmp, outbox }
+    }
+
+    /// Says whose the host's address is.
+    pub fn set_address_kind(&mut self, kind: AddressKind) {
+        self.kind = kind;
+    }
+
+    fn igmp_identity(&self) -> Identity {
+        let address =
+            if self.kind == AddressKind::LinkLocal { Ipv4Addr::UNSPECIFIED } else { self.us.address };
+        Identity { address, ..self.us }
     }
 
     /// Replaces the host's multicast memberships, and queues the joins and leaves that follow.
     pub fn want_groups(&mut self, wanted: &[Membership], now: Nanos) {
-        self.igmp.set_memberships(&self.us, wanted, now, &mut self.outbox);
+        self.igmp.set_memberships(&self.igmp_identity(), wanted, now, &mut self.outbox);
     }
 
     /// Returns the VLANs on which an IGMPv2 or IGMPv1 querier has taken the source filter from a membership.
@@ -84,10 +111,11 @@ impl Host {
 
     /// Announces the host's address and joins its groups again. Call this whenever the link comes up.
     pub fn link_up(&mut self, now: Nanos) {
-        if !self.us.address.is_unspecified() {
-            self.arp.link_up(&self.us, &mut self.outbox);
+        if !self.us.address.is_unspecified() && self.kind == AddressKind::Own {
+            self.outbox.push(arp::announcement(&self.us));
         }
-        self.igmp.link_up(&self.us, now, &mut self.outbox);
+        self.arp.link_up();
+        self.igmp.link_up(&self.igmp_identity(), now, &mut self.outbox);
     }
 
     /// Handles a received frame. Any answer comes from a later [`poll`](Self::poll).
@@ -101,7 +129,8 @@ impl Host {
         match (protocol, Ipv4::parse(frame)) {
             (Protocol::Arp, _) => {
                 if let Some(message) = arp::Message::parse(&frame[ethernet.length..]) {
-                    self.arp.receive(&self.us, vlan, &message, now, &mut self.outbox);
+                    let reply = self.arp.receive(&self.us, vlan, &message, now);
+                    self.outbox.extend(reply.filter(|_| self.kind != AddressKind::Kernel || vlan.is_some()));
                 }
             }
             (Protocol::Igmp, Ok(ip)) => self.igmp.receive(vlan, &frame[ip.payload], now),
@@ -111,7 +140,7 @@ impl Host {
                 // or multicast address (section 3.2.1.3).
                 let from_a_host =
                     ethernet.source.0[0] & 1 == 0 && !ip.source.is_multicast() && !ip.source.is_broadcast();
-                if from_a_host && checksum(&[request]) == 0 {
+                if from_a_host && self.kind != AddressKind::Kernel && checksum(&[request]) == 0 {
                     let header = IpHeader {
                         destination: ip.source,
                         protocol: ICMP,
@@ -134,7 +163,7 @@ impl Host {
     /// Returns the frames that are due to be sent.
     pub fn poll(&mut self, now: Nanos) -> Vec<Vec<u8>> {
         self.arp.poll(&self.us, now, &mut self.outbox);
-        self.igmp.poll(&self.us, now, &mut self.outbox);
+        self.igmp.poll(&self.igmp_identity(), now, &mut self.outbox);
         std::mem::take(&mut self.outbox)
     }
 
@@ -142,7 +171,7 @@ impl Host {
     /// later.
     pub fn leave(mut self, now: Nanos) -> Vec<Vec<u8>> {
         self.want_groups(&[], now);
-        self.igmp.poll(&self.us, now + SECOND, &mut self.outbox);
+        self.igmp.poll(&self.igmp_identity(), now + SECOND, &mut self.outbox);
         self.outbox
     }
 }

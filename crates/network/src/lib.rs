@@ -8,7 +8,7 @@ mod igmp;
 pub mod rtcp;
 
 pub use arp::{Neighbour, Reach};
-pub use host::{Host, Protocol};
+pub use host::{AddressKind, Host, Protocol};
 pub use igmp::Membership;
 
 type Nanos = u64;

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use config::{Config, Device, Output, Port};
+use config::{Config, Output, Port};
 use network::{Membership, Neighbour, Vlan};
 use tracing::warn;
 use wire::{HeaderTemplate, Mac, Route};
@@ -18,27 +18,33 @@ pub(crate) enum NextHop {
     Neighbour(Neighbour),
 }
 
-pub(crate) fn hop_towards(port: &Port, destination: Ipv4Addr, vlan: Vlan) -> NextHop {
-    match port.address {
-        _ if destination.is_multicast() => NextHop::Known(Mac::of_group(destination)),
-        Some(subnet) if !subnet.is_broadcast(destination) => {
-            let address = port.gateway.filter(|_| !subnet.contains(destination)).unwrap_or(destination);
-            NextHop::Neighbour(Neighbour { vlan, address })
-        }
-        // Without an address of its own, a port cannot ask.
-        _ => NextHop::Known(Mac::BROADCAST),
+/// The kernel's routes may yet lead a [`NextHop::Neighbour`] through a router.
+pub(crate) fn hop_towards(port: &Port, facts: &PortFacts, destination: Ipv4Addr, vlan: Vlan) -> NextHop {
+    let is_broadcast =
+        facts.subnet.map_or(destination.is_broadcast(), |subnet| subnet.is_broadcast(destination));
+    if destination.is_multicast() {
+        NextHop::Known(Mac::of_group(destination))
+    } else if is_broadcast || !facts.is_host {
+        NextHop::Known(Mac::BROADCAST)
+    } else {
+        let is_near = facts.subnet.is_some_and(|subnet| subnet.contains(destination));
+        NextHop::Neighbour(Neighbour {
+            vlan,
+            address: port.gateway.filter(|_| !is_near).unwrap_or(destination),
+        })
     }
 }
 
 /// An output's port and next hop.
-pub(crate) fn next_hop(config: &Config, output: &Output) -> (usize, NextHop) {
+pub(crate) fn next_hop(config: &Config, output: &Output, ports: &[PortFacts]) -> (usize, NextHop) {
     let (port, vlan) = (port_named(config, &output.port), output.vlan.filter(|&id| id != 0));
-    (port, output.mac.map_or(hop_towards(&config.ports[port], *output.address.0.ip(), vlan), NextHop::Known))
+    let hop = hop_towards(&config.ports[port], &ports[port], *output.address.0.ip(), vlan);
+    (port, output.mac.map_or(hop, NextHop::Known))
 }
 
 /// An output's port and headers. A destination that is still to be resolved has the broadcast address.
 pub(crate) fn output_route(config: &Config, output: &Output, ports: &[PortFacts]) -> (usize, Route) {
-    let ((port, hop), destination) = (next_hop(config, output), output.address.0);
+    let ((port, hop), destination) = (next_hop(config, output, ports), output.address.0);
     let route = Route {
         source_mac: ports[port].mac,
         destination_mac: if let NextHop::Known(mac) = hop { mac } else { Mac::BROADCAST },
@@ -74,8 +80,10 @@ pub(crate) fn control_flow(media: SocketAddrV4) -> SocketAddrV4 {
 pub(crate) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize, SocketAddrV4)> {
     let mut flows = Vec::new();
     for stream in config.streams.iter().filter(|stream| stream.rtcp) {
-        flows.extend(stream.inputs.iter().map(|input| (port_named(config, &input.port), input.address.0)));
-        for (port, route) in stream.outputs.iter().map(|output| output_route(config, output, ports)) {
+        let inputs = stream.inputs.iter().filter(|input| input.enabled);
+        flows.extend(inputs.map(|input| (port_named(config, &input.port), input.address.0)));
+        let outputs = stream.outputs.iter().filter(|output| output.enabled);
+        for (port, route) in outputs.map(|output| output_route(config, output, ports)) {
             flows.push((port, route.source));
             flows.extend(route.destination.ip().is_multicast().then_some((port, route.destination)));
         }
@@ -85,7 +93,14 @@ pub(crate) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize,
     flows.into_iter().map(|(port, media)| (port, control_flow(media))).collect()
 }
 
-/// The multicast groups that a port must receive.
+/// The flows on which PTP can come to a port. A master may answer a Delay_Req by unicast.
+pub(crate) fn ptp_flows(facts: &PortFacts) -> impl Iterator<Item = SocketAddrV4> {
+    let flows =
+        [(ptp::GROUP, ptp::EVENT_PORT), (ptp::GROUP, ptp::GENERAL_PORT), (facts.address, ptp::GENERAL_PORT)];
+    flows.into_iter().map(|(address, udp_port)| SocketAddrV4::new(address, udp_port))
+}
+
+/// The multicast groups that a port must join.
 pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
     let name = &config.ports[port].name;
     let member = |flow: config::Flow, vlan: Vlan, source| Membership {
@@ -113,15 +128,15 @@ pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
 
 /// Warns, once for each port, of what the configuration has left the gateway to guess.
 pub(crate) fn warn_of_guesses(config: &Config, ports: &[PortFacts]) {
-    for (port, facts) in config.ports.iter().zip(ports).filter(|(port, _)| port.address.is_none()) {
+    for (port, facts) in config.ports.iter().zip(ports).filter(|(_, facts)| facts.subnet.is_none()) {
         let outputs = || {
             config.streams.iter().flat_map(|stream| &stream.outputs).filter(|output| output.port == port.name)
         };
-        if !matches!(port.device, Device::Virtual(_)) && outputs().next().is_some() {
+        if facts.is_on_network && outputs().next().is_some() {
             warn!("port {} has no `address`, so it sends from {}", port.name, facts.address);
         }
-        if let Some(output) =
-            outputs().find(|output| output.mac.is_none() && !output.address.0.ip().is_multicast())
+        if let Some(output) = outputs()
+            .find(|output| !facts.is_host && output.mac.is_none() && !output.address.0.ip().is_multicast())
         {
             warn!(
                 "port {} has no `address` to ask from, so unicast outputs without a `mac`, such as {}, go to the broadcast MAC address",

@@ -6,15 +6,16 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use config::{Config, Stream};
-use dpdk::FlowRule;
 use engine::{Settings, Status};
 use model::{InputReport, OutputReport, Report, StreamReport};
-use worker::{Destination, FlowTable, OpenPort, Rule, SLOTS, StreamSlot, WorkerChannels, port_named};
+use worker::{
+    Destination, FlowTable, OpenPort, Rule, SLOTS, StreamSlot, WantedFlow, WorkerChannels, port_named,
+};
 
 use crate::admission::Assignment;
 use crate::host::HostStack;
 use crate::origin::{Origin, carry_over};
-use crate::routes::{control_flows, destination, memberships};
+use crate::routes::{control_flows, destination, ptp_flows};
 
 struct Entry {
     slot: StreamSlot,
@@ -22,8 +23,6 @@ struct Entry {
     serial: u64,
     /// The share of buffers that the worker has been told.
     share: usize,
-    /// The NIC's steering rules, each with its port.
-    rules: Vec<(usize, FlowRule)>,
 }
 
 /// A stream that a change adds or alters, ready to be sent to its worker.
@@ -159,16 +158,9 @@ impl StreamTable {
             let state = running.is_none().then(|| new_state(config, stream, settings, ports));
             prepared.push(Prepared { index, former_slot, state, destinations: destinations.collect() });
 
-            let steer = |input: &config::Input| {
-                let port = port_named(config, &input.port);
-                Some((port, ports[port].steer(input, worker)?))
-            };
-            let (share, rules) = match running {
-                Some(running) => (running.share, running.rules),
-                None => (settings.share, stream.inputs.iter().filter_map(steer).collect()),
-            };
+            let share = running.map_or(settings.share, |running| running.share);
             self.next_serial += 1;
-            Entry { slot, serial: self.next_serial, share, rules }
+            Entry { slot, serial: self.next_serial, share }
         });
         self.by_serial = entries.iter().map(|entry| entry.serial).zip(0..).collect();
         self.by_slot.fill(None);
@@ -197,13 +189,22 @@ impl StreamTable {
         rules
     }
 
-    /// Sets each port's multicast filter for the streams that there are now.
-    pub(crate) fn join_groups(&self, ports: &mut [OpenPort], report: &mut Report) {
-        for (index, (port, report)) in ports.iter_mut().zip(&mut report.ports).enumerate() {
-            port.receive_groups(
-                memberships(&self.config, index).iter().map(|membership| membership.group),
-                report,
-            );
+    /// Has each port's device receive the flows of the streams that there are now.
+    pub(crate) fn receive_flows(&self, ports: &mut [OpenPort], host: &HostStack, report: &mut Report) {
+        let (config, mut flows) = (&*self.config, vec![Vec::new(); ports.len()]);
+        for (stream, slot) in config.streams.iter().zip(self.slots()) {
+            for input in stream.inputs.iter().filter(|input| input.enabled) {
+                flows[port_named(config, &input.port)].push(WantedFlow::for_input(input, slot.worker));
+            }
+        }
+        for (port, flow) in control_flows(config, host.facts()) {
+            flows[port].push(WantedFlow::to(flow));
+        }
+        if let Some(port) = config.ptp_port() {
+            flows[port].extend(ptp_flows(&host.facts()[port]).map(WantedFlow::to));
+        }
+        for ((port, flows), report) in ports.iter_mut().zip(flows).zip(&mut report.ports) {
+            port.receive_flows(&flows, report);
         }
     }
 
@@ -231,10 +232,6 @@ impl StreamTable {
                 description: None,
             }
         });
-        for (index, port) in report.ports.iter_mut().enumerate() {
-            port.steered_flows =
-                self.entries.iter().flat_map(|entry| &entry.rules).filter(|rule| rule.0 == index).count();
-        }
     }
 }
 

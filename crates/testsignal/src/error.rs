@@ -2,7 +2,7 @@
 
 use crate::checker::Verdict;
 
-/// Why a demo, a benchmark or a test port failed.
+/// Why a demo, a benchmark, a self-test or a test port failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -15,6 +15,15 @@ pub enum Error {
     /// A worker failed.
     #[error(transparent)]
     Worker(#[from] worker::WorkerError),
+    /// The gateway refused a change of its streams.
+    #[error(transparent)]
+    Change(model::ChangeError),
+    /// The gateway made no recording.
+    #[error(transparent)]
+    Record(model::RecordError),
+    /// A signal ended the test early.
+    #[error("the test was interrupted")]
+    Interrupted,
     /// The calling thread could not be moved to its core.
     #[error("{0}")]
     Affinity(std::io::Error),

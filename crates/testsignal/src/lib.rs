@@ -1,4 +1,4 @@
-//! A test signal and its checker, and what is made of them: the demo, the benchmark and the test ports.
+//! A test signal and its checker, and what is made of them: the demo, the benchmark, the self-test and the test ports.
 
 mod bench;
 mod card;
@@ -8,10 +8,13 @@ mod error;
 mod generator;
 mod lag;
 mod port;
+mod selftest;
 
 pub use bench::{BenchCase, BenchResult, bench};
 pub use card::{CardError, TestCard};
 pub use checker::Verdict;
 pub use demo::{DemoOutcome, DemoSignal, demo};
+pub use dpdk::version as dpdk_version;
 pub use error::Error;
 pub use port::{Generated, TestPort, Verified};
+pub use selftest::{Crossing, GroupChange, LaunchError, SelfTest, SelfTestReport};

@@ -11,9 +11,9 @@ use dpdk::{Pool, RxQueue, TxQueue};
 use engine::{Mode, Nanos};
 use model::PortReport;
 use serde::Serialize;
-use worker::{BURST, OpenPort, Setup};
+use worker::{BURST, OpenPort, Setup, WantedFlow};
 
-use crate::card::TestCard;
+use crate::card::{TestCard, flow_of};
 use crate::checker::{Checker, Verdict};
 use crate::error::Error;
 use crate::generator::Generator;
@@ -95,7 +95,9 @@ impl TestPort {
         stop: &AtomicBool,
     ) -> Result<Generated, Error> {
         let waiting = Instant::now();
-        while !self.open.link_is_up() && !stop.load(Acquire) {
+        while !self.open.read_link(waiting.elapsed().as_nanos() as Nanos, &mut self.report)
+            && !stop.load(Acquire)
+        {
             if waiting.elapsed() > LINK_TIMEOUT {
                 return Err(Error::LinkDown);
             }
@@ -158,7 +160,8 @@ impl TestPort {
         stop: &AtomicBool,
     ) -> Verified {
         let legs = self.legs(flows.0);
-        self.open.receive_groups(legs.iter().map(|leg| *leg.ip()), &mut self.report);
+        let each = legs.iter().flat_map(|&leg| (0..flows.1).map(move |stream| flow_of(leg, stream)));
+        self.open.receive_flows(&Vec::from_iter(each.map(WantedFlow::to)), &mut self.report);
         let (mut checker, mut burst) =
             (Checker::new(card, &legs, flows.1, sample), Vec::with_capacity(BURST));
         let started = Instant::now();

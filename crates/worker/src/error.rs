@@ -78,7 +78,7 @@ impl fmt::Display for MemoryAdvice {
     }
 }
 
-/// Why a worker thread did not start, or did not end well.
+/// Why the workers did not start, or did not end well.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum WorkerError {
@@ -94,6 +94,9 @@ pub enum WorkerError {
     /// The worker with this number panicked.
     #[error("worker {0} crashed")]
     Crashed(usize),
+    /// The port with this name has lost its set-up.
+    #[error("port `{0}`: its NIC was reset, and carries nothing until the gateway is started again")]
+    PortReset(String),
 }
 
 /// Why a port could not be set up.
@@ -106,9 +109,21 @@ pub enum PortError {
     /// No DPDK driver has taken the device at this PCI address.
     #[error("DPDK has no port at {0}; unless it is a ConnectX, bind it: dpdk-devbind.py --bind=vfio-pci {0}")]
     NotBound(String),
-    /// DPDK did not create this virtual device.
-    #[error("DPDK could not create {0}; check its arguments, and that its driver is installed")]
-    NotCreated(String),
+    /// The NIC at this address is ready for DPDK, and no driver has taken it. The command installs its driver.
+    #[error("DPDK has no port at {0}; its driver is missing, or has failed above; install it: {1}")]
+    NoDriver(String, String),
+    /// DPDK did not create this virtual device. The command installs its driver.
+    #[error("DPDK could not create {0}; check its arguments, and that its driver is installed: {1}")]
+    NotCreated(String, String),
+    /// The port could not be kept from taking the kernel's traffic.
+    #[error("the NIC could not be set to leave the kernel its traffic: {0}")]
+    NotIsolated(dpdk::Error),
+    /// A worker would need buffers for jumbo frames, and receives from AF_XDP.
+    #[error(
+        "AF_XDP takes packets of at most {0} bytes, on any port of the same worker; lower `payload_size` and `mtu`, \
+         or write the interface's name as the `device`"
+    )]
+    TooLongForXdp(usize),
     /// A device argument, given with its value, should be a number.
     #[error("{0}={1} is not a number")]
     NotANumber(&'static str, String),
@@ -184,4 +199,10 @@ pub enum PortError {
     /// The NIC's clock, which launch time needs, does not run.
     #[error("the NIC offers launch time, but its clock cannot be read; set launch_time = \"software\"")]
     ClockUnreadable,
+    /// The real-time clock of the ConnectX at this address cannot be read.
+    #[error(
+        "the NIC's real-time clock cannot be read; it needs REAL_TIME_CLOCK_ENABLE=1 in its firmware, DPDK 22.11.2, \
+         and permission to write /sys/bus/pci/devices/{0}/resource0, which `set-up-host PAGES {0}` gives the service"
+    )]
+    NoRealTimeClock(String),
 }

@@ -9,6 +9,7 @@ mod error;
 mod flows;
 mod histogram;
 mod meter;
+mod nic;
 mod packet;
 mod poll;
 mod rx;
@@ -24,8 +25,11 @@ pub use commands::Update;
 pub use error::{MemoryAdvice, PortError, SetupError, WorkerError};
 pub use flows::{FlowTable, Rule, SLOTS, StreamSlot};
 pub use meter::Histograms;
+pub use nic::{Driver, LaunchSupport, Model};
 pub use packet::{BURST, Packet};
 pub use poll::{Worker, WorkerExit, WorkerInit};
-pub use setup::{MemoryPlan, OpenPort, PortFacts, Setup, port_named};
+pub use setup::{
+    KernelSide, MemoryPlan, OpenPort, PortFacts, Setup, WantedFlow, output_warnings, port_named,
+};
 pub use shared::{ControlPacket, ControlProtocol};
 pub use tx::Destination;

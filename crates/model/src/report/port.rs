@@ -15,12 +15,16 @@ pub struct PortReport {
     pub name: String,
     /// Its DPDK driver, such as `net_ice`.
     pub driver: String,
+    /// The version of the NIC's firmware, if its driver tells it.
+    pub firmware: Option<String>,
     /// Its MAC address.
     pub mac: Mac,
     /// The IP address that it sends from.
     pub address: Ipv4Addr,
     /// Whether its link is up.
     pub link_up: bool,
+    /// The speed of a NIC's link in Mb/s, while the link is up and the driver knows it.
+    pub link_speed_mbps: Option<u32>,
     /// How many times its link has gone down.
     pub link_losses: u64,
     /// How the NIC was told which multicast groups to receive.
@@ -63,9 +67,11 @@ impl PortReport {
         Self {
             name: name.into(),
             driver: driver.into(),
+            firmware: None,
             mac,
             address,
             link_up: true,
+            link_speed_mbps: None,
             link_losses: 0,
             multicast_filter: None,
             steered_flows: 0,

@@ -12,7 +12,10 @@ use std::time::{Duration, Instant};
 use config::Config;
 use dpdk::Pool;
 use model::{GatewayHandle, PortCounters, Report, Request};
-use worker::{OpenPort, Setup, SetupError, WorkerChannels, WorkerError, WorkerExit, WorkerInit};
+use tracing::warn;
+use worker::{
+    OpenPort, Setup, SetupError, WorkerChannels, WorkerError, WorkerExit, WorkerInit, output_warnings,
+};
 
 use self::requests::Recorder;
 use crate::admission::{Admission, Assignment};
@@ -51,6 +54,8 @@ pub struct Gateway {
     handle: Option<(GatewayHandle, Receiver<Request>)>,
     recorder: Option<Recorder>,
     ports: Vec<OpenPort>,
+    /// The first port that has lost its set-up. Only a restart sets it up again.
+    reset_port: Option<usize>,
     pools: Vec<Pool>,
     /// By port, then by worker.
     port_counters: Vec<Vec<PortCounters>>,
@@ -122,7 +127,7 @@ impl Gateway {
         let mut gateway = Self {
             threads: Vec::new(),
             channels,
-            host: HostStack::new(config, facts, tai_clock.clock.now()),
+            host: HostStack::new(config, &ports, tai_clock.clock.now()),
             admission: Admission::new(memory),
             table: StreamTable::new(config),
             sdp: SdpPublisher::default(),
@@ -131,6 +136,7 @@ impl Gateway {
             recorder: None,
             port_counters: vec![vec![PortCounters::default(); workers.len()]; ports.len()],
             ports,
+            reset_port: None,
             pools,
             report,
             warnings: Warnings::default(),
@@ -148,12 +154,14 @@ impl Gateway {
     /// Takes every part of the gateway through a change that has been admitted.
     fn set_streams(&mut self, config: Config, origins: &[Origin], assignment: &Assignment) {
         let Self { table, host, ports, channels, report, .. } = self;
+        let known = output_warnings(&table.config);
+        output_warnings(&config).iter().filter(|it| !known.contains(it)).for_each(|it| warn!("{it}"));
         host.change(&config, origins, channels, report, self.tai_clock.clock.now());
         self.sdp.change(&config, origins, host.facts());
         self.monitor.change(origins);
         self.admission.report(&config, &assignment.workers, &mut report.workers);
         table.apply(config, origins, assignment, ports, host, channels);
-        table.join_groups(ports, report);
+        table.receive_flows(ports, host, report);
         table.report(origins, host, report);
     }
 
@@ -186,8 +194,8 @@ impl Gateway {
         self.pools[worker]
     }
 
-    /// Does the control thread's work until `duration` has passed since the start, `interrupted` is set, or a worker
-    /// has failed.
+    /// Does the control thread's work until `duration` has passed since the start, `interrupted` is set, or the gateway
+    /// [has failed](Self::has_failed).
     pub fn supervise(&mut self, duration: Option<Duration>, interrupted: &AtomicBool) {
         while !interrupted.load(Acquire) && !self.has_failed() {
             let left = duration.map_or(TICK, |duration| duration.saturating_sub(self.started.elapsed()));
@@ -209,7 +217,7 @@ impl Gateway {
         self.take_updates();
         self.tai_clock.tick(&self.channels);
         self.host.tick(
-            &self.ports,
+            &mut self.ports,
             self.table.slots(),
             &self.channels,
             &mut self.report,
@@ -233,9 +241,9 @@ impl Gateway {
         &self.report
     }
 
-    /// Whether a worker has ended before it was told to.
+    /// Whether a worker has ended before it was told to, or a port has been reset.
     pub fn has_failed(&self) -> bool {
-        self.threads.iter().any(JoinHandle::is_finished)
+        self.threads.iter().any(JoinHandle::is_finished) || self.reset_port.is_some()
     }
 
     /// Sends RTCP BYEs and IGMP leaves, on the TX queues that the workers have given back.
@@ -262,6 +270,9 @@ impl Gateway {
             exit.updates.drain(..).for_each(|update| self.apply_update(worker, update));
             exit.rx_queues.drain(..).for_each(|(port, queue)| self.ports[port].idle_rx.push(queue));
             exits.push(exit);
+        }
+        if let Some(port) = self.reset_port {
+            return Err(WorkerError::PortReset(self.report.ports[port].name.clone()));
         }
         self.leave_network(exits);
         self.sdp.review(&mut self.report);

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use worker::Update;
+use worker::{OpenPort, Update};
 
 use super::Gateway;
 
@@ -14,6 +14,7 @@ impl Gateway {
         for (port, report) in self.ports.iter_mut().zip(&mut self.report.ports) {
             port.read_nic_clock(&mut self.tai_clock.clock, &self.channels, report);
         }
+        self.reset_port = self.ports.iter().position(OpenPort::was_reset);
         self.sdp.review(&mut self.report);
         self.warnings.review(&self.report);
         let (now, running) = (self.tai_clock.clock.now(), self.started.elapsed().as_nanos() as u64);

@@ -1,5 +1,6 @@
 //! The protocols that make each port a host on its network: ARP, ping, IGMP and RTCP.
 
+mod kernel;
 mod neighbours;
 mod rtcp;
 
@@ -19,11 +20,16 @@ use crate::origin::Origin;
 
 /// The time between looks at the links, the neighbours and the RTCP timers.
 const REVIEW_INTERVAL: Nanos = 10_000_000;
+/// The time between looks at the kernel's addresses, routes and neighbours.
+const KERNEL_INTERVAL: Nanos = 1_000_000_000;
+/// A flood of the frames that the kernel gets for a port must not hold up the control thread.
+const KERNEL_FRAMES_A_TICK: usize = 32;
 
 pub(crate) struct HostStack {
     hosts: Hosts,
     rtcp: RtcpSessions,
     next_review: Nanos,
+    next_kernel_review: Nanos,
 }
 
 fn send_all(frames: Vec<ControlFrame>, channels: &WorkerChannels) {
@@ -31,8 +37,13 @@ fn send_all(frames: Vec<ControlFrame>, channels: &WorkerChannels) {
 }
 
 impl HostStack {
-    pub(crate) fn new(config: &Config, facts: Vec<PortFacts>, now: Nanos) -> Self {
-        Self { rtcp: RtcpSessions::new(config), hosts: Hosts::new(config, facts, now), next_review: 0 }
+    pub(crate) fn new(config: &Config, ports: &[OpenPort], now: Nanos) -> Self {
+        Self {
+            rtcp: RtcpSessions::new(config),
+            hosts: Hosts::new(config, ports, now),
+            next_review: 0,
+            next_kernel_review: 0,
+        }
     }
 
     /// Takes up the streams of `config`, and sends a BYE for each that goes. `report` is from before the change.
@@ -72,7 +83,7 @@ impl HostStack {
     /// Answers what has come, and sends what is due. `slots` says where each stream is carried.
     pub(crate) fn tick(
         &mut self,
-        ports: &[OpenPort],
+        ports: &mut [OpenPort],
         slots: impl Iterator<Item = StreamSlot>,
         channels: &WorkerChannels,
         report: &mut Report,
@@ -83,12 +94,23 @@ impl HostStack {
                 .receive(protocol)
                 .for_each(|control| self.hosts.receive(control.port, control.packet.frame(), now));
         }
+        for (index, port) in ports.iter_mut().enumerate() {
+            for _ in 0..KERNEL_FRAMES_A_TICK {
+                let Some(frame) = port.frame_from_kernel() else { break };
+                self.hosts.receive(index, frame, now);
+            }
+        }
         channels.receive(ControlProtocol::Rtcp).for_each(|control| self.rtcp.receive(&control, report));
+        if now >= self.next_kernel_review {
+            self.next_kernel_review = now + KERNEL_INTERVAL;
+            ports.iter_mut().for_each(OpenPort::review_interface);
+            self.hosts.ask_for_neighbours();
+        }
         if now >= self.next_review {
             self.next_review = now + REVIEW_INTERVAL;
             self.hosts.watch_links(ports, channels, report, now);
             self.hosts.watch_queriers(report, now);
-            self.hosts.set_rtcp_peers(self.rtcp.peers(report).collect());
+            self.hosts.set_rtcp_peers(self.rtcp.peers(&self.hosts.facts, report).collect());
             self.update_outputs(slots, channels, report);
             send_all(self.rtcp.poll(&self.hosts, report, now, |_| false), channels);
         }

@@ -1,22 +1,24 @@
 //! Each port as a host: its groups, its neighbours and its link.
 
 use std::collections::BTreeSet;
-use std::net::Ipv4Addr;
 
 use config::Config;
 use engine::Nanos;
 use model::Report;
-use network::{Host, Neighbour};
+use network::{AddressKind, Host, Neighbour};
 use tracing::{info, warn};
 use wire::Mac;
 use worker::{ControlFrame, OpenPort, PortFacts, WorkerChannels};
 
+use super::kernel::{KernelHop, KernelTables};
 use crate::routes::{NextHop, memberships, next_hop};
 
 pub(super) struct Hosts {
     pub(super) facts: Vec<PortFacts>,
     /// By port.
     hosts: Vec<Option<Host>>,
+    /// By port, for those on a Linux interface.
+    kernels: Vec<Option<KernelTables>>,
     /// By stream, then by output: its port and next hop, if it is enabled.
     outputs: Vec<Vec<Option<(usize, NextHop)>>>,
     rtcp_peers: BTreeSet<(usize, Neighbour)>,
@@ -25,18 +27,23 @@ pub(super) struct Hosts {
 }
 
 impl Hosts {
-    pub(super) fn new(config: &Config, facts: Vec<PortFacts>, now: Nanos) -> Self {
-        let host = |(port, facts): (usize, &PortFacts)| {
-            let address = config.ports[port].address.map_or(Ipv4Addr::UNSPECIFIED, |subnet| subnet.host);
-            let mut host = facts.is_host.then(|| Host::new(facts.mac, address))?;
+    pub(super) fn new(config: &Config, ports: &[OpenPort], now: Nanos) -> Self {
+        let kernel = |(port, own): (&OpenPort, &config::Port)| {
+            Some(KernelTables::new(port.kernel_side()?, port.facts, own.gateway.is_some()))
+        };
+        let kernels: Vec<_> = ports.iter().zip(&config.ports).map(kernel).collect();
+        let host = |(OpenPort { facts, .. }, kernel): (&OpenPort, &Option<KernelTables>)| {
+            let mut host = facts.is_host.then(|| Host::new(facts.mac, facts.address))?;
+            host.set_address_kind(address_kind(facts, kernel));
             if !facts.is_send_only {
                 host.link_up(now);
             }
             Some(host)
         };
         Self {
-            hosts: facts.iter().enumerate().map(host).collect(),
-            facts,
+            facts: ports.iter().map(|port| port.facts).collect(),
+            hosts: ports.iter().zip(&kernels).map(host).collect(),
+            kernels,
             outputs: Vec::new(),
             rtcp_peers: BTreeSet::new(),
             unfiltered: BTreeSet::new(),
@@ -44,7 +51,7 @@ impl Hosts {
     }
 
     pub(super) fn change(&mut self, config: &Config, now: Nanos) {
-        let hop = |output: &config::Output| output.enabled.then(|| next_hop(config, output));
+        let hop = |output: &config::Output| output.enabled.then(|| next_hop(config, output, &self.facts));
         self.outputs = config.streams.iter().map(|stream| stream.outputs.iter().map(hop).collect()).collect();
         for (port, host) in self.hosts.iter_mut().enumerate() {
             host.iter_mut().for_each(|host| host.want_groups(&memberships(config, port), now));
@@ -71,12 +78,24 @@ impl Hosts {
         }
     }
 
-    fn ask_for_neighbours(&mut self) {
-        let all: Vec<_> = self.neighbours_of_outputs().chain(self.rtcp_peers.iter().copied()).collect();
-        for (port, host) in self.hosts.iter_mut().enumerate() {
-            let wanted = all.iter().filter(|wanted| wanted.0 == port).map(|wanted| wanted.1).collect();
-            host.iter_mut().for_each(|host| host.want_neighbours(&wanted));
+    /// Looks every destination up in the kernel's tables, and has ARP resolve the next hops that need it.
+    pub(super) fn ask_for_neighbours(&mut self) {
+        let all: BTreeSet<_> = self.neighbours_of_outputs().chain(self.rtcp_peers.iter().copied()).collect();
+        for port in 0..self.hosts.len() {
+            let destinations = || all.iter().filter(|wanted| wanted.0 == port).map(|wanted| wanted.1);
+            self.kernels[port].iter_mut().for_each(|kernel| kernel.read(destinations()));
+            let hops = destinations().map(|destination| self.hop_to(port, destination));
+            let wanted = hops.filter(|hop| !hop.is_static).map(|hop| hop.neighbour).collect();
+            if let Some(host) = &mut self.hosts[port] {
+                host.set_address_kind(address_kind(&self.facts[port], &self.kernels[port]));
+                host.want_neighbours(&wanted);
+            }
         }
+    }
+
+    fn hop_to(&self, port: usize, destination: Neighbour) -> KernelHop {
+        let of_kernel = self.kernels[port].as_ref().and_then(|kernel| kernel.hop_to(destination));
+        of_kernel.unwrap_or(KernelHop::direct(destination))
     }
 
     pub(super) fn is_resolving(&self) -> bool {
@@ -88,9 +107,12 @@ impl Hosts {
     pub(super) fn resolve(&self, port: usize, hop: NextHop) -> (Option<Mac>, bool) {
         match hop {
             NextHop::Known(mac) => (Some(mac), false),
-            NextHop::Neighbour(neighbour) => {
-                let reach = self.hosts[port].as_ref().map(|host| host.reach(neighbour)).unwrap_or_default();
-                (reach.mac.or(self.facts[port].is_send_only.then_some(Mac::BROADCAST)), reach.silent)
+            NextHop::Neighbour(destination) => {
+                let (hop, facts) = (self.hop_to(port, destination), &self.facts[port]);
+                let host = self.hosts[port].as_ref().filter(|_| !hop.is_static);
+                let reach = host.map(|host| host.reach(hop.neighbour)).unwrap_or_default();
+                let only_records = facts.is_send_only && !facts.is_on_network;
+                (reach.mac.or(hop.mac).or(only_records.then_some(Mac::BROADCAST)), reach.silent)
             }
         }
     }
@@ -105,13 +127,13 @@ impl Hosts {
 
     pub(super) fn watch_links(
         &mut self,
-        ports: &[OpenPort],
+        ports: &mut [OpenPort],
         channels: &WorkerChannels,
         report: &mut Report,
         now: Nanos,
     ) {
-        for (port, (open, report)) in ports.iter().zip(&mut report.ports).enumerate() {
-            let up = open.link_is_up();
+        for (port, (open, report)) in ports.iter_mut().zip(&mut report.ports).enumerate() {
+            let up = open.read_link(now, report);
             if up == report.link_up || !channels.set_link(port, up) {
                 continue;
             }
@@ -149,6 +171,11 @@ impl Hosts {
     pub(super) fn leave(&mut self, now: Nanos) -> Vec<ControlFrame> {
         frames(self.hosts.iter_mut().map(|host| Some(host.take()?.leave(now))))
     }
+}
+
+fn address_kind(facts: &PortFacts, kernel: &Option<KernelTables>) -> AddressKind {
+    let otherwise = if facts.subnet.is_some() { AddressKind::Own } else { AddressKind::LinkLocal };
+    kernel.as_ref().and_then(KernelTables::address_kind).unwrap_or(otherwise)
 }
 
 fn frames(by_port: impl Iterator<Item = Option<Vec<Vec<u8>>>>) -> Vec<ControlFrame> {

@@ -102,11 +102,16 @@ impl RtcpSessions {
     }
 
     /// The neighbours through which the senders of unicast inputs are reached, each with its port.
-    pub(super) fn peers(&self, report: &Report) -> impl Iterator<Item = (usize, Neighbour)> {
+    pub(super) fn peers(
+        &self,
+        facts: &[PortFacts],
+        report: &Report,
+    ) -> impl Iterator<Item = (usize, Neighbour)> {
         let legs = self.streams.iter().zip(&report.streams);
         legs.flat_map(|(sessions, stream)| sessions.inputs.iter().zip(stream.status.legs.iter())).filter_map(
             |(input, leg)| match hop_towards(
                 &self.ports[input.port],
+                &facts[input.port],
                 *input.destination(leg.source)?.ip(),
                 input.route.vlan,
             ) {
@@ -178,7 +183,12 @@ impl RtcpSessions {
                 };
                 let (mac, _) = hosts.resolve(
                     input.port,
-                    hop_towards(&self.ports[input.port], *destination.ip(), input.route.vlan),
+                    hop_towards(
+                        &self.ports[input.port],
+                        &hosts.facts[input.port],
+                        *destination.ip(),
+                        input.route.vlan,
+                    ),
                 );
                 let datagram = mac.and_then(|_| input.receiver.poll(&received, now, leaving));
                 send(input.port, Route { destination, ..input.route }, mac, datagram);

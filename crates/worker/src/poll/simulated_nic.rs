@@ -14,7 +14,7 @@ use super::{Inputs, Worker};
 use crate::commands::Command;
 use crate::timing::map::{Mapper, Reading};
 use crate::timing::{ArrivalClock, HORIZON, LEAD, Stamper};
-use crate::{Destination, FlowTable, Rule, Setup, StreamSlot, port_named};
+use crate::{Destination, Driver, FlowTable, Rule, Setup, StreamSlot, port_named};
 
 const US: Nanos = 1000;
 const MS: Nanos = 1000 * US;
@@ -178,7 +178,8 @@ fn sixty_four_streams_keep_their_schedules_on_one_queue() {
     let mut timed = Nic::new(setup.ports[1].idle_rx.pop().unwrap(), Some(launch));
     let mut plain = Nic::new(setup.ports[2].idle_rx.pop().unwrap(), None);
     let mut worker = Worker::new(init);
-    worker.streams.egress.tx_ports[1].stamper = Some(Stamper::new(launch, u64::MAX, mapper.map));
+    worker.streams.egress.tx_ports[1].stamper =
+        Some(Stamper::new(launch, &Driver::of_nic("mlx5_pci").timing, mapper.map));
     worker.rx_queues[0].arrival_clock = Some(ArrivalClock { field: received, map: mapper.map });
     worker.agree_on_launch_time();
 

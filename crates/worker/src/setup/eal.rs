@@ -38,7 +38,7 @@ pub(super) fn start(
         control = allowed_cores;
     }
 
-    let has_pci = ports.iter().any(|port| port.is_pci);
+    let has_pci = ports.iter().any(DevicePlan::is_pci);
     let mut arguments: Vec<String> = Vec::new();
     // Each is left out when the user passes an option that it would clash with.
     let mut default = |argument: &str, clashes: &[&str]| {

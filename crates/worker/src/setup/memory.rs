@@ -5,12 +5,10 @@ use dpdk::{MbufCache, Pool};
 use model::WorkerReport;
 use model::buffers::{BufferQuota, PoolDemand, report_capacity};
 
-use super::device::{DevicePlan, JUMBO_ROOM, STANDARD_ROOM, room_for};
+use super::device::{DevicePlan, InterfaceUse, JUMBO_ROOM, STANDARD_ROOM, room_for};
 use super::placement::{Placement, port_named};
 use crate::shared::{BACKLOG, INBOX, SHARED_TX_RING};
 
-/// The descriptors in each RX and TX ring of a NIC.
-pub(super) const DESCRIPTORS: usize = 2048;
 pub(super) const JUMBO_BUFFERS: usize = 4096;
 const MAX_READ_AHEAD: usize = 1 << 15;
 /// The buffers for bursts under way, and for the control thread's frames.
@@ -31,6 +29,8 @@ pub(super) struct PoolPlan {
     core: usize,
     /// The bytes that one buffer holds.
     pub(super) room: usize,
+    /// The port that receives into it through AF_XDP, if one does. Each buffer is then one page.
+    pub(super) xdp_port: Option<usize>,
     /// The buffers that a driver keeps a looped file in.
     preloaded: usize,
     rings: usize,
@@ -68,7 +68,7 @@ impl MemoryPlan {
         let mut receiving = devices.iter().zip(&placement.receives).filter(|(_, receives)| **receives);
         Self {
             pools: cores.iter().enumerate().map(pool).collect(),
-            has_jumbo_pool: receiving.any(|(device, _)| device.may_chain),
+            has_jumbo_pool: receiving.any(|(device, _)| device.request.scatter),
             stream_workers: placement.workers.clone(),
         }
     }
@@ -81,6 +81,11 @@ impl MemoryPlan {
     /// The least memory that the gateway starts with, once every pool has shrunk as far as it can.
     pub fn min_bytes(&self) -> usize {
         self.bytes_with(|pool| pool.preloaded + pool.rings + pool.streams.min_total())
+    }
+
+    /// The first AF_XDP port whose worker needs buffers for jumbo frames, which AF_XDP cannot use.
+    pub(super) fn xdp_port_with_jumbo_buffers(&self) -> Option<usize> {
+        self.pools.iter().find_map(|pool| pool.xdp_port.filter(|_| pool.room > Pool::PAGE_ROOM))
     }
 
     fn bytes_with(&self, count: impl Fn(&PoolPlan) -> usize) -> usize {
@@ -139,13 +144,14 @@ impl PoolPlan {
         core: usize,
     ) -> Self {
         let workers = placement.worker_count;
-        let (mut room, mut preloaded) = (STANDARD_ROOM, 0);
+        let (mut room, mut preloaded, mut xdp_port) = (STANDARD_ROOM, 0, None);
         let mut rings =
             IN_FLIGHT + workers * (Pool::MAX_CACHED + MbufCache::MAX_HELD) + (workers - 1) * INBOX;
         for (port, device) in devices.iter().enumerate() {
-            let descriptors = if device.is_pci { DESCRIPTORS } else { 0 };
+            let descriptors = device.descriptors();
             for queue in placement.rx_queues_of(worker, port) {
                 room = room.max(device.rx_room);
+                xdp_port = xdp_port.or(device.uses(InterfaceUse::Xdp).then_some(port));
                 rings += descriptors;
                 preloaded += device.preloaded.get(queue).unwrap_or(&0);
             }
@@ -166,9 +172,10 @@ impl PoolPlan {
                 received.push(stream.settings());
             }
         }
+        let room = if xdp_port.is_some() { room.max(Pool::PAGE_ROOM) } else { room };
         let min_total = config.dpdk.mbufs.unwrap_or(0).saturating_sub(preloaded + rings);
         let streams = PoolDemand::new(&own, &received, config.control.listen.is_some(), min_total);
-        Self { core, room, preloaded, rings, needed: preloaded + rings + streams.total(), streams }
+        Self { core, room, xdp_port, preloaded, rings, needed: preloaded + rings + streams.total(), streams }
     }
 
     /// The buffers in the pool.

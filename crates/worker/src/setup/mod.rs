@@ -2,10 +2,12 @@
 
 mod device;
 mod eal;
+mod interface;
 mod memory;
 mod placement;
 mod pools;
 mod port;
+mod warnings;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,15 +17,17 @@ use dpdk::{Calibration, Clock, Device, DeviceInfo, Eal, Pool};
 use model::PortReport;
 use tracing::{info, warn};
 
-use self::device::{DevicePlan, JUMBO_ROOM};
+use self::device::{DevicePlan, JUMBO_ROOM, MAX_STANDARD_MTU};
 pub use self::memory::MemoryPlan;
 use self::placement::Placement;
 pub use self::placement::port_named;
 use self::port::PortOpener;
-pub use self::port::{OpenPort, PortFacts};
+pub use self::port::{KernelSide, OpenPort, PortFacts, WantedFlow};
+pub use self::warnings::output_warnings;
 use crate::channels::WorkerChannels;
 use crate::commands::CommandQueues;
 use crate::error::{PortError, SetupError};
+use crate::nic::{Driver, Features};
 use crate::poll::WorkerInit;
 use crate::shared::Shared;
 
@@ -68,7 +72,7 @@ impl Setup {
     /// As [`open`](Self::open), but every queue is left idle, for a test signal to use.
     pub fn open_idle(config: &Config, eal_arguments: &[String]) -> Result<Self, SetupError> {
         let (calibration, cores) = (Calibration::begin(), memory::worker_cores(config));
-        let (plans, arguments): (Vec<_>, Vec<_>) = for_each_port(config, 0.., |index, _| {
+        let (mut plans, arguments): (Vec<_>, Vec<_>) = for_each_port(config, 0.., |index, _| {
             let mut plan = DevicePlan::new(config, index, cores.len());
             plan.examine(config, index)?;
             let argument = plan.prepare(&config.ports[index].device)?;
@@ -78,9 +82,18 @@ impl Setup {
         // DPDK must be told about memory before it can say how many queues each device has.
         let estimate =
             MemoryPlan::new(config, &cores, &plans, &Placement::expected(config, cores.len(), &plans));
+        if let Some(port) = estimate.xdp_port_with_jumbo_buffers() {
+            let name = config.ports[port].name.clone();
+            return Err(SetupError::Port(name, PortError::TooLongForXdp(MAX_STANDARD_MTU)));
+        }
         let (eal, hugepages) = eal::start(config, &plans, &estimate, arguments, &cores, eal_arguments)?;
-        let (infos, devices): (Vec<_>, Vec<_>) = for_each_port(config, &plans, |_, plan| claim(eal, plan))?;
-        let queues = plans.iter().zip(&infos).map(|(plan, info)| plan.queues.limited_to(info)).collect();
+        let (infos, devices): (Vec<_>, Vec<_>) =
+            for_each_port(config, &mut plans, |_, plan| claim(eal, plan))?;
+        let (mut features, queues): (Vec<_>, Vec<_>) = for_each_port(config, &plans, |index, plan| {
+            let features = Features::choose(plan.request.clone(), plan.driver, &infos[index])?;
+            Ok((features, plan.queues.limited_to(&infos[index], plan.driver)))
+        })?;
+        Features::agree_on_launch_time(&mut features);
         let placement = Placement::new(config, cores.len(), queues, &plans);
 
         let numa_node = |worker| placement.numa_node(config, &infos, worker);
@@ -90,9 +103,20 @@ impl Setup {
 
         let (clock, has_replay) = (calibration.finish(), plans.iter().any(|plan| plan.replay));
         let jumbo = pools.get(cores.len()).map(|&pool| (pool, JUMBO_ROOM));
-        let opener = PortOpener { eal, clock: &clock, config, placement: &placement, pools: &pools, jumbo };
-        let open = |index, (device, plan)| opener.open(index, device, &infos[index], plan);
-        let (ports, port_reports) = for_each_port(config, devices.into_iter().zip(plans), open)?;
+        let interfaces = plans.iter().filter_map(|plan| Some(plan.interface.clone()?.0)).collect();
+        let opener = PortOpener {
+            eal,
+            clock: &clock,
+            config,
+            placement: &placement,
+            pools: &pools,
+            jumbo,
+            interfaces,
+        };
+        let open =
+            |index, ((device, features), plan)| opener.open(index, device, &infos[index], features, plan);
+        let (ports, port_reports) =
+            for_each_port(config, devices.into_iter().zip(features).zip(plans), open)?;
 
         let senders = (0..ports.len()).map(|port| placement.owner(port, 0));
         let channels = WorkerChannels {
@@ -130,9 +154,13 @@ fn for_each_port<T, A, B>(
         .collect()
 }
 
-fn claim(eal: Eal, plan: &DevicePlan) -> Result<(DeviceInfo, Device), PortError> {
+fn claim(eal: Eal, plan: &mut DevicePlan) -> Result<(DeviceInfo, Device), PortError> {
     let device = Device::claim(eal, &plan.name).map_err(|_| plan.missing())?;
-    Ok((device.info().map_err(PortError::NoInfo)?, device))
+    let info = device.info().map_err(PortError::NoInfo)?;
+    if plan.is_pci() {
+        plan.driver = Driver::of_nic(&info.driver);
+    }
+    Ok((info, device))
 }
 
 fn warn_of_numa(core: usize, node_of_nic: Option<u32>) {

@@ -61,7 +61,7 @@ impl Placement {
             let outputs = stream.outputs.iter().map(|output| port_named(config, &output.port));
             outputs.filter(|&port| !receives[port]).for_each(|port| first_owner[port] = worker);
         }
-        for port in (0..queues.len()).filter(|&port| config.ports[port].is_host()) {
+        for port in (0..queues.len()).filter(|&port| ports[port].is_host) {
             (receives[port], sends[port]) = (receives[port] || !ports[port].is_send_only, true);
         }
         Self { worker_count, queues, receives, sends, first_owner, workers }

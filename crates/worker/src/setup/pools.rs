@@ -26,10 +26,14 @@ pub(super) fn create_pools(
     let mut pools = Vec::new();
     for (worker, plan) in memory.pools.iter_mut().enumerate() {
         let (name, node) = (format!("worker{worker}"), numa_node(worker));
-        let create = |count, room| {
-            let near = Pool::create(eal, &name, count, room, node);
-            near.or_else(|error| match node {
-                Some(node) => Pool::create(eal, &name, count, room, None).inspect(|_| {
+        let (room, is_in_pages) = (plan.room, plan.xdp_port.is_some());
+        let create_on = |count, node| match is_in_pages {
+            true => Pool::create_in_pages(eal, &name, count, node),
+            false => Pool::create(eal, &name, count, room, node),
+        };
+        let create = |count| {
+            create_on(count, node).or_else(|error| match node {
+                Some(node) => create_on(count, None).inspect(|_| {
                     warn!("worker {worker} has its buffers away from its NIC's NUMA node, {node}")
                 }),
                 None => Err(error),
@@ -37,7 +41,7 @@ pub(super) fn create_pools(
         };
         // Another process may have taken pages since they were counted.
         pools.push(loop {
-            match create(plan.count(), plan.room) {
+            match create(plan.count()) {
                 Ok(pool) => break pool,
                 Err(_) if plan.streams.shrink() => {}
                 Err(error) => return Err(SetupError::NoMemory(advice, error)),

@@ -1,23 +1,23 @@
 //! A started port, which gives its queues to the workers when a stream first needs them.
 
-use std::collections::BTreeSet;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 
-use config::{Config, Input, UdpChecksum};
-use dpdk::{Clock, Device, DeviceInfo, Eal, FlowRule, Pool, Port, PortSetup, RxQueue, TxQueue};
+use config::{Config, Subnet, UdpChecksum};
+use dpdk::{Clock, Device, DeviceInfo, Eal, Pool, Port, RxQueue, Stamp, TxQueue};
+use engine::Nanos;
 use model::{AdmissionError, PortReport};
-use tracing::warn;
 use wire::{Checksums, Mac};
 
-use super::device::{DevicePlan, Queues};
-use super::memory::DESCRIPTORS;
+use super::device::{DevicePlan, InterfaceUse, Queues};
+use super::interface::Interface;
 use super::placement::Placement;
 use crate::channels::WorkerChannels;
 use crate::commands::Command;
 use crate::error::PortError;
+use crate::nic::{Features, Flow, Nic};
 use crate::packet::BURST;
 use crate::rx::{ControlFilter, RxPoller};
-use crate::timing::{NicClock, PACING_XSTATS, TimingPlan};
+use crate::timing::{ArrivalClock, Stamper};
 use crate::tx::TxAccess;
 
 /// What never changes about a started port.
@@ -28,6 +28,8 @@ pub struct PortFacts {
     pub mac: Mac,
     /// The IP address that it sends from.
     pub address: Ipv4Addr,
+    /// That address with its prefix, unless it is a link-local address that the gateway has made up.
+    pub subnet: Option<Subnet>,
     /// Whether the NIC or the worker computes its checksums.
     pub checksums: Checksums,
     /// Whether the worker computes the UDP checksums too.
@@ -36,8 +38,40 @@ pub struct PortFacts {
     pub is_host: bool,
     /// Whether nothing can be received on it, so that no neighbour will ever answer.
     pub is_send_only: bool,
+    /// Whether it is a NIC or a Linux interface, where a broadcast would reach other hosts.
+    pub is_on_network: bool,
     /// Whether it reads a file.
     pub replay: bool,
+}
+
+/// The Linux interface under a port, or beside it on the same NIC.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct KernelSide {
+    /// The interface's name.
+    pub interface: String,
+    /// Whether the kernel receives the ARP and ping that reach the port.
+    pub hears_port: bool,
+}
+
+/// A flow that a port is to receive.
+#[derive(Clone, Copy)]
+pub struct WantedFlow {
+    source: Option<Ipv4Addr>,
+    destination: SocketAddrV4,
+    worker: Option<usize>,
+}
+
+impl WantedFlow {
+    /// An input, which is best delivered to the worker with this index.
+    pub fn for_input(input: &config::Input, worker: usize) -> Self {
+        Self { source: input.source, destination: input.address.0, worker: Some(worker) }
+    }
+
+    /// A flow from any source, which any worker may receive.
+    pub fn to(destination: SocketAddrV4) -> Self {
+        Self { source: None, destination, worker: None }
+    }
 }
 
 /// A started port, as the control thread holds it.
@@ -51,9 +85,12 @@ pub struct OpenPort {
     /// Whether the configuration at start-up has the port receive, and send.
     pub(super) is_used_to_receive: bool,
     pub(super) is_used_to_send: bool,
-    port: Port,
-    name: String,
-    nic_clock: Option<NicClock>,
+    nic: Nic<Port>,
+    interface: Option<Interface>,
+    /// The fields for the time at which to send, and for the time of arrival, if the NIC uses them.
+    launch_field: Option<Stamp>,
+    arrival_field: Option<Stamp>,
+    was_up: bool,
     index: usize,
     /// The worker of each queue number. There are at least as many numbers as workers.
     owners: Vec<usize>,
@@ -61,10 +98,8 @@ pub struct OpenPort {
     queues: Queues,
     receives: bool,
     sends: bool,
-    gathers: bool,
     filter: ControlFilter,
     jumbo: Option<(Pool, usize)>,
-    groups: BTreeSet<[u8; 6]>,
     plan: DevicePlan,
 }
 
@@ -76,66 +111,64 @@ pub(super) struct PortOpener<'a> {
     /// By worker.
     pub(super) pools: &'a [Pool],
     pub(super) jumbo: Option<(Pool, usize)>,
+    /// The Linux interface of each port that has one.
+    pub(super) interfaces: Vec<String>,
 }
 
 impl PortOpener<'_> {
     pub(super) fn open(
         &self,
         index: usize,
-        mut device: Device,
+        device: Device,
         info: &DeviceInfo,
+        features: Features,
         plan: DevicePlan,
     ) -> Result<(OpenPort, PortReport), PortError> {
-        let Self { eal, clock, config, placement, pools, jumbo } = *self;
+        let Self { eal, clock, config, placement, pools, jumbo, .. } = *self;
         let (own, queues, workers) = (&config.ports[index], placement.queues[index], placement.worker_count);
-        let timing = TimingPlan::new(eal, own.launch_time, info, plan.is_pci)?;
-        if plan.device_mtu.is_some_and(|mtu| mtu > info.max_mtu) {
-            return Err(PortError::MtuTooLarge(info.max_mtu));
-        }
-        let owners: Vec<_> = (0..queues.rx.max(workers)).map(|queue| placement.owner(index, queue)).collect();
-        let setup = PortSetup {
-            rx_pools: owners[..queues.rx].iter().map(|&worker| pools[worker]).collect(),
-            tx_queues: queues.tx as u16,
-            descriptors: DESCRIPTORS as u16,
-            mtu: plan.device_mtu.map(|mtu| mtu as u16),
-            scatter: plan.may_chain,
-            checksum_offload: info.checksum_offload,
-            launch_time: timing.launch.is_some(),
-            receive_time: timing.arrival.is_some(),
+        let name = plan.interface.as_ref().map(|interface| &interface.0);
+        let has_other_port = self.interfaces.iter().filter(|other| Some(*other) == name).count() > 1;
+        let interface = Interface::open(eal, &plan, has_other_port)?;
+        // Drivers look for these fields when they are configured.
+        let field = |is_used: bool, register: fn(Eal) -> _| {
+            is_used.then(|| register(eal)).transpose().map_err(PortError::NoTimestampField)
         };
-        let gathers = info.gather && !plan.passes_chains_on && may_share_payloads(config, &own.name);
-        device.set_gather(gathers);
-        let (port, mut idle_rx, idle_tx) = device.start(&setup).map_err(if setup.launch_time {
-            PortError::NotStartedWithLaunchTime
-        } else {
-            PortError::NotStarted
-        })?;
-        if plan.interface.is_some() {
+        let launch_field = field(features.launch_time, Stamp::launch_time)?;
+        let arrival_field = field(features.rx_timestamps, Stamp::receive_time)?;
+
+        let owners: Vec<_> = (0..queues.rx.max(workers)).map(|queue| placement.owner(index, queue)).collect();
+        let rx_pools = owners[..queues.rx].iter().map(|&worker| pools[worker]).collect();
+        let (nic, (mut idle_rx, idle_tx)) =
+            Nic::start(device, features, rx_pools, queues.tx, &mut clock.clone())?;
+        if plan.uses(InterfaceUse::Packet) {
             idle_rx.iter_mut().for_each(discard_backlog);
         }
-        let nic_clock = timing.start(&port, &mut clock.clone())?;
-        let (mac, address) = (Mac(info.mac), own.address.map(|subnet| subnet.host));
+        let Features { tx_checksums, launch_time, rx_timestamps, offloads, .. } = nic.features;
+        let (mac, subnet) = (Mac(info.mac), plan.subnet(own));
         let facts = PortFacts {
             mac,
-            address: address.unwrap_or(link_local(mac)),
-            checksums: if info.checksum_offload { Checksums::Offloaded } else { Checksums::Software },
-            sums_udp: !info.checksum_offload && own.udp_checksum == UdpChecksum::Always,
-            is_host: own.is_host(),
+            address: subnet.map_or(link_local(mac), |subnet| subnet.host),
+            subnet,
+            checksums: if tx_checksums { Checksums::Offloaded } else { Checksums::Software },
+            sums_udp: !tx_checksums && own.udp_checksum == UdpChecksum::Always,
+            is_host: plan.is_host,
             is_send_only: plan.is_send_only,
+            is_on_network: plan.is_pci() || interface.is_some(),
             replay: plan.replay,
         };
-        let mut report = PortReport::new(&own.name, &info.driver, mac, facts.address, setup.launch_time);
-        (report.rx_queues, report.tx_queues, report.checksum_offload) =
-            (queues.rx, queues.tx, info.checksum_offload);
-        report.gather = gathers;
-        report.rx_timestamps = nic_clock.as_ref().and_then(NicClock::arrival_clock).is_some();
+        let mut report = PortReport::new(&own.name, &info.driver, mac, facts.address, launch_time);
+        (report.rx_queues, report.tx_queues, report.checksum_offload) = (queues.rx, queues.tx, tx_checksums);
+        (report.gather, report.rx_timestamps) = (offloads.gather, rx_timestamps);
+        report.firmware.clone_from(&info.firmware);
         let open = OpenPort {
             facts,
             is_used_to_receive: placement.receives[index],
             is_used_to_send: placement.sends[index],
-            port,
-            name: own.name.clone(),
-            nic_clock,
+            nic,
+            interface,
+            launch_field: launch_field.filter(|_| launch_time),
+            arrival_field: arrival_field.filter(|_| rx_timestamps),
+            was_up: true,
             idle_rx,
             idle_tx,
             index,
@@ -144,13 +177,11 @@ impl PortOpener<'_> {
             queues,
             receives: false,
             sends: false,
-            gathers,
             filter: ControlFilter {
-                host: own.is_host().then_some(address.unwrap_or(Ipv4Addr::UNSPECIFIED)),
+                host: plan.is_host.then_some(facts.address),
                 ptp: config.ptp_port() == Some(index),
             },
             jumbo,
-            groups: BTreeSet::new(),
             plan,
         };
         Ok((open, report))
@@ -158,17 +189,52 @@ impl PortOpener<'_> {
 }
 
 impl OpenPort {
-    /// Whether the port is a NIC whose link has not come up yet.
-    pub fn is_negotiating(&self) -> bool {
-        self.plan.is_pci && !self.link_is_up()
+    fn name(&self) -> String {
+        self.plan.request.name.clone()
     }
 
-    /// Whether the link is up. A virtual device has no link to lose, whatever its driver says.
-    pub fn link_is_up(&self) -> bool {
-        match &self.plan.interface {
-            Some(name) => dpdk::interface::is_running(name),
-            None => !self.plan.is_pci || self.port.link_is_up(),
+    /// Whether the port is a NIC whose link has not come up yet.
+    pub fn is_negotiating(&self) -> bool {
+        self.plan.is_pci() && !self.nic.port.link_is_up()
+    }
+
+    /// Returns whether the link is up, and notes its speed in `report`. A virtual device has no link to lose,
+    /// whatever its driver says.
+    pub fn read_link(&mut self, now: Nanos, report: &mut PortReport) -> bool {
+        let is_up = if self.plan.is_pci() {
+            let speed = self.nic.link_speed(now);
+            report.link_speed_mbps = speed.filter(|&speed| speed > 0);
+            speed.is_some()
+        } else {
+            self.interface.as_ref().is_none_or(|interface| dpdk::interface::is_running(&interface.name))
+        };
+        if is_up && !self.was_up {
+            self.interface.iter().for_each(Interface::discard_unsent);
         }
+        self.was_up = is_up;
+        is_up
+    }
+
+    /// Whether the device has lost its set-up, and will carry nothing more. Call this often, on the control thread.
+    pub fn was_reset(&self) -> bool {
+        self.plan.is_pci() && self.nic.was_reset()
+    }
+
+    /// The Linux interface under the port or beside it, if there is one.
+    pub fn kernel_side(&self) -> Option<KernelSide> {
+        self.interface
+            .as_ref()
+            .map(|it| KernelSide { interface: it.name.clone(), hears_port: it.kernel_hears() })
+    }
+
+    /// Takes the next ARP, ICMP or IGMP frame that the NIC has given to the kernel, and not to the port.
+    pub fn frame_from_kernel(&mut self) -> Option<&[u8]> {
+        self.interface.as_mut()?.listener.as_mut()?.receive()
+    }
+
+    /// Catches up with changes to the kernel's addresses and sockets. Call this about once a second.
+    pub fn review_interface(&mut self) {
+        self.interface.iter_mut().for_each(Interface::bind_sinks);
     }
 
     /// The worker that polls all its input, if only one does.
@@ -179,18 +245,17 @@ impl OpenPort {
     /// Checks that the port's RX queues have not been taken for a test signal.
     pub fn check_can_receive(&self) -> Result<(), AdmissionError> {
         let has_queues = self.receives || self.idle_rx.len() == self.queues.rx;
-        if has_queues { Ok(()) } else { Err(AdmissionError::PortCannotReceive(self.name.clone())) }
+        if has_queues { Ok(()) } else { Err(AdmissionError::PortCannotReceive(self.name())) }
     }
 
     /// Checks that the port's TX queues have not been taken for a test signal, and that its MTU is enough.
     pub fn check_can_send(&self, needed_mtu: usize) -> Result<(), AdmissionError> {
         if !self.sends && self.idle_tx.len() < self.queues.tx {
-            return Err(AdmissionError::PortCannotSend(self.name.clone()));
+            return Err(AdmissionError::PortCannotSend(self.name()));
         }
-        match self.plan.interface.as_ref().and_then(|name| dpdk::interface::mtu(name).ok()) {
-            Some(mtu) if mtu < needed_mtu => {
-                Err(AdmissionError::MtuTooSmall { port: self.name.clone(), mtu })
-            }
+        let checked = self.interface.as_ref().filter(|_| !self.plan.uses(InterfaceUse::Pcap));
+        match checked.and_then(|interface| dpdk::interface::mtu(&interface.name).ok()) {
+            Some(mtu) if mtu < needed_mtu => Err(AdmissionError::MtuTooSmall { port: self.name(), mtu }),
             _ => Ok(()),
         }
     }
@@ -200,7 +265,8 @@ impl OpenPort {
         self.receives = true;
         for (&worker, queue) in self.owners.iter().zip(self.idle_rx.drain(..)) {
             let mut poller = RxPoller::new(self.index, queue, self.plan.replay, self.jumbo);
-            poller.arrival_clock = self.nic_clock.as_ref().and_then(NicClock::arrival_clock);
+            poller.arrival_clock =
+                self.arrival_field.zip(self.nic.clock_map()).map(|(field, map)| ArrivalClock { field, map });
             poller.filter = self.filter;
             channels.command(worker, Command::OpenRx(Box::new(Some(poller))));
         }
@@ -211,11 +277,13 @@ impl OpenPort {
         if std::mem::replace(&mut self.sends, true) {
             return;
         }
+        let (timing, map) = (&self.plan.driver.timing, self.nic.clock_map());
+        let stamper = self.launch_field.zip(map).map(|(field, map)| Stamper::new(field, timing, map));
         let mut queues = self.idle_tx.drain(..);
         for (number, &worker) in self.owners[..self.workers].iter().enumerate() {
-            let (queue, stamper) = (queues.next(), self.nic_clock.as_ref().and_then(NicClock::stamper));
+            let queue = queues.next();
             let serves_others = queue.is_some() && number == 0 && self.queues.tx < self.workers;
-            let gathers = self.gathers && queue.is_some();
+            let gathers = self.nic.features.offloads.gather && queue.is_some();
             channels.command(
                 worker,
                 Command::OpenTx {
@@ -226,29 +294,24 @@ impl OpenPort {
         }
     }
 
-    /// Asks the NIC to deliver an input to its own worker, until the rule is dropped. Without a rule, whichever worker
-    /// receives a packet hands it over.
-    pub fn steer(&self, input: &Input, worker: usize) -> Option<FlowRule> {
-        let queue = self.owners[..self.queues.rx].iter().position(|&owner| owner == worker)?;
-        (self.queues.rx > 1).then(|| self.port.add_rule(input.source, input.address.0, queue as u16).ok())?
-    }
-
-    /// Sets the NIC's multicast filter to these groups and the all-hosts group, unless it has them already.
-    pub fn receive_groups(&mut self, groups: impl IntoIterator<Item = Ipv4Addr>, report: &mut PortReport) {
-        let groups = groups.into_iter().chain([network::Host::ALL_HOSTS]);
-        let macs: BTreeSet<_> = groups.map(|group| Mac::of_group(group).0).collect();
-        if self.plan.filters_multicast && macs != self.groups {
-            let filter = self.port.receive_groups(&Vec::from_iter(macs.iter().copied()));
-            report.multicast_filter = filter
-                .inspect_err(|error| warn!("port {} may not receive multicast: {error}", self.name))
-                .ok();
-            self.groups = macs;
-        }
+    /// Has the device receive these flows from now on, each on its own worker's queue if it can. Otherwise whichever
+    /// worker receives a packet hands it over.
+    pub fn receive_flows(&mut self, wanted: &[WantedFlow], report: &mut PortReport) {
+        let owners = &self.owners[..self.queues.rx];
+        let queue_of = |worker| owners.iter().position(|&owner| owner == worker).filter(|_| owners.len() > 1);
+        let flow = |&WantedFlow { source, destination, worker }| Flow {
+            source,
+            destination,
+            queue: worker.and_then(queue_of).map(|queue| queue as u16),
+        };
+        let flows: Vec<_> = wanted.iter().map(flow).collect();
+        self.nic.receive(&flows, report);
+        self.interface.iter_mut().for_each(|interface| interface.receive(&flows));
     }
 
     /// Copies the driver's counters of dropped packets into `report`.
     pub fn read_counters(&self, report: &mut PortReport) {
-        if let Ok(stats) = self.port.stats() {
+        if let Ok(stats) = self.nic.port.stats() {
             (report.device_missed, report.device_no_mbuf) = (stats.missed, stats.no_mbuf);
             (report.device_rx_errors, report.device_tx_errors) = (stats.rx_errors, stats.tx_errors);
         }
@@ -256,14 +319,9 @@ impl OpenPort {
 
     /// If the NIC's clock is in use, reads it and tells the workers how it relates to `clock` now.
     pub fn read_nic_clock(&mut self, clock: &mut Clock, channels: &WorkerChannels, report: &mut PortReport) {
-        let Some(nic_clock) = &mut self.nic_clock else { return };
-        if let Some(map) = nic_clock.refresh(&self.port, clock) {
+        if let Some(map) = self.nic.read_clock(clock, report) {
             // If there is no room for this map, the next will do as well.
             channels.command_all(|| Command::SetNicClock { port: self.index, map });
-        }
-        if nic_clock.stamper().is_some() {
-            let read = |name| Some((name, self.port.xstat(name)?));
-            report.pacing_xstats = PACING_XSTATS.into_iter().filter_map(read).collect();
         }
     }
 }
@@ -278,14 +336,6 @@ impl Drop for OpenPort {
             }
         }
     }
-}
-
-/// Intel's drivers give up their fastest transmit path on a port that gathers. So a port does not gather if it
-/// starts with streams, and none of them has a second output.
-fn may_share_payloads(config: &Config, port: &str) -> bool {
-    let streams =
-        || config.streams.iter().filter(|stream| stream.outputs.iter().any(|output| output.port == port));
-    streams().next().is_none() || streams().any(|stream| stream.outputs.len() > 1)
 }
 
 /// The address of a port that has none configured (RFC 3927, section 2.1). Receivers discard packets from 0.0.0.0.

@@ -4,6 +4,7 @@ use dpdk::{Mbuf, Stamp};
 use engine::Nanos;
 
 use super::map::ClockMap;
+use crate::nic::Timing;
 
 /// Packets are handed to a NIC that times them at least this long before they leave, and at most this long.
 /// A queue is first in, first out, so a packet that comes late waits behind all that were handed over.
@@ -17,14 +18,16 @@ const OLDEST_ARRIVAL: Nanos = 100_000_000;
 pub(crate) struct Stamper {
     field: Stamp,
     mask: u64,
+    min_lead: Nanos,
     pub(crate) map: ClockMap,
     /// The last stamp that the queue took, before masking.
     last: u64,
 }
 
 impl Stamper {
-    pub(crate) fn new(field: Stamp, mask: u64, map: ClockMap) -> Self {
-        Self { field, mask, map, last: 0 }
+    pub(crate) fn new(field: Stamp, timing: &Timing, map: ClockMap) -> Self {
+        let field = if timing.needs_offload_flag { field.with_offload_flag() } else { field };
+        Self { field, mask: timing.stamp_mask, min_lead: timing.min_lead, map, last: 0 }
     }
 
     /// Stamps every packet, since Intel's drivers use the field whatever the flag says. No stamp is in the
@@ -49,7 +52,7 @@ impl Stamper {
 
     fn floor(&self, now: Nanos) -> u64 {
         let clock_was_set_back = self.last > self.map.nic_time(now + 10 * HORIZON);
-        self.map.nic_time(now).max(if clock_was_set_back { 0 } else { self.last })
+        self.map.nic_time(now + self.min_lead).max(if clock_was_set_back { 0 } else { self.last })
     }
 }
 

@@ -190,14 +190,16 @@ impl TxPort {
         taken
     }
 
-    /// Whether the port has taken nothing for too long. Call this whenever `transmit` leaves packets waiting.
+    /// Whether the link is down, or the port has taken nothing for too long. Call this whenever packets are left
+    /// waiting.
     pub(crate) fn is_dead(&mut self, now: Nanos) -> bool {
-        self.has_queue() && now - *self.refusing_since.get_or_insert(now) > DEAD_PORT_TIMEOUT
+        !self.link_up || self.has_queue() && now - *self.refusing_since.get_or_insert(now) > DEAD_PORT_TIMEOUT
     }
 
     /// Drops all that waits, and returns the metadata of each.
     pub(crate) fn discard(&mut self) -> impl Iterator<Item = TxMeta> {
-        self.counters.dropped_output_full += self.waiting() as u64;
+        let PortCounters { dropped_output_full, dropped_no_route, .. } = &mut self.counters;
+        *if self.link_up { dropped_output_full } else { dropped_no_route } += self.packets.len() as u64;
         self.packets.clear();
         self.metas.drain(..)
     }

@@ -105,7 +105,9 @@ impl Egress {
                 tx_port.collect(ring);
             }
             if tx_port.waiting() > 0 {
-                tx_port.transmit(ring, &self.shared.inboxes, self.drops.worker, now);
+                if tx_port.link_up {
+                    tx_port.transmit(ring, &self.shared.inboxes, self.drops.worker, now);
+                }
                 if tx_port.waiting() > 0 && tx_port.is_dead(now) {
                     tx_port.discard().for_each(|meta| self.drops.refuse(meta, &self.shared));
                 }
