@@ -29,12 +29,13 @@ unpack_kernel() {
     release=$(basename "$kernel"/lib/modules/*)
 }
 
-# Makes the folder $1 a root with BusyBox, and the kernel modules that are named after it. /modules/order lists them.
+# Makes the folder $1 a root with BusyBox, checks.sh, and the kernel modules that are named after it. /modules/order lists them.
 make_small_root() {
     local root=$1 module
     shift
     mkdir -p "$root"/{bin,dev,proc,sys,modules,var/run,tmp}
     cp /bin/busybox "$root/bin/"
+    cp scripts/guest/checks.sh "$root/"
     modprobe --dirname "$kernel" --set-version "$release" --show-depends --all "$@" |
         awk '$1 == "insmod" && !seen[$2]++ { print $2 }' | while read -r module; do
         cp "$module" "$root/modules/"

@@ -38,3 +38,33 @@ mount_and_load_modules() {
     mount -t devtmpfs dev /dev
     while read -r module; do insmod "/modules/$module"; done </modules/order
 }
+
+# Prints a stream. The arguments are its name, its mode, its input, its outputs and further keys.
+stream() {
+    printf '[[stream]]\nname = "%s"\nmode = "%s"\ninput = [{ %s }]\noutput = [{ %s }]\n%s\n' "$@"
+}
+
+# Prints the tables before the streams. The arguments are the workers, the two NICs and the replay's arguments.
+tables() {
+    cat <<TABLES
+dpdk = { hugepages = "require", workers = $1 }
+control.listen = "127.0.0.1:9134"
+port = [
+  { name = "file", device = "net_pcap0,tx_pcap=/out.pcap,$4" },
+  { name = "near", device = "$2", address = "192.0.2.1/24" },
+  { name = "far", device = "$3", address = "192.0.2.2/24" },
+]
+TABLES
+}
+
+start() {
+    rm -f /tmp/*.json
+    xsgate run /gateway.toml --report /tmp/report.json >/dev/null 2>/tmp/log &
+    gateway=$!
+}
+
+stop() {
+    kill "$gateway"
+    wait "$gateway" || fail "the gateway failed"
+    require "no buffer is leaked" /tmp/report.json '.hugepages and .mbufs_leaked == 0'
+}

@@ -86,7 +86,7 @@ pub enum ClockSource {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LaunchTime {
-    /// The NIC holds packets if its driver offers to, except for `ice`. This is the default.
+    /// The NIC holds packets if it is known to be able to. This is the default.
     #[default]
     Auto,
     /// The NIC holds packets. The gateway does not start if the driver cannot do that.

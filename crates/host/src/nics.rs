@@ -34,6 +34,7 @@ struct Nic {
 pub(crate) struct Nics {
     nics: Vec<Nic>,
     interfaces: Vec<String>,
+    has_xdp: bool,
 }
 
 impl Nics {
@@ -51,7 +52,7 @@ impl Nics {
                 settings,
             }
         };
-        let mut found = Self { nics: Vec::new(), interfaces: Vec::new() };
+        let mut found = Self { nics: Vec::new(), interfaces: Vec::new(), has_xdp: false };
         let Some(config) = config else {
             let is_ethernet = |address: &&String| {
                 machine.text(&format!("{PCI}/{address}/class")).starts_with(ETHERNET_CLASS)
@@ -67,6 +68,7 @@ impl Nics {
                 }
                 Device::Interface(name) => found.interfaces.push(name.clone()),
                 Device::Virtual(device) if device.is("net_af_") => {
+                    found.has_xdp |= device.is("net_af_xdp");
                     found.interfaces.extend(device.values("iface").map(str::to_owned))
                 }
                 Device::Virtual(_) => {}
@@ -125,6 +127,7 @@ impl Nics {
 
     pub(crate) fn each(&self, machine: &Machine) -> Vec<Finding> {
         let mut findings = Vec::from_iter(self.interfaces.iter().map(|name| interface(machine, name)));
+        findings.extend(self.has_xdp.then(|| xdp(machine)));
         for nic in &self.nics {
             findings.push(nic.binding(machine));
             findings.extend(nic.id.map(|id| nic.launch_time(machine, id)));
@@ -164,6 +167,19 @@ fn interface(machine: &Machine, name: &str) -> Finding {
         Some(true) => return Finding::ok(&check, "it is up"),
     };
     Finding::warning(&check, found, fix).failure_if(true)
+}
+
+fn xdp(machine: &Machine) -> Finding {
+    const CHECK: &str = "AF_XDP";
+    let (lacks, fix) = ("may not attach an XDP program", format!("{SET_UP_HOST} --af-xdp PAGES"));
+    if !machine.has_capability(CAP_SYS_ADMIN) {
+        let fix = format!("run as root, or as the service after: {fix}");
+        Finding::warning(CHECK, format!("this user {lacks}"), fix).failure_if(true)
+    } else if service_lacks(machine, "CAP_SYS_ADMIN") {
+        Finding::warning(CHECK, format!("the service {lacks}"), fix)
+    } else {
+        Finding::ok(CHECK, "this user may attach an XDP program")
+    }
 }
 
 /// A NIC's buffers are pinned, and count against this limit.

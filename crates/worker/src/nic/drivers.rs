@@ -25,6 +25,8 @@ pub struct Driver {
     pub(crate) groups: GroupFilter,
     /// Whether the physical function may accept a request for all multicast, and ignore it.
     pub(crate) needs_trust: bool,
+    /// Whether a link that returns must be taken for a reset. Reading the link can swallow the reset's own message.
+    pub(crate) resets_with_link: bool,
     /// Whether the device drops the frames of every VLAN that has not been registered.
     pub(crate) needs_vlans: bool,
     /// Whether its offers to compute and to verify checksums are taken up.
@@ -135,6 +137,7 @@ const OTHER: Driver = Driver {
     queues: QueueCount::Any,
     groups: GroupFilter::List,
     needs_trust: false,
+    resets_with_link: false,
     needs_vlans: false,
     tx_checksums: true,
     rx_checksums: true,
@@ -257,8 +260,15 @@ const DRIVERS: &[Driver] = &[
         timing: Timing { offers_launch_blindly: false, ..IGB_TIMING },
         ..OTHER
     },
+    Driver { name: "net_ixgbe_vf", package: "librte-net-ixgbe", resets_with_link: true, ..OTHER },
     Driver {
-        // This is also the name of its virtual functions' driver, which has `_vf` after it.
+        name: "net_e1000_igb_vf",
+        package: "librte-net-e1000-",
+        resets_with_link: true,
+        timing: IGB_TIMING,
+        ..OTHER
+    },
+    Driver {
         name: "net_e1000_igb",
         package: "librte-net-e1000-",
         vendor: INTEL,

@@ -62,6 +62,8 @@ pub(crate) struct Nic<P: PortCalls> {
     macs: Macs,
     /// The link's speed if it is up, and when that is next to be read.
     link: (Option<u32>, Nanos),
+    /// How often the link has come up.
+    link_ups: u32,
     /// The driver's counters of its pacing, and when they are next to be read.
     xstats: (BTreeMap<&'static str, u64>, Nanos),
 }
@@ -117,7 +119,10 @@ impl<P: PortCalls> Nic<P> {
         let names = driver.timing.xstats.iter().filter(|_| features.launch_time);
         let xstats = (names.filter_map(|&name| Some((name, port.xstat_id(name)?))).collect(), 0);
         let (rules, groups, macs) = Default::default();
-        Ok((Self { rules, port, features, clock, groups, macs, link: (None, 0), xstats }, queues))
+        Ok((
+            Self { rules, port, features, clock, groups, macs, link: (None, 0), link_ups: 0, xstats },
+            queues,
+        ))
     }
 
     /// Has the device receive these flows from now on. The flows that it had already are not interrupted.
@@ -174,14 +179,16 @@ impl<P: PortCalls> Nic<P> {
     pub(crate) fn link_speed(&mut self, now: Nanos) -> Option<u32> {
         if now >= self.link.1 {
             // ice reads as down whenever one request to its firmware fails.
-            self.link = (self.port.link_speed().or_else(|| self.port.link_speed()), now + LINK_INTERVAL);
+            let speed = self.port.link_speed().or_else(|| self.port.link_speed());
+            self.link_ups += u32::from(speed.is_some() && self.link.0.is_none());
+            self.link = (speed, now + LINK_INTERVAL);
         }
         self.link.0
     }
 
     /// Whether the device has lost its set-up, and will carry nothing more.
     pub(crate) fn was_reset(&self) -> bool {
-        self.port.was_reset()
+        self.port.was_reset() || self.features.driver.resets_with_link && self.link_ups > 1
     }
 
     /// How the NIC's clock relates to the gateway's, if it is in use.

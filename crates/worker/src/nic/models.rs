@@ -20,14 +20,15 @@ pub(super) enum Kind {
     Igc,
     I210,
     I350,
+    IgbVf,
     Ena,
     Virtio,
 }
 
 impl Kind {
-    pub(super) const ALL: [Self; 9] = {
+    pub(super) const ALL: [Self; 10] = {
         use Kind::*;
-        [ConnectX7, E810, E830, Iavf, Igc, I210, I350, Ena, Virtio]
+        [ConnectX7, E810, E830, Iavf, Igc, I210, I350, IgbVf, Ena, Virtio]
     };
 
     /// The driver's name and the PCI ids.
@@ -40,6 +41,7 @@ impl Kind {
             Self::Igc => ("net_igc", (0x8086, 0x125C)),
             Self::I210 => ("net_e1000_igb", (0x8086, 0x1533)),
             Self::I350 => ("net_e1000_igb", (0x8086, 0x1521)),
+            Self::IgbVf => ("net_e1000_igb_vf", (0x8086, 0x10CA)),
             Self::Ena => ("net_ena", (0x1D0F, 0xEC20)),
             Self::Virtio => ("net_virtio", (0x1AF4, 0x1041)),
         }
@@ -50,7 +52,7 @@ impl Kind {
         let mut info = DeviceInfo::default();
         (info.driver, info.max_mtu, info.checksum_offload) = (self.identity().0.into(), 9000, true);
         info.launch_time = !matches!(self, Self::Iavf | Self::Ena | Self::Virtio);
-        info.receive_time = !matches!(self, Self::I210 | Self::I350 | Self::Ena | Self::Virtio);
+        info.receive_time = !matches!(self, Self::I210 | Self::I350 | Self::IgbVf | Self::Ena | Self::Virtio);
         let offloads = &mut info.offloads;
         (offloads.gather, offloads.rx_checksums, offloads.vlan_filter) = (true, true, self != Self::Ena);
         info
@@ -165,7 +167,7 @@ impl DeviceCalls for ModelNic {
 
     fn start_configured(self) -> Result<(Self, ()), Error> {
         let launch_time = self.state.borrow().launch_time;
-        self.supported_if(!(launch_time && matches!(self.kind, Kind::E810 | Kind::I350)))?;
+        self.supported_if(!(launch_time && matches!(self.kind, Kind::E810 | Kind::I350 | Kind::IgbVf)))?;
         self.change(|state| state.clock_was_set |= launch_time && self.kind == Kind::E830);
         Ok((self, ()))
     }
@@ -184,7 +186,7 @@ impl PortCalls for ModelNic {
 
     fn set_multicast_list(&self, macs: &[[u8; 6]]) -> Result<(), Error> {
         match self.kind {
-            Kind::Igc | Kind::I210 | Kind::I350 => {}
+            Kind::Igc | Kind::I210 | Kind::I350 | Kind::IgbVf => {}
             // These take every group away before they add the new ones.
             Kind::ConnectX7 | Kind::Iavf => self.change(|state| state.macs.clear()),
             _ => return Err(Error::NOT_SUPPORTED),

@@ -78,7 +78,7 @@ fn a_thousand_changes_of_one_group_never_interrupt_another_nor_fill_the_filter()
         assert_eq!(model.receives(flow(998).destination), kind == Kind::Ena, "{kind:?}");
         let filter = match kind {
             Kind::ConnectX7 => Some("rules"),
-            Kind::Igc | Kind::I210 | Kind::I350 => Some("list"),
+            Kind::Igc | Kind::I210 | Kind::I350 | Kind::IgbVf => Some("list"),
             Kind::Ena => None,
             _ => Some("addresses"),
         };
@@ -220,4 +220,17 @@ fn a_reset_is_noticed() {
     assert!(!nic.was_reset());
     model.state.borrow_mut().was_reset = true;
     assert!(nic.was_reset());
+}
+
+#[test]
+fn a_link_that_returns_is_a_reset_only_where_the_driver_would_not_tell_of_one() {
+    for kind in Kind::ALL {
+        let (model, mut nic) = start(kind, request(kind, Software));
+        let resets = [true, false, true, false].into_iter().zip(0..).map(|(is_down, second)| {
+            model.state.borrow_mut().is_link_down = is_down;
+            nic.link_speed(second * 1000 * MILLISECOND);
+            nic.was_reset()
+        });
+        assert_eq!(Vec::from_iter(resets), [false, false, false, kind == Kind::IgbVf], "{kind:?}");
+    }
 }
