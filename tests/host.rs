@@ -112,8 +112,11 @@ fn doctor_names_what_the_service_lacks_and_the_set_up_script_grants_it() {
         unit,
         root,
     ];
+    let uio = [no_iommu[0], (&driver, "->uio_pci_generic"), unit, root];
     // Each host's last file is what its user needs.
-    for (files, flags, status) in [(&connectx_7[..], "", 0), (&no_iommu, "--no-iommu ", 1)] {
+    for (files, flags, status) in
+        [(&connectx_7[..], "", 0), (&no_iommu, "--no-iommu ", 1), (&uio, "--no-iommu ", 1)]
+    {
         assert!(complaints(&host(&files[..files.len() - 1]), status).contains("this user"));
         let host = host(files);
         let found = complaints(&host, 0);
@@ -126,7 +129,11 @@ fn doctor_names_what_the_service_lacks_and_the_set_up_script_grants_it() {
             .ok();
         assert_eq!(complaints(&host, 0), "");
         let drop_in = fs::read_to_string(host.path("etc/systemd/system/xsgate.service.d/nics.conf")).unwrap();
-        assert_eq!(drop_in.contains("--bind=vfio-pci"), status == 1, "{drop_in}");
+        assert_eq!(
+            (drop_in.contains("--bind=vfio-pci"), drop_in.contains("uio")),
+            (files == no_iommu, files == uio),
+            "{drop_in}"
+        );
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 
 use config::{Config, Device, LaunchTime};
-use worker::{Driver, LaunchSupport};
+use worker::{Driver, LaunchSupport, UIO_DRIVERS};
 
 use crate::Finding;
 use crate::machine::{Machine, boot_with};
@@ -97,7 +97,8 @@ impl Nics {
         }
         let is_required = self.nics.iter().any(|nic| nic.settings.is_some() && nic.needs_vfio());
         let without = format!("{SET_UP_HOST} --no-iommu PAGES PCI-ADDRESS...");
-        if machine.text("sys/module/vfio/parameters/enable_unsafe_noiommu_mode") != "Y" {
+        let has_no_iommu_mode = machine.text("sys/module/vfio/parameters/enable_unsafe_noiommu_mode") == "Y";
+        if !has_no_iommu_mode && !self.nics.iter().any(Nic::is_under_uio) {
             let fix = boot_with("intel_iommu=on iommu=pt")
                 + &format!(", with VT-d or AMD-Vi on in the firmware. On a host that has none: {without}");
             return Finding::warning(
@@ -111,17 +112,17 @@ impl Nics {
         let may_read =
             [CAP_DAC_READ_SEARCH, CAP_SYS_RAWIO, CAP_SYS_ADMIN].map(|it| machine.has_capability(it));
         if may_read.contains(&false) {
-            let found = "VFIO is in no-IOMMU mode, which this user lacks the capabilities for";
+            let found = "it is off, and this user lacks the capabilities to do without";
             Finding::warning(CHECK, found, format!("run as root, or as the service after: {without}"))
                 .failure_if(is_required)
         } else if service_lacks(machine, "CAP_SYS_ADMIN") {
             Finding::warning(
                 CHECK,
-                "VFIO is in no-IOMMU mode, which the service lacks the capabilities for",
+                "it is off, and the service lacks the capabilities to do without",
                 without,
             )
         } else {
-            Finding::ok(CHECK, "VFIO is in no-IOMMU mode, so nothing keeps a NIC from writing to any memory")
+            Finding::ok(CHECK, "it is off, so nothing keeps a NIC from writing to any memory")
         }
     }
 
@@ -206,6 +207,10 @@ impl Nic {
         self.id.is_some_and(|id| !Driver::of_pci_id(id).0.shares_with_kernel)
     }
 
+    fn is_under_uio(&self) -> bool {
+        self.driver.as_deref().is_some_and(|driver| UIO_DRIVERS.contains(&driver))
+    }
+
     fn binding(&self, machine: &Machine) -> Finding {
         let (address, check) = (&self.address, format!("VFIO binding of {}", self.address));
         let is_up = |name: &String| machine.text(&format!("{PCI}/{address}/net/{name}/operstate")) == "up";
@@ -222,6 +227,9 @@ impl Nic {
                 "a ConnectX must keep the kernel's driver".into(),
                 format!("sudo dpdk-devbind.py --bind=mlx5_core {address}"),
             ),
+            Some(driver) if self.is_under_uio() => {
+                return Finding::ok(&check, format!("none is needed: it is bound to {driver}"));
+            }
             Some("vfio-pci") => match self.vfio_fault(machine) {
                 None => return Finding::ok(&check, "it is bound to vfio-pci, and this user may open it"),
                 Some(fault) => fault,

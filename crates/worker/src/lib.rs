@@ -25,7 +25,7 @@ pub use commands::Update;
 pub use error::{MemoryAdvice, PortError, SetupError, WorkerError};
 pub use flows::{FlowTable, Rule, SLOTS, StreamSlot};
 pub use meter::Histograms;
-pub use nic::{Driver, LaunchSupport, Model};
+pub use nic::{Driver, LaunchSupport, Model, UIO_DRIVERS};
 pub use packet::{BURST, Packet};
 pub use poll::{Worker, WorkerExit, WorkerInit};
 pub use setup::{

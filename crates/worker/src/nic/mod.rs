@@ -30,6 +30,7 @@ pub(crate) use self::drivers::{GroupFilter, QueueCount, Timing};
 pub(crate) use self::features::{Features, Request};
 use self::groups::{ALL_MULTICAST, Groups, Macs};
 pub(crate) use self::pci::PciDevice;
+pub use self::pci::UIO_DRIVERS;
 use crate::error::PortError;
 use crate::timing::ClockMap;
 

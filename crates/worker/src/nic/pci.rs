@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::Path;
 
+/// The kernel drivers that give DPDK a NIC without VFIO, and so without an IOMMU.
+pub const UIO_DRIVERS: [&str; 2] = ["igb_uio", "uio_pci_generic"];
 const DEVICES: &str = "/sys/bus/pci/devices";
 
 #[derive(Clone, Default)]
@@ -37,8 +39,7 @@ impl PciDevice {
             address: address.to_owned(),
             id,
             is_bound_for_dpdk: interface.is_some()
-                || !is_shared
-                    && ["vfio-pci", "uio_pci_generic", "igb_uio"].iter().any(|name| driver.ends_with(name)),
+                || !is_shared && UIO_DRIVERS.iter().chain(&["vfio-pci"]).any(|name| driver.ends_with(name)),
             kernel_mtu: interface.as_ref().and_then(|name| number(name, "mtu")),
             interface,
             kernel_has_sibling: siblings
