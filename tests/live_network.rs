@@ -5,12 +5,12 @@ mod gateway;
 
 use std::process::Command;
 
+use common::Scratch;
 use common::pcap::{self, Record};
-use common::{Scratch, testcard};
 use gateway::namespace::Namespace;
 use gateway::{
-    FLOW_IN, FLOW_OUT, LISTEN, NO_HUGEPAGES, endless_card, file_ports, host, packed, port, readdressed,
-    sent_to, small_card, stream,
+    FLOW_IN, FLOW_OUT, LISTEN, NO_HUGEPAGES, endless_card, file_ports, host, port, readdressed, sent_to,
+    small_card, stream,
 };
 
 #[test]

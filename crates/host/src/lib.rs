@@ -2,9 +2,11 @@
 
 mod cores;
 mod finding;
+mod interfaces;
 mod machine;
 mod memory;
 mod nics;
+mod privileges;
 
 use std::path::Path;
 

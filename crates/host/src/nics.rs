@@ -6,20 +6,15 @@ use config::{Config, Device, LaunchTime};
 use worker::{Driver, LaunchSupport, UIO_DRIVERS};
 
 use crate::Finding;
+use crate::interfaces::{interface, xdp};
 use crate::machine::{Machine, boot_with};
+use crate::privileges::{
+    CAP_DAC_READ_SEARCH, CAP_IPC_LOCK, CAP_SYS_ADMIN, CAP_SYS_RAWIO, SET_UP_HOST, service_lacks,
+};
 
 const PCI: &str = "sys/bus/pci/devices";
 const GROUPS: &str = "sys/kernel/iommu_groups";
 const ETHERNET_CLASS: &str = "0x0200";
-const CAP_DAC_READ_SEARCH: u32 = 2;
-const CAP_NET_RAW: u32 = 13;
-const CAP_IPC_LOCK: u32 = 14;
-const CAP_SYS_RAWIO: u32 = 17;
-const CAP_SYS_ADMIN: u32 = 21;
-/// What `set-up-host` adds to the service.
-const DROP_IN: &str = "etc/systemd/system/xsgate.service.d/nics.conf";
-const UNIT: &str = "lib/systemd/system/xsgate.service";
-const SET_UP_HOST: &str = "sudo /usr/share/doc/xsgate/dpdk-config/set-up-host";
 
 struct Nic {
     address: String,
@@ -143,43 +138,6 @@ impl Nics {
             findings.push(locked_memory(machine));
         }
         findings
-    }
-}
-
-/// Whether the service is installed, and its drop-in does not mention `grant`.
-fn service_lacks(machine: &Machine, grant: &str) -> bool {
-    machine.path(UNIT).exists() && !machine.text(DROP_IN).contains(grant)
-}
-
-fn interface(machine: &Machine, name: &str) -> Finding {
-    let check = format!("interface {name}");
-    let (found, fix) = match machine.interface_is_up(name) {
-        None => ("there is none of that name", "ip link   # lists those that there are".to_owned()),
-        _ if !machine.has_capability(CAP_NET_RAW) => {
-            ("this user may not open it", "sudo xsgate run CONFIG".to_owned())
-        }
-        Some(false) => {
-            return Finding::warning(
-                &check,
-                "it is down",
-                format!("sudo ip link set {name} up   # and check its cable"),
-            );
-        }
-        Some(true) => return Finding::ok(&check, "it is up"),
-    };
-    Finding::warning(&check, found, fix).failure_if(true)
-}
-
-fn xdp(machine: &Machine) -> Finding {
-    const CHECK: &str = "AF_XDP";
-    let (lacks, fix) = ("may not attach an XDP program", format!("{SET_UP_HOST} --af-xdp PAGES"));
-    if !machine.has_capability(CAP_SYS_ADMIN) {
-        let fix = format!("run as root, or as the service after: {fix}");
-        Finding::warning(CHECK, format!("this user {lacks}"), fix).failure_if(true)
-    } else if service_lacks(machine, "CAP_SYS_ADMIN") {
-        Finding::warning(CHECK, format!("the service {lacks}"), fix)
-    } else {
-        Finding::ok(CHECK, "this user may attach an XDP program")
     }
 }
 

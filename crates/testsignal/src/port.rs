@@ -11,6 +11,7 @@ use dpdk::{Pool, RxQueue, TxQueue};
 use engine::{Mode, Nanos};
 use model::PortReport;
 use serde::Serialize;
+use tracing::warn;
 use worker::{BURST, OpenPort, Setup, WantedFlow};
 
 use crate::card::{TestCard, flow_of};
@@ -104,6 +105,11 @@ impl TestPort {
             std::thread::sleep(LINGER);
         }
         let legs = self.legs(flows.0);
+        if self.open.facts.is_on_network && legs.iter().any(|leg| !leg.ip().is_multicast()) {
+            warn!(
+                "this command uses no ARP, so it sends a unicast address to every host on the link; use a direct cable"
+            );
+        }
         let bits_per_second = bits_per_second * legs.len() as f64;
         let mut generator = Generator::new(card, mode, &legs, flows.1, self.open.facts.mac, self.pool);
         let (mut burst, started) =

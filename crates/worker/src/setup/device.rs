@@ -1,13 +1,12 @@
 //! What each kind of device needs, worked out before DPDK starts.
 
 use std::fs::File;
-use std::io::Read;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::path::Path;
 
 use config::{Config, Device, STANDARD_MTU, Stream, Subnet, VirtualDevice};
 use dpdk::DeviceInfo;
 
+use super::captures::examine_captures;
 use crate::error::PortError;
 use crate::nic::{DESCRIPTORS, Driver, PciDevice, QueueCount, Request};
 
@@ -21,7 +20,6 @@ pub(super) const MAX_STANDARD_MTU: usize = STANDARD_ROOM - FRAMING;
 /// Each of af_packet's two rings: 20 ms at 10 Gb/s, for a worker that shares its core.
 const INTERFACE_RING_BYTES: usize = 32 << 20;
 const MIN_INTERFACE_FRAMES: usize = 64;
-const LINK_ETHERNET: u8 = 1;
 
 /// The size of the buffers that hold packets of this MTU.
 pub(super) fn room_for(mtu: usize) -> usize {
@@ -187,58 +185,16 @@ impl DevicePlan {
             self.queues = Queues::both(number(&device, key)?.unwrap_or(1));
         }
         if device.is("net_pcap") {
-            self.examine_files(&device)?;
+            let looped = examine_captures(&device)?;
+            if looped.iter().any(|file| file.longest_frame > STANDARD_ROOM) {
+                self.rx_room = JUMBO_ROOM;
+            }
+            self.preloaded = looped.iter().map(|file| file.packets).collect();
+            self.request.scatter = looped.is_empty();
         } else if device.is("net_af_packet") {
             self.examine_interface(device, config, index)?;
         } else if let Some((name, _)) = &self.interface {
             interface_mtu(name)?;
-        }
-        Ok(())
-    }
-
-    fn examine_files(&mut self, device: &VirtualDevice) -> Result<(), PortError> {
-        let looped = device.values("infinite_rx").any(|value| value == "1");
-        for file in device.values("rx_pcap") {
-            if std::fs::metadata(file).map_err(|error| PortError::Unreadable(file.into(), error))?.is_file() {
-                self.examine_capture(file, looped)?;
-            }
-        }
-        self.request.scatter = self.preloaded.is_empty();
-        for file in device.values("tx_pcap") {
-            let folder = Path::new(file).parent().filter(|folder| !folder.as_os_str().is_empty());
-            if folder.is_some_and(|folder| !folder.is_dir()) {
-                return Err(PortError::NoFolder(file.into()));
-            }
-        }
-        Ok(())
-    }
-
-    /// Checks that a file is a capture and, if the driver is to load it whole, measures it.
-    fn examine_capture(&mut self, file: &str, looped: bool) -> Result<(), PortError> {
-        let bad = |error| PortError::BadCapture(file.into(), error);
-        let open = || File::open(file).map_err(|error| bad(error.into()));
-        let (mut reader, mut start) = (capture::Reader::new(open()?).map_err(bad)?, Vec::new());
-        open()?.take(24).read_to_end(&mut start).map_err(|error| bad(error.into()))?;
-        match start[..] {
-            [0x1F, 0x8B, ..] => return Err(PortError::CompressedCapture(file.into())),
-            [_, _, 0xB2, 0xA1, .., link, _, _, _] | [0xA1, 0xB2, .., link] if link != LINK_ETHERNET => {
-                return Err(PortError::NotEthernet(file.into()));
-            }
-            _ => {}
-        }
-        if looped {
-            let mut packets = 0;
-            while let Some(record) = reader.next_record().map_err(bad)? {
-                packets += 1;
-                if record.frame.is_ok_and(|frame| frame.len() > STANDARD_ROOM) {
-                    self.rx_room = JUMBO_ROOM;
-                }
-            }
-            // The driver leaks a burst of buffers each time that it finds nothing to repeat.
-            if packets == 0 {
-                return Err(PortError::EmptyLoop(file.into()));
-            }
-            self.preloaded.push(packets);
         }
         Ok(())
     }

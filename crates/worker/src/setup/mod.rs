@@ -1,7 +1,9 @@
 //! From a configuration to started ports, filled pools and workers that are ready to run.
 
+mod captures;
 mod device;
 mod eal;
+mod facts;
 mod interface;
 mod memory;
 mod placement;
@@ -18,11 +20,12 @@ use model::PortReport;
 use tracing::{info, warn};
 
 use self::device::{DevicePlan, JUMBO_ROOM, MAX_STANDARD_MTU};
+pub use self::facts::{KernelSide, PortFacts};
 pub use self::memory::MemoryPlan;
 use self::placement::Placement;
 pub use self::placement::port_named;
 use self::port::PortOpener;
-pub use self::port::{KernelSide, OpenPort, PortFacts, WantedFlow};
+pub use self::port::{OpenPort, WantedFlow};
 pub use self::warnings::output_warnings;
 use crate::channels::WorkerChannels;
 use crate::commands::CommandQueues;
