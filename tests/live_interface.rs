@@ -17,7 +17,7 @@ const UNPACED: &str = "mode = 'codestream'\npacing = 'off'";
 fn two_hosts() -> Option<(Namespace, Namespace)> {
     let (here, there) = Namespace::new().zip(Namespace::new())?;
     here.cable_to("near", &there, "far");
-    here.run("ip link set lo up; ip address add 192.0.2.1/24 dev near");
+    here.run("ip link set lo up; ip address add 192.0.2.1/24 dev near label near:video");
     there.run("ip link set lo up; ip address add 192.0.2.9/24 dev far");
     Some((here, there))
 }
@@ -106,10 +106,14 @@ fn sharing_the_kernel_s_address_brings_one_ping_reply_and_no_port_unreachable() 
         let (Some((here, there)), scratch, far) = (two_hosts(), Scratch::new(), Scratch::new()) else {
             return;
         };
-        let cam = stream("cam", &[("lan", "192.0.2.1:5004")], &[("out", FLOW_OUT)], UNPACED);
+        let cam = stream("cam", &[("lan", "192.0.2.1:5004")], &[("lan", FLOW_OUT)], UNPACED);
+        let cam = cam
+            + "rtcp = true\n"
+            + &stream("copy", &[("lan", "192.0.2.1:5008")], &[("out", FLOW_OUT)], UNPACED);
         let out = port("out", "net_pcap1,tx_pcap=out.pcap");
         let mut gateway = here.gateway(&scratch, &[NO_HUGEPAGES.into(), lan, out, cam].concat());
-        let _sender = sender(&there, &far, &["192.0.2.1:5004"]);
+        // The second flow goes to the RTCP port of `cam`.
+        let _sender = sender(&there, &far, &["192.0.2.1:5004", "192.0.2.1:5005", "192.0.2.1:5008"]);
         gateway.wait_for_pictures("out.pcap", 16);
         there.run("ping -c 10 -i 0.05 -w 60 192.0.2.1");
         gateway.wait_for_pictures("out.pcap", markers(&captured(&scratch, "out.pcap")) + 8);
@@ -120,6 +124,24 @@ fn sharing_the_kernel_s_address_brings_one_ping_reply_and_no_port_unreachable() 
             (counter("IcmpOutEchos"), "0\n".into())
         );
     }
+}
+
+#[test]
+fn an_address_or_an_interface_that_the_kernel_gives_up_is_not_claimed_or_taken_for_up() {
+    let (Some((here, there)), scratch) = (two_hosts(), Scratch::new()) else { return };
+    let mut gateway = here.gateway(&scratch, &[NO_HUGEPAGES, LISTEN, &port("lan", "near")].concat());
+    here.run("ip address flush dev near");
+    gateway
+        .wait_until("it warns", |gateway| gateway.log().contains("near no longer has the address 192.0.2.1"));
+    assert_eq!(there.run("ping -c 1 -W 0.5 192.0.2.1 >/dev/null || echo silent"), "silent\n");
+
+    here.run("ip link delete near");
+    here.cable_to("near", &there, "far");
+    gateway.wait_until("it warns", |gateway| gateway.log().contains("near has been deleted"));
+    let seconds = |gateway: &Gateway| here.status(gateway)["seconds"].as_f64().unwrap();
+    let remade = seconds(&gateway);
+    gateway.wait_until("it has looked again", |gateway| seconds(gateway) > remade + 0.3);
+    assert_eq!(gateway.stop("TERM")["ports"][0]["link_up"], false);
 }
 
 #[test]
@@ -283,13 +305,14 @@ fn the_self_test_passes_on_a_cable_and_fails_on_a_lossy_one_or_none() {
     assert!(report["launch"]["error_ns"]["count"].as_u64() > Some(0), "{report:#}");
     assert_eq!(failures(&test("other", 1)), ["rate from a to b", "rate from b to a"]);
 
-    // A pair would repair this, and must fail all the same.
+    // A pair repairs the corruption of one leg, and must fail all the same. The second rule drops timed packets.
     here.run(
         "ip link add switch up type bridge mcast_snooping 0; ip link set far master switch; ip link set end master switch
          nft add table netdev cable; nft add chain netdev cable in '{ type filter hook ingress device far priority 0; }'
-         nft add rule netdev cable in ip daddr 233.252.0.109 numgen inc mod 50 == 7 drop",
+         nft add rule netdev cable in ip daddr 233.252.0.109 numgen inc mod 50 == 7 @th,200,32 set 0xdeadbeef
+         nft add rule netdev cable in ip daddr 233.252.0.120 numgen inc mod 3 == 1 drop",
     );
     let report = test("other", 1);
-    assert_eq!(failures(&report), ["loss of a paced pair"]);
+    assert_eq!(failures(&report), ["loss of a paced pair", "launch time"]);
     assert_eq!(report["loss"]["pictures_exact"], report["loss"]["pictures"]);
 }

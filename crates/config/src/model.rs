@@ -166,6 +166,13 @@ impl Port {
         self.address.is_some() || !matches!(self.device, Device::Virtual(_))
     }
 
+    /// Whether it has an address, or is on a Linux interface that can give it one.
+    pub(crate) fn may_have_address(&self) -> bool {
+        self.address.is_some()
+            || matches!(&self.device, Device::Interface(_))
+            || matches!(&self.device, Device::Virtual(device) if device.is("net_af_"))
+    }
+
     /// The MTU, where it is known without touching the device.
     pub(crate) fn known_mtu(&self) -> Option<usize> {
         self.mtu.or(matches!(self.device, Device::Pci { .. }).then_some(STANDARD_MTU))

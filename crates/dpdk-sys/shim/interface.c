@@ -3,6 +3,7 @@
 #include "shim.h"
 
 #include <errno.h>
+#include <ifaddrs.h>
 #include <linux/if_packet.h>
 #include <linux/rtnetlink.h>
 #include <net/if.h>
@@ -56,6 +57,14 @@ int xs_interface_flags(const char *name)
 	return error != 0 ? error : (uint16_t)request.ifr_flags;
 }
 
+int xs_interface_index(const char *name)
+{
+	struct ifreq request;
+	int error = ask_about(name, SIOCGIFINDEX, &request);
+
+	return error != 0 ? error : request.ifr_ifindex;
+}
+
 bool xs_interface_is_running(const char *name)
 {
 	int flags = xs_interface_flags(name);
@@ -87,13 +96,22 @@ bool xs_can_lock_memory(size_t bytes)
 
 int xs_kernel_address(const char *interface, uint32_t *address, uint32_t *mask)
 {
-	struct ifreq request;
-	int error = ask_about(interface, SIOCGIFADDR, &request);
+	struct ifaddrs *all;
+	size_t length = strlen(interface);
+	int error = -EADDRNOTAVAIL;
 
-	*address = address_in(&request.ifr_addr);
-	if (error == 0)
-		error = ask_about(interface, SIOCGIFNETMASK, &request);
-	*mask = address_in(&request.ifr_netmask);
+	if (getifaddrs(&all) < 0)
+		return -errno;
+	for (const struct ifaddrs *it = all; it != NULL && error != 0; it = it->ifa_next) {
+		/* An address with a label is listed as `eth0:label`. */
+		if (it->ifa_addr == NULL || it->ifa_addr->sa_family != AF_INET ||
+		    strcspn(it->ifa_name, ":") != length || strncmp(it->ifa_name, interface, length) != 0)
+			continue;
+		*address = address_in(it->ifa_addr);
+		*mask = address_in(it->ifa_netmask);
+		error = 0;
+	}
+	freeifaddrs(all);
 	return error;
 }
 
@@ -114,19 +132,18 @@ int xs_kernel_route(const char *interface, uint32_t source, uint32_t destination
 {
 	static _Thread_local int fd = -1;
 	struct attribute { struct rtattr header; uint32_t value; };
-	struct ifreq named = {0};
-	int error = *interface != '\0' ? ask_about(interface, SIOCGIFINDEX, &named) : 0;
+	int index = *interface != '\0' ? xs_interface_index(interface) : 0;
 	const struct { struct nlmsghdr header; struct rtmsg route; struct attribute attributes[3]; } request = {
 		{.nlmsg_len = sizeof(request), .nlmsg_type = RTM_GETROUTE, .nlmsg_flags = NLM_F_REQUEST},
 		{.rtm_family = AF_INET, .rtm_dst_len = 32, .rtm_src_len = 32},
 		{{{sizeof(struct attribute), RTA_DST}, htonl(destination)},
 		 {{sizeof(struct attribute), RTA_SRC}, htonl(source)},
-		 {{sizeof(struct attribute), RTA_OIF}, (uint32_t)named.ifr_ifindex}},
+		 {{sizeof(struct attribute), RTA_OIF}, (uint32_t)index}},
 	};
 	union { struct nlmsghdr header; uint8_t bytes[1024]; } reply;
 
-	if (error != 0)
-		return error;
+	if (index < 0)
+		return index;
 	if (fd < 0)
 		fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC | SOCK_NONBLOCK, NETLINK_ROUTE);
 	/* The kernel has answered by the time that `send` returns. */

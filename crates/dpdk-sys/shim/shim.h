@@ -127,6 +127,7 @@ int xs_interface_mtu(const char *name);
 int xs_interface_all_multicast(const char *name);
 bool xs_interface_is_running(const char *name);
 bool xs_can_lock_memory(size_t bytes);
+int xs_interface_index(const char *name);
 /* Returns the interface's IFF_ flags. */
 int xs_interface_flags(const char *name);
 

@@ -32,6 +32,13 @@ pub fn is_running(name: &str) -> bool {
     c_string(name).is_ok_and(|name| unsafe { dpdk_sys::xs_interface_is_running(name.as_ptr()) })
 }
 
+/// The number of the interface with this name. One that is deleted and made again gets another.
+pub fn index(name: &str) -> Option<i32> {
+    let name = c_string(name).ok()?;
+    // SAFETY: the name is terminated and outlives the call.
+    check(unsafe { dpdk_sys::xs_interface_index(name.as_ptr()) }).ok()
+}
+
 fn has_flag(name: &str, flag: libc::c_int) -> bool {
     // SAFETY: the name is terminated and outlives the call.
     let flags = c_string(name).and_then(|name| check(unsafe { dpdk_sys::xs_interface_flags(name.as_ptr()) }));

@@ -73,7 +73,10 @@ impl PtpPort {
         match &state {
             _ if state == self.logged => {}
             (Phase::Following, Some(master)) => info!("PTP: following grandmaster {master}"),
-            _ => warn!("PTP: the grandmaster can no longer be followed; in holdover"),
+            _ if self.logged.0 == Phase::Following => {
+                warn!("PTP: the grandmaster can no longer be followed; in holdover")
+            }
+            _ => {}
         }
         self.logged = state;
         let lacks_responses = self.follower.lacks_delay_responses();

@@ -29,7 +29,7 @@ fn clock(config: &Config) -> Result<(), Fault> {
         }
         (Some(ClockSource::Ptp), Some(name)) => {
             let port = port_of(config, "clock", name)?;
-            if config.ports[port].address.is_none() {
+            if !config.ports[port].may_have_address() {
                 refuse!("port.{port}.name", "port `{name}` follows PTP, so it needs an `address`; add one");
             }
         }

@@ -67,7 +67,7 @@ fn rtcp(config: &Config, stream: &Stream) -> Result<(), Fault> {
         if udp_port == u16::MAX {
             refuse!("rtcp", "RTCP needs the UDP port after {udp_port}; use a lower one");
         }
-        if config.port_index(name).is_some_and(|port| config.ports[port].address.is_none()) {
+        if config.port_index(name).is_some_and(|port| !config.ports[port].may_have_address()) {
             refuse!("rtcp", "RTCP on port `{name}` needs an `address` there; add one");
         }
     }

@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 
 use dpdk::kernel;
 use network::{AddressKind, Neighbour};
+use tracing::warn;
 use wire::Mac;
 use worker::{KernelSide, PortFacts};
 
@@ -28,26 +29,37 @@ pub(super) struct KernelTables {
     side: KernelSide,
     facts: PortFacts,
     has_gateway: bool,
+    /// Whether the port took its address from the kernel. It may not claim that address when the kernel gives it up.
+    has_borrowed_address: bool,
     /// Whether the port's address is one of the kernel's.
     shares_address: bool,
     hops: BTreeMap<Neighbour, KernelHop>,
 }
 
 impl KernelTables {
-    /// `has_gateway` says whether the configuration names the port's router.
-    pub(super) fn new(side: KernelSide, facts: PortFacts, has_gateway: bool) -> Self {
+    pub(super) fn new(side: KernelSide, facts: PortFacts, port: &config::Port) -> Self {
+        let (has_gateway, has_borrowed_address) =
+            (port.gateway.is_some(), port.address.is_none() && facts.subnet.is_some());
         let shares_address = kernel::is_local(None, facts.address);
-        Self { side, facts, has_gateway, shares_address, hops: BTreeMap::new() }
+        Self { side, facts, has_gateway, has_borrowed_address, shares_address, hops: BTreeMap::new() }
     }
 
-    /// Whose the port's address is, if it is the kernel that answers for it.
+    /// Whose the port's address is, if the gateway is not to answer for it.
     pub(super) fn address_kind(&self) -> Option<AddressKind> {
-        (self.shares_address && self.side.hears_port).then_some(AddressKind::Kernel)
+        let is_kernel_s = if self.shares_address { self.side.hears_port } else { self.has_borrowed_address };
+        is_kernel_s.then_some(AddressKind::Kernel)
     }
 
     /// Reads the port's address and these destinations afresh, and forgets all others.
     pub(super) fn read(&mut self, destinations: impl Iterator<Item = Neighbour>) {
-        self.shares_address = kernel::is_local(None, self.facts.address);
+        let (address, shared) = (self.facts.address, self.shares_address);
+        self.shares_address = kernel::is_local(None, address);
+        if shared && !self.shares_address && self.has_borrowed_address {
+            warn!(
+                "{} no longer has the address {address}, which the gateway sends from; restart the gateway",
+                self.side.interface
+            );
+        }
         self.hops = destinations.map(|destination| (destination, self.look_up(destination))).collect();
     }
 

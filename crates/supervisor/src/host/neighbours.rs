@@ -29,7 +29,7 @@ pub(super) struct Hosts {
 impl Hosts {
     pub(super) fn new(config: &Config, ports: &[OpenPort], now: Nanos) -> Self {
         let kernel = |(port, own): (&OpenPort, &config::Port)| {
-            Some(KernelTables::new(port.kernel_side()?, port.facts, own.gateway.is_some()))
+            Some(KernelTables::new(port.kernel_side()?, port.facts, own))
         };
         let kernels: Vec<_> = ports.iter().zip(&config.ports).map(kernel).collect();
         let host = |(OpenPort { facts, .. }, kernel): (&OpenPort, &Option<KernelTables>)| {

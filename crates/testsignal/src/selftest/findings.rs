@@ -35,22 +35,32 @@ fn failure(check: &str, found: impl Into<String>, fix: &str) -> Finding {
 }
 
 fn link(report: &SelfTestReport) -> Finding {
-    match report.ports.iter().find(|port| !port.link_up) {
-        _ if report.rate.is_empty() => {
-            failure("link", "it did not come up", "join the two ports with a cable")
-        }
-        Some(port) => failure("link", format!("it went down on port {}", port.name), CHECK_LINK),
-        None => Finding::ok("link", "it is up on both ports"),
+    if report.rate.is_empty() {
+        failure(
+            "link",
+            "it did not come up",
+            "join the two ports with a cable, and set any Linux interface up",
+        )
+    } else if report.link_losses > 0 {
+        failure("link", "it went down during the test, which may explain the failures below", CHECK_LINK)
+    } else {
+        Finding::ok("link", "it stayed up on both ports")
     }
 }
 
 fn lossless(check: &str, lead: &str, crossing: &Crossing) -> Finding {
-    let Crossing { packets, packets_lost, pictures, pictures_exact, .. } = *crossing;
+    let Crossing { packets, packets_lost, packets_repeated, pictures, pictures_exact, .. } = *crossing;
     let found = format!(
         "{lead}{packets_lost} of {packets} packets were lost, and {pictures_exact} of {pictures} pictures were exact"
     );
     if packets_lost == packets {
         failure(check, "no packet crossed", "check that the cable joins these two ports")
+    } else if packets_repeated > 0 {
+        failure(
+            check,
+            format!("{found}; {packets_repeated} packets came twice"),
+            "look for a loop between the ports",
+        )
     } else if packets_lost > 0 || pictures_exact < pictures {
         failure(check, found, CHECK_LINK)
     } else {
@@ -88,7 +98,7 @@ fn group_change(change: &GroupChange) -> Finding {
 
 fn launch(measured: Option<LaunchError>, is_hardware: bool, has_rx_timestamps: bool) -> Finding {
     const CHECK: &str = "launch time";
-    let Some(LaunchError { offset_ns, error_ns }) = measured else {
+    let Some(LaunchError { offset_ns, error_ns, packets_lost }) = measured else {
         return failure(CHECK, "no timed packet arrived", "try --launch-time software");
     };
     let micros = |nanos: f64| format!("{:.1} µs", nanos / 1000.0);
@@ -103,7 +113,9 @@ fn launch(measured: Option<LaunchError>, is_hardware: bool, has_rx_timestamps: b
         micros(error_ns.max as f64),
     );
     let is_exact = is_hardware && has_rx_timestamps;
-    if is_exact && (error_ns.p50 > MAX_HARDWARE_ERROR || !HARDWARE_OFFSET.contains(&offset_ns)) {
+    if packets_lost > 0 {
+        failure(CHECK, format!("{found}; {packets_lost} were lost"), CHECK_LINK)
+    } else if is_exact && (error_ns.p50 > MAX_HARDWARE_ERROR || !HARDWARE_OFFSET.contains(&offset_ns)) {
         failure(
             CHECK,
             found,
@@ -124,10 +136,27 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_repeated_packet_or_a_link_that_fell_fails_although_every_picture_is_exact() {
+        let clean = Crossing { packets: 9, pictures: 1, pictures_exact: 1, ..Crossing::default() };
+        let verdicts = |crossing, link_losses| {
+            let report = SelfTestReport { rate: vec![crossing], link_losses, ..SelfTestReport::default() };
+            Vec::from_iter(judge(&report, 0.0).iter().map(|finding| finding.verdict))
+        };
+        assert_eq!(verdicts(clean, 0), [Verdict::Ok, Verdict::Ok]);
+        assert_eq!(verdicts(clean, 1), [Verdict::Failure, Verdict::Ok]);
+        assert_eq!(verdicts(Crossing { packets_repeated: 1, ..clean }, 0), [Verdict::Ok, Verdict::Failure]);
+    }
+
+    #[test]
     fn a_nic_that_ignores_launch_times_fails_and_a_stalling_core_only_warns() {
         let verdict = |offset_micros: i64, errors_micros: [u64; 3], is_hardware| {
             let error_ns = Latency::of_samples(&mut errors_micros.map(|micros| micros * 1000)).unwrap();
-            launch(Some(LaunchError { offset_ns: offset_micros * 1000, error_ns }), is_hardware, true).verdict
+            launch(
+                Some(LaunchError { offset_ns: offset_micros * 1000, error_ns, packets_lost: 0 }),
+                is_hardware,
+                true,
+            )
+            .verdict
         };
         assert_eq!(verdict(2, [0, 1, 2], true), Verdict::Ok);
         assert_eq!(verdict(2, [0, 1, 400], true), Verdict::Warning);

@@ -29,6 +29,8 @@ pub struct LaunchError {
     pub offset_ns: i64,
     /// How far the packets were from that median, either way.
     pub error_ns: Latency,
+    /// The timed packets that did not arrive, although a later one did.
+    pub packets_lost: u64,
 }
 
 pub(super) fn stream(number: u8, [from, to]: [&str; 2]) -> String {
@@ -45,12 +47,16 @@ impl LaunchError {
     pub(super) fn of_recording(pcap: &[u8], source: SocketAddrV4) -> Option<Self> {
         let mut reader = capture::Reader::new(pcap).ok()?;
         let (mut due, mut last_due, mut lateness) = (HashMap::new(), 0, Vec::new());
+        let mut last_crossed = 0;
         while let Some(record) = reader.next_record().ok()? {
             let frame = record.frame.ok()?;
             let udp = Udp::parse(frame).ok()?;
             let sequence = Rtp::parse(&frame[udp.payload]).ok()?.header.sequence;
             if udp.destination != source {
-                lateness.extend(due.remove(&sequence).map(|due| record.time as i64 - due as i64));
+                if let Some(due) = due.remove(&sequence) {
+                    lateness.push(record.time as i64 - due as i64);
+                    last_crossed = last_crossed.max(due);
+                }
             } else if std::mem::replace(&mut last_due, record.time + DELAY) + MIN_GAP <= record.time + DELAY {
                 due.insert(sequence, last_due);
             }
@@ -58,7 +64,8 @@ impl LaunchError {
         lateness.sort_unstable();
         let offset_ns = *lateness.get(lateness.len() / 2)?;
         let mut errors = Vec::from_iter(lateness.iter().map(|late| late.abs_diff(offset_ns)));
-        Some(Self { offset_ns, error_ns: Latency::of_samples(&mut errors)? })
+        let packets_lost = due.values().filter(|&&due| due < last_crossed).count() as u64;
+        Some(Self { offset_ns, error_ns: Latency::of_samples(&mut errors)?, packets_lost })
     }
 }
 
@@ -83,17 +90,21 @@ mod tests {
             };
             route.frame(&RtpHeader { sequence, ..RtpHeader::default() }.to_bytes())
         };
-        // When each packet came from the source port, in µs, and how late it then arrived. The last is bunched.
-        let packets = [(1000, 3), (1200, 3), (1700, 1), (1900, 10), (2300, 3), (2301, 500)];
+        // When each packet came from the source port, in µs, and how late it then arrived. One is lost, and
+        // the last is bunched.
+        let packets = [(1000, 3), (1200, 3), (1700, 1), (1900, 10), (2100, 0), (2300, 3), (2301, 500)];
         let mut file = capture::Writer::new(Vec::new()).unwrap();
         for (sequence, (came, _)) in (0..).zip(packets) {
             file.write(came * 1000, &frame(source, sequence)).unwrap();
         }
-        for (sequence, (came, late)) in (0..).zip(packets) {
+        for (sequence, (came, late)) in (0..).zip(packets).filter(|&(sequence, _)| sequence != 4) {
             file.write((came + late) * 1000 + DELAY, &frame(Lane::on_cable(0, 0), sequence)).unwrap();
         }
-        let LaunchError { offset_ns, error_ns } =
+        let LaunchError { offset_ns, error_ns, packets_lost } =
             LaunchError::of_recording(&file.into_inner(), source).unwrap();
-        assert_eq!((offset_ns, error_ns.count, error_ns.p50, error_ns.max), (3000, 5, 0, 7000));
+        assert_eq!(
+            (offset_ns, error_ns.count, error_ns.p50, error_ns.max, packets_lost),
+            (3000, 5, 0, 7000, 1)
+        );
     }
 }

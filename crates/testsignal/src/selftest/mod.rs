@@ -50,6 +50,8 @@ pub struct SelfTest {
 pub struct SelfTestReport {
     /// The two ports, as they were at the end.
     pub ports: Vec<PortReport>,
+    /// How often a link went down after both had come up.
+    pub link_losses: u64,
     /// One unpaced stream as fast as it goes: from the first port to the second, and then back.
     pub rate: Vec<Crossing>,
     /// A paced ST 2022-7 pair in real time.
@@ -72,6 +74,8 @@ pub struct Crossing {
     pub packets: u64,
     /// Those that did not arrive whole.
     pub packets_lost: u64,
+    /// Those that arrived more than once.
+    pub packets_repeated: u64,
     /// The pictures sent.
     pub pictures: u64,
     /// Those that came back byte for byte.
@@ -100,10 +104,11 @@ impl SelfTest {
         duration: Duration,
     ) -> Self {
         let mut tables = core.map(|core| format!("dpdk.workers = [{core}]\n")).unwrap_or_default();
+        // Without UDP checksums, the other leg of a pair would hide corruption.
         for ((name, device), host) in PORTS.into_iter().zip(devices).zip(1..) {
             tables += &format!(
                 "[[port]]\nname = '{name}'\ndevice = {device:?}\naddress = '192.0.2.{host}/24'\n\
-                 launch_time = {launch_time:?}\n"
+                 launch_time = {launch_time:?}\nudp_checksum = 'always'\n"
             );
         }
         tables += "[[port]]\nname = 'source'\ndevice = 'net_ring_source'\n";
@@ -174,17 +179,22 @@ impl Run<'_> {
             return Ok(report);
         }
         self.signal.play(&mut [], LINK_SETTLING, |_| false)?;
+        let earlier_losses = self.link_losses();
         for (number, ports) in [(2, PORTS), (3, [PORTS[1], PORTS[0]])] {
             report.rate.push(self.cross(number, &crossing(number, ports, 1, "off"), f64::INFINITY)?);
         }
-        if report.rate[0].packets_lost == report.rate[0].packets {
-            return Ok(report);
+        if report.rate[0].packets_lost < report.rate[0].packets {
+            report.loss = Some(self.cross(4, &crossing(4, PORTS, 2, "narrow"), real_time)?);
+            report.group_change = Some(self.change_groups(5)?);
+            report.launch = self.time_launches(6 + GROUP_CHANGES as u8)?;
+            report.stalls_ns = self.gateway.report().stalls_ns;
         }
-        report.loss = Some(self.cross(4, &crossing(4, PORTS, 2, "narrow"), real_time)?);
-        report.group_change = Some(self.change_groups(5)?);
-        report.launch = self.time_launches(6 + GROUP_CHANGES as u8)?;
-        report.stalls_ns = self.gateway.report().stalls_ns;
+        report.link_losses = self.link_losses() - earlier_losses;
         Ok(report)
+    }
+
+    fn link_losses(&self) -> u64 {
+        self.gateway.report().ports.iter().map(|port| port.link_losses).sum()
     }
 
     fn lane(&self, number: u8, bits_per_second: f64) -> Lane {
@@ -215,9 +225,14 @@ impl Run<'_> {
             let refused: u64 = send.outputs.iter().map(|output| output.packets_dropped).sum();
             let packets = (send.status.counters.packets_out * send.outputs.len() as u64).max(refused);
             let arrived: u64 = receive.status.legs.iter().map(|leg| leg.packets_in).sum();
+            // Sequence numbers show the losses that repeats hide from the counts, but not those at either end.
+            let skipped: u64 =
+                receive.status.legs.iter().map(|leg| leg.packets_lost.max(leg.dropped_bad_checksum)).sum();
+            let packets_lost = packets.saturating_sub(arrived).max(skipped);
             let crossing = Crossing {
                 packets,
-                packets_lost: packets.saturating_sub(arrived),
+                packets_lost,
+                packets_repeated: (arrived + packets_lost).saturating_sub(packets),
                 pictures: lane.pictures_sent(),
                 pictures_exact: lane.pictures_exact(),
                 gigabits_per_second,

@@ -15,6 +15,9 @@ const OWN_OUTPUT_MARK: u32 = 0x7873;
 
 pub(super) struct Interface {
     pub(super) name: String,
+    /// Its number when it was opened, and whether that interface still had the name at the last look.
+    index: Option<i32>,
+    is_there: bool,
     usage: InterfaceUse,
     sockets: Option<PacketSockets>,
     /// On a shared NIC the kernel gets ARP, ping and IGMP, since the NIC cannot give a frame to both sides.
@@ -41,7 +44,29 @@ impl Interface {
         }
         let listener = (usage == InterfaceUse::SharedNic).then(|| Listener::open(&name));
         let listener = listener.transpose().map_err(not_opened)?;
-        Ok(Some(Self { name, usage, sockets, listener, macs: BTreeSet::new(), sinks: BTreeMap::new() }))
+        let index = dpdk::interface::index(&name);
+        Ok(Some(Self {
+            name,
+            index,
+            is_there: true,
+            usage,
+            sockets,
+            listener,
+            macs: BTreeSet::new(),
+            sinks: BTreeMap::new(),
+        }))
+    }
+
+    /// Whether the interface that was opened is up and has a carrier. Another of the same name does not count.
+    pub(super) fn is_running(&mut self) -> bool {
+        let is_there = dpdk::interface::index(&self.name) == self.index;
+        if std::mem::replace(&mut self.is_there, is_there) && !is_there {
+            warn!(
+                "the interface {} has been deleted or renamed; restart the gateway to use another",
+                self.name
+            );
+        }
+        is_there && dpdk::interface::is_running(&self.name)
     }
 
     /// Whether the kernel receives the ARP and ping that reach the port.

@@ -173,7 +173,7 @@ impl OpenPort {
             report.link_speed_mbps = speed.filter(|&speed| speed > 0);
             speed.is_some()
         } else {
-            self.interface.as_ref().is_none_or(|interface| dpdk::interface::is_running(&interface.name))
+            self.interface.as_mut().is_none_or(Interface::is_running)
         };
         if is_up && !self.was_up {
             self.interface.iter().for_each(Interface::discard_unsent);
