@@ -68,7 +68,9 @@ fn bench_paces_any_number_of_streams() {
         assert!(rows.as_array().unwrap().len() >= 2);
         for row in rows.as_array().unwrap() {
             let latency = |key: &str| row["latency_ns"][key].as_f64().unwrap();
-            assert!(latency("p50") > delay - 1.5e6 && latency("p99") < delay + 2e6, "{row}");
+            // The small card's packets are a millisecond apart, and the median steps by a part of that with the
+            // number of pictures that the run had time for.
+            assert!(latency("p50") > delay - 1.8e6 && latency("p99") < delay + 2e6, "{row}");
         }
     }
 }
