@@ -5,8 +5,12 @@ use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
 use capture::{Output, Selection};
-use engine::{InputFormat, Mode, Nanos, Pacing, Settings, StreamReport, Timestamps, units};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use engine::{
+    Fec, FlowProtection, InputFormat, Mode, Nanos, Pacing, Settings, StreamReport, Timestamps, units,
+};
 use jpegxs::FrameRate;
+use wire::FecFormat;
 
 use super::{flags, interrupt};
 use crate::console;
@@ -31,8 +35,47 @@ pub(crate) struct Arguments {
     /// Write the JSON report here
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
+    #[command(flatten)]
+    key: flags::Key,
     #[command(flatten, next_help_heading = "Stream keys")]
     keys: StreamKeys,
+    #[command(flatten, next_help_heading = "Protection of the output")]
+    protection: OutputProtection,
+}
+
+#[derive(clap::Args)]
+struct OutputProtection {
+    /// Add parity in this format, on the UDP ports 2 and 4 above each flow
+    #[arg(long, value_name = "FORMAT", value_parser = fec_format())]
+    fec: Option<FecFormat>,
+    /// The columns of the parity matrix
+    #[arg(long, value_name = "L", default_value_t = Fec::DEFAULT_SIZE, requires = "fec")]
+    columns: u16,
+    /// The rows of the parity matrix
+    #[arg(long, value_name = "D", default_value_t = Fec::DEFAULT_SIZE, requires = "fec")]
+    rows: u16,
+    /// Add parity for the rows too
+    #[arg(long, requires = "fec")]
+    row_parity: bool,
+    /// Seal the output with the key in this file
+    #[arg(long, value_name = "FILE")]
+    output_srtp_key_file: Option<PathBuf>,
+}
+
+fn fec_format() -> impl TypedValueParser<Value = FecFormat> {
+    let named =
+        |name: String| FecFormat::ALL.iter().copied().find(|it| it.name() == name).unwrap_or_default();
+    PossibleValuesParser::new(FecFormat::ALL.iter().map(|format| format.name())).map(named)
+}
+
+impl OutputProtection {
+    fn resolve(&self) -> anyhow::Result<FlowProtection> {
+        let (mut flow, fec) =
+            (FlowProtection::default(), |format| Fec::new(format, self.columns, self.rows, self.row_parity));
+        flow.fec = self.fec.map(fec).transpose().map_err(flags::conflict)?;
+        flow.keys = self.output_srtp_key_file.as_deref().map(srtp::Keys::load).transpose()?;
+        Ok(flow)
+    }
 }
 
 #[derive(clap::Args)]
@@ -40,7 +83,7 @@ struct StreamKeys {
     /// The payload format of the flows to convert
     #[arg(long, value_name = "FORMAT", default_value = "rfc9134", value_parser = flags::input_format())]
     input_format: InputFormat,
-    /// JPEG XS bytes in a packet, 64 to 8936 [default: 1432]
+    /// JPEG XS bytes in a packet, 64 to 8936 [default: 1432, or 1424 with both parity and SRTP]
     #[arg(long, value_name = "BYTES", value_parser = flags::payload_size)]
     payload_size: Option<usize>,
     /// The ST 2110-21 sender type to pace as
@@ -52,7 +95,7 @@ struct StreamKeys {
     /// Frames a second, as in 50 or 60000/1001 [default: from the timestamps]
     #[arg(long)]
     rate: Option<FrameRate>,
-    /// How long a missing packet is waited for [default: 1ms, or 10ms for a pair]
+    /// How long a missing packet is waited for [default: 1ms, 10ms for a pair, or what parity or resends need]
     #[arg(long, value_name = "DURATION", value_parser = flags::wait)]
     reorder_window: Option<Nanos>,
     /// Drop input beyond this rate, as in 2Gb/s
@@ -67,11 +110,12 @@ struct StreamKeys {
 }
 
 impl StreamKeys {
-    fn settings(&self, mode: Mode, legs: usize) -> Settings {
+    fn settings(&self, mode: Mode, legs: usize, protection: &FlowProtection) -> Settings {
         let defaults = Settings::new(mode, legs);
         let reorder_window = self.reorder_window.unwrap_or(defaults.reorder_window);
+        let largest = config::STANDARD_MTU - config::PACKET_OVERHEAD - protection.overhead();
         Settings {
-            payload_size: self.payload_size.unwrap_or(defaults.payload_size),
+            payload_size: self.payload_size.unwrap_or(defaults.payload_size.min(largest)),
             pacing: self.pacing,
             delay: self.delay.unwrap_or(Settings::default_delay(legs, reorder_window)),
             rate: self.rate,
@@ -91,19 +135,23 @@ impl Arguments {
         if let Some(leg) = selection.repeated_leg() {
             return Err(flags::conflict(format_args!("{leg} is in more than one --merge")));
         }
-        self.keys.settings(self.to, 1).check(false).map_err(flags::conflict)?;
-        let input = console::open(&self.input)?;
-        let mut output = Output::create(&self.output, &[&self.input])?;
-        let report_file =
-            self.report.map(|path| Output::create(&path, &[&self.input, &self.output])).transpose()?;
+        let protection = self.protection.resolve()?;
+        self.keys.settings(self.to, 1, &protection).check(false).map_err(flags::conflict)?;
+        let input = self.key.open(&self.input)?;
+        let mut in_use = self.key.inputs(&self.input);
+        in_use.extend(self.protection.output_srtp_key_file.as_deref());
+        let mut output = Output::create(&self.output, &in_use)?;
+        in_use.push(&self.output);
+        let report_file = self.report.map(|path| Output::create(&path, &in_use)).transpose()?;
         let outputs = || report_file.iter().chain([&output]);
         interrupt::remove_on_interrupt(outputs())?;
         let stdout_is_free = !outputs().any(Output::is_stdout);
 
-        let report = capture::convert_capture(
+        let report = capture::convert_protected(
             &input,
             &selection,
-            |legs| self.keys.settings(self.to, legs),
+            |legs| self.keys.settings(self.to, legs, &protection),
+            &protection,
             &mut output,
         )?;
         output.finish()?;
@@ -118,8 +166,12 @@ impl Arguments {
 
 fn summary(stream: &StreamReport) -> String {
     let counters = &stream.status.counters;
+    let repaired = match (counters.packets_repaired_fec, counters.packets_repaired_resend) {
+        (0, 0) => String::new(),
+        (parity, resends) => format!("; {parity} repaired by parity, {resends} by resends"),
+    };
     format!(
-        "{}: {} pictures whole, {} damaged; {} packets in, {} out, {} lost\n",
+        "{}: {} pictures whole, {} damaged; {} packets in, {} out, {} lost{repaired}\n",
         stream.name,
         counters.pictures_ok,
         counters.pictures_damaged,

@@ -2,12 +2,36 @@
 
 use std::fmt::{Debug, Display};
 use std::net::SocketAddrV4;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, units};
 
 const MAX_WAIT: Nanos = 10_000_000_000;
+
+/// The key of a recorded link.
+#[derive(clap::Args)]
+pub(crate) struct Key {
+    /// Open SRTP with the keys in this file
+    #[arg(long, value_name = "FILE")]
+    srtp_key_file: Option<PathBuf>,
+}
+
+impl Key {
+    /// Opens a capture, to be read with this key.
+    pub(super) fn open(&self, capture: &Path) -> anyhow::Result<capture::Input> {
+        let keys = self.srtp_key_file.as_deref().map(srtp::Keys::load).transpose()?;
+        let mut input = crate::console::open(capture)?;
+        keys.into_iter().for_each(|keys| input.set_keys(keys));
+        Ok(input)
+    }
+
+    /// The files that no output may replace: `capture`, and the key file.
+    pub(super) fn inputs<'a>(&'a self, capture: &'a Path) -> Vec<&'a Path> {
+        [capture].into_iter().chain(self.srtp_key_file.as_deref()).collect()
+    }
+}
 
 /// Parses one of a few words, which `--help` lists.
 pub(super) fn word<T>(words: &'static [&'static str]) -> impl TypedValueParser<Value = T>

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use capture::Output;
+use capture::inspect::{CaptureReport, Inspection};
 
 use super::flags;
 use crate::console;
@@ -23,6 +24,8 @@ pub(crate) struct Arguments {
     /// Inspect only the flow to this destination; may be repeated
     #[arg(long, value_name = "ADDR:PORT", value_delimiter = ',', value_parser = flags::address)]
     flow: Vec<SocketAddrV4>,
+    #[command(flatten)]
+    key: flags::Key,
 }
 
 /// Gives the JSON of an SDP file a `kind`, as the JSON of a capture has.
@@ -41,19 +44,22 @@ impl Arguments {
                 false => console::print(description.summary()),
             };
         }
-        let inspection = capture::inspect::inspect_file(&console::open(&self.file)?, &self.flow)?;
+        let inspection = capture::inspect::inspect_file(&self.key.open(&self.file)?, &self.flow)?;
         if let Some(path) = &self.plot {
             let plot = inspection.plot().context(
                 "there is nothing to plot: it takes a capture with three pictures or more at one rate",
             )?;
-            let mut file = Output::create(path, &[&self.file])?;
+            let mut file = Output::create(path, &self.key.inputs(&self.file))?;
             write!(file, "{plot}").map_err(|error| file.unwritable(error))?;
             file.finish()?;
         }
-        if self.json {
-            console::print(serde_json::to_string_pretty(&inspection)? + "\n")
-        } else {
-            console::print(inspection)
+        match self.json {
+            true => console::print(serde_json::to_string_pretty(&inspection)? + "\n")?,
+            false => console::print(&inspection)?,
+        }
+        match inspection {
+            Inspection::Capture(CaptureReport { refusal: Some(error), .. }) => Err(error.into()),
+            _ => Ok(()),
         }
     }
 }

@@ -23,6 +23,8 @@ pub(crate) enum Command {
         /// Two flows, as one ST 2022-7 pair
         #[arg(long, value_name = "ADDR:PORT,ADDR:PORT", value_parser = flags::pair, conflicts_with = "flow")]
         merge: Option<[SocketAddrV4; 2]>,
+        #[command(flatten)]
+        key: flags::Key,
     },
     /// Describe a stream as it is after conversion
     Convert {
@@ -53,13 +55,13 @@ pub(super) fn load(path: &Path) -> anyhow::Result<Description> {
 impl Command {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Describe { capture, flow, merge } => {
+            Self::Describe { capture, flow, merge, key } => {
                 let selection = Selection {
                     flows: flow.into_iter().collect(),
                     pairs: merge.into_iter().collect(),
                     format: None,
                 };
-                console::print(capture::describe_flow(&console::open(&capture)?, &selection)?)
+                console::print(capture::describe_flow(&key.open(&capture)?, &selection)?)
             }
             Self::Convert { file, to, pacing, constant_packets } => {
                 let description = load(&file)?;

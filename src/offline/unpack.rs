@@ -29,6 +29,8 @@ pub(crate) struct Arguments {
     /// How long a missing packet is waited for
     #[arg(long, value_name = "DURATION", default_value = "500ms", value_parser = flags::wait)]
     reorder_window: Nanos,
+    #[command(flatten)]
+    key: flags::Key,
 }
 
 impl Arguments {
@@ -39,8 +41,8 @@ impl Arguments {
             pairs: Vec::from_iter(self.merge),
             format: self.input_format,
         };
-        let input = console::open(&self.input)?;
-        let mut output = Output::create(&self.output, &[&self.input])?;
+        let input = self.key.open(&self.input)?;
+        let mut output = Output::create(&self.output, &self.key.inputs(&self.input))?;
         interrupt::remove_on_interrupt([&output])?;
         let stdout_is_free = !output.is_stdout();
         let pictures = capture::unpack_capture(&input, &selection, self.reorder_window, &mut output)?;

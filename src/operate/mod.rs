@@ -1,6 +1,7 @@
 //! The subcommands that look after a gateway and its host.
 
 mod doctor;
+mod keygen;
 mod manual;
 mod reload;
 mod status;
@@ -14,6 +15,8 @@ pub(crate) enum Command {
     Status(status::Arguments),
     /// Have a running gateway apply the changes in its configuration file
     Reload(target::Target),
+    /// Write a new key file for SRTP
+    Keygen(keygen::Arguments),
     /// Print the completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -27,6 +30,7 @@ impl Command {
             Self::Doctor(arguments) => doctor::run(&arguments),
             Self::Status(arguments) => status::run(&arguments),
             Self::Reload(target) => reload::run(&target),
+            Self::Keygen(arguments) => keygen::run(&arguments),
             Self::Completions { shell } => manual::completions(shell),
             Self::Manual { folder } => manual::pages(&folder),
         }

@@ -106,7 +106,7 @@ fn summary(report: &Value) -> String {
     ));
     lines.extend(memory(report).into_iter().flatten());
     let of_no_stream = list(&report["alarms"])
-        .filter(|raised| !model::AlarmKind::OF_STREAMS.iter().any(|it| raised["alarm"] == it.name()));
+        .filter(|raised| !model::AlarmKind::FOR_STREAMS.iter().any(|it| raised["alarm"] == it.name()));
     lines.extend(
         of_no_stream.map(|raised| {
             format!("alarm: {} {}", printable(&raised["alarm"]), printable(&raised["subject"]))

@@ -1,9 +1,10 @@
 //! The session description of a captured flow.
 
 use engine::{Mode, Pacing, Settings};
-use sdp::{Cadence, Description, Leg, Sending};
+use sdp::{Cadence, Description, Leg, LegProtection, Parity, Sending};
 
 use crate::inspect::inspect_capture;
+use crate::link::LinkReport;
 use crate::replay::replay;
 use crate::survey::{Selection, Survey};
 use crate::{ContentError, Error, Input};
@@ -17,7 +18,8 @@ pub fn describe_flow(input: &Input, selection: &Selection) -> Result<Description
         return Err(input.refuse(ContentError::SeveralFlowsToDescribe(destinations)));
     };
     let settings = |legs| Settings::new(Mode::Codestream, legs);
-    let report = replay(input, &flows, settings, |_, _: &mut _| Ok(()))?.unwrap_or_default();
+    let report =
+        replay(input, &flows, settings, &Default::default(), |_, _, _: &mut _| Ok(()))?.unwrap_or_default();
     let addresses: Vec<_> = [flow.route.destination].into_iter().chain(flow.second_leg).collect();
     let inspected = inspect_capture(input, &addresses)?;
     let leg_to = |address| inspected.flows.iter().find(|leg| leg.destination == address);
@@ -56,5 +58,18 @@ pub fn describe_flow(input: &Input, selection: &Selection) -> Result<Description
         delay: None,
         upstream: None,
     };
-    Ok(Description::of_video(&format, cadence, first.payload_size, sending))
+    let mut description = Description::of_video(&format, cadence, first.payload_size, sending);
+    let protection = |link: &LinkReport| {
+        let mut flows = link.parity_flows();
+        let parity = link
+            .protection
+            .fec
+            .zip(flows.next())
+            .map(|(fec, columns)| Parity::of_sender(fec, columns, flows.next()));
+        LegProtection::new(parity, link.protection.keys.is_some())
+    };
+    description.set_protection(
+        flow.links[..addresses.len()].iter().map(|it| it.as_ref().map(protection).unwrap_or_default()),
+    );
+    Ok(description)
 }

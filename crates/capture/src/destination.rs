@@ -7,6 +7,7 @@ use wire::{Route, Udp};
 
 use crate::error::FlowError;
 use crate::flow::Flow;
+use crate::link::{Signs, route_of};
 use crate::probe::{Evidence, Packet};
 use crate::rate::RateMeter;
 
@@ -16,6 +17,7 @@ const MAX_SENDERS: usize = 8;
 pub(crate) struct Destination {
     pub(crate) first_packet: u64,
     pub(crate) evidence: Evidence,
+    pub(crate) signs: Signs,
     /// Each sender, and how many pictures it has started.
     pub(crate) senders: Vec<(Route, u64)>,
     rate: RateMeter,
@@ -79,8 +81,10 @@ impl Destination {
             }
             (_, Some(&(route, _))) if evidence.is_jpeg_xs => {
                 let (rate, interlaced) = (self.rate.rate(), self.interlaced);
-                return Ok(Flow { route, format, rate, interlaced, second_leg: None });
+                return Ok(Flow { route, format, rate, interlaced, second_leg: None, links: [None, None] });
             }
+            _ if self.signs.is_locked() && self.signs.not_authentic > 0 => FlowError::WrongKey(address),
+            _ if self.signs.is_locked() => FlowError::Srtp(address),
             _ if evidence.has_payload_headers() && evidence.saw_start() => {
                 FlowError::UnreadablePayload(address)
             }
@@ -91,11 +95,6 @@ impl Destination {
     }
 
     pub(crate) fn resembles_jpeg_xs(&self) -> bool {
-        self.evidence.is_jpeg_xs || self.evidence.has_payload_headers()
+        self.evidence.is_jpeg_xs || self.evidence.has_payload_headers() || self.signs.is_locked()
     }
-}
-
-fn route_of(udp: &Udp) -> Route {
-    let Udp { source, destination, source_mac, destination_mac, vlan, dscp, ttl, .. } = *udp;
-    Route { source_mac, destination_mac, source, destination, vlan, dscp, ttl }
 }

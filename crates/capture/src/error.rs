@@ -74,6 +74,14 @@ pub enum ContentError {
     /// The output mode cannot carry the flow to this destination.
     #[error("{0}: {1}")]
     Uncarried(SocketAddrV4, Uncarried),
+    /// Parity was asked for, and the flow to this destination has no two free UDP ports above its own.
+    #[error(
+        "the parity of {0} needs the UDP ports 2 and 4 above it; convert that flow by itself, with --flow"
+    )]
+    NoPortsForParity(SocketAddrV4),
+    /// No unused SSRC could be recorded for the key of the output.
+    #[error(transparent)]
+    NoSrtpSession(#[from] srtp::LedgerError),
     /// A flow that was asked for cannot be used.
     #[error(transparent)]
     Flow(#[from] FlowError),
@@ -143,6 +151,12 @@ pub enum FlowError {
     /// The packets are RTP with some other payload.
     #[error("{0} is RTP, but encrypted or not JPEG XS")]
     NotJpegXs(SocketAddr),
+    /// The packets seem to be SRTP, and no key was given.
+    #[error("{0} is RTP, but encrypted: if it is SRTP, give its key with --srtp-key-file")]
+    Srtp(SocketAddr),
+    /// The packets seem to be SRTP, and the key that was given has not sealed them.
+    #[error("{0} seems to be SRTP, but the key does not open it: give its own with --srtp-key-file")]
+    WrongKey(SocketAddr),
     /// The datagrams are not RTP.
     #[error("{0} is UDP, but not JPEG XS in RTP")]
     NotRtp(SocketAddr),

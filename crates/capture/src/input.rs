@@ -19,6 +19,7 @@ pub struct Input {
     /// growing.
     length: u64,
     on_progress: ProgressCallback,
+    pub(crate) keys: Option<srtp::Keys>,
 }
 
 impl Input {
@@ -32,13 +33,18 @@ impl Input {
             io::Result::Ok((file.metadata()?.len(), file))
         };
         let (length, file) = open().map_err(|error| Error::Read(path.into(), error.into()))?;
-        Ok(Self { path: path.into(), file, length, on_progress: Box::new(|_, _, _| {}) })
+        Ok(Self { path: path.into(), file, length, on_progress: Box::new(|_, _, _| {}), keys: None })
     }
 
     /// Sets a function that is told the progress: the name of the pass, the bytes read so far, and the bytes
     /// in all.
     pub fn watch(&mut self, on_progress: impl Fn(&'static str, u64, u64) + 'static) {
         self.on_progress = Box::new(on_progress);
+    }
+
+    /// Gives the keys with which the capture's SRTP is opened.
+    pub fn set_keys(&mut self, keys: srtp::Keys) {
+        self.keys = Some(keys);
     }
 
     /// Returns the path that the file was opened with.

@@ -9,6 +9,7 @@ mod error;
 mod flow;
 mod input;
 pub mod inspect;
+mod link;
 mod output;
 mod pack;
 mod probe;
@@ -20,7 +21,7 @@ mod survey;
 mod unpack;
 mod write;
 
-pub use convert::convert_capture;
+pub use convert::{convert_capture, convert_protected};
 #[expect(deprecated, reason = "they are kept for other programs")]
 pub use deprecated::{convert, describe, pack, unpack};
 pub use describe::describe_flow;

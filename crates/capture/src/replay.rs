@@ -4,8 +4,10 @@ use std::collections::HashMap;
 use std::io;
 
 use engine::{
-    Counters, Datagram, Engine, Io, Nanos, Outgoing, Report, Settings, Stream, StreamId, StreamReport,
+    Channel, Counters, Datagram, Engine, FlowProtection, Io, Nanos, Outgoing, Protection, ProtectionSettings,
+    Report, Settings, SideFlow, Stream, StreamId, StreamReport,
 };
+use srtp::{Ledger, Role};
 use wire::{Integrity, Udp};
 
 use crate::clock::Clock;
@@ -17,11 +19,13 @@ use crate::{Error, Input};
 /// allocated.
 const MAX_BUFFERS_PER_STREAM: usize = 1 << 21;
 const MAX_BUFFERS_TOTAL: usize = 1 << 22;
+/// Parity needs a copy of each packet, which may be a jumbo frame's.
+const ROOM_FOR_COPIES: usize = 9700;
 
-/// Gets each packet that the engine sends, in time order, with the index of its flow.
-pub(crate) trait Sink: FnMut(usize, &mut Outgoing<Vec<u8>>) -> io::Result<()> {}
+/// Gets each packet that the engine sends, in time order, with the index of its flow and what it is.
+pub(crate) trait Sink: FnMut(usize, Channel, &mut Outgoing<Vec<u8>>) -> io::Result<()> {}
 
-impl<F: FnMut(usize, &mut Outgoing<Vec<u8>>) -> io::Result<()>> Sink for F {}
+impl<F: FnMut(usize, Channel, &mut Outgoing<Vec<u8>>) -> io::Result<()>> Sink for F {}
 
 struct Pool<S> {
     free: Vec<Vec<u8>>,
@@ -40,9 +44,14 @@ impl<S: Sink> Io for Pool<S> {
         Some(buffer)
     }
 
-    fn send(&mut self, stream: StreamId, mut packet: Outgoing<Vec<u8>>) {
-        if self.failure.is_none() {
-            self.failure = (self.sink)(stream.index(), &mut packet).err();
+    fn send(&mut self, stream: StreamId, packet: Outgoing<Vec<u8>>) {
+        self.send_on(stream, Channel::Media(1), packet);
+    }
+
+    fn send_on(&mut self, stream: StreamId, channel: Channel, mut packet: Outgoing<Vec<u8>>) {
+        // A recording cannot be asked for anything.
+        if self.failure.is_none() && !matches!(channel, Channel::ReceiverRtcp(_)) {
+            self.failure = (self.sink)(stream.index(), channel, &mut packet).err();
         }
         self.release(packet.buffer);
     }
@@ -71,19 +80,21 @@ impl<S: Sink> Pool<S> {
 }
 
 /// Runs the flows through an engine, and gives its output to `sink`. `settings` is called for each flow with
-/// its number of legs. The inner error is the sink's.
+/// its number of legs, and every flow is sent with `protection`. The inner error is the sink's.
 pub(crate) fn replay(
     input: &Input,
     flows: &[Flow],
     settings: impl Fn(usize) -> Settings,
+    protection: &FlowProtection,
     sink: impl Sink,
 ) -> Result<io::Result<Report>, Error> {
     let mut engine = Engine::new(MAX_BUFFERS_TOTAL);
     let mut pool = Pool { free: Vec::new(), room: 0, sink, failure: None };
-    let (mut ids, mut legs) = (Vec::new(), HashMap::new());
+    let (mut ids, mut legs, mut ledger) = (Vec::new(), HashMap::new(), Ledger::new(None));
     for flow in flows {
         let addresses: Vec<_> = [flow.route.destination].into_iter().chain(flow.second_leg).collect();
-        let asked = settings(addresses.len());
+        let inputs: Vec<_> = (0..addresses.len()).map(|leg| flow.protection(leg)).collect();
+        let (asked, is_default_window) = with_time_for_repairs(settings(addresses.len()), &inputs);
         let settings = Settings {
             input_format: flow.format,
             rate: asked.rate.or(flow.rate),
@@ -91,9 +102,23 @@ pub(crate) fn replay(
             preallocate: false,
             ..asked
         };
-        pool.room = pool.room.max(settings.room());
+        let has_parity = inputs.iter().any(|input| input.fec.is_some());
+        pool.room =
+            pool.room.max(if has_parity { ROOM_FOR_COPIES } else { settings.room() + protection.overhead() });
         let id = engine.add(Stream::new(&settings));
-        legs.extend(addresses.into_iter().enumerate().map(|(leg, address)| (address, (id, leg))));
+        let mut stages = ProtectionSettings::new(inputs, vec![protection.clone()], settings.reorder_window);
+        let session = protection.keys.as_ref().map(|keys| ledger.session(Role::Sender, &[keys], None));
+        stages.sender_session = session.transpose().map_err(|error| input.refuse(error.into()))?;
+        stages.waits_for_parity = is_default_window;
+        engine.protect(id, &mut Protection::new(&stages), &mut pool);
+        for ((address, link), leg) in addresses.into_iter().zip(&flow.links).zip(0..) {
+            legs.extend(
+                link.iter()
+                    .flat_map(|it| it.parity_flows())
+                    .map(|it| (it, (id, leg, Some(SideFlow::Parity(leg))))),
+            );
+            legs.insert(address, (id, leg, None));
+        }
         ids.push(id);
     }
 
@@ -104,7 +129,7 @@ pub(crate) fn replay(
     {
         if let Ok(frame) = record.frame
             && let Ok(udp) = Udp::parse(frame)
-            && let Some(&(id, leg)) = legs.get(&udp.destination)
+            && let Some(&(id, leg, side)) = legs.get(&udp.destination)
         {
             let (before, now) = (clock.now, clock.tick(record.time));
             start.get_or_insert(now);
@@ -113,19 +138,37 @@ pub(crate) fn replay(
             let integrity = Integrity::of(frame, udp.payload.clone());
             let datagram =
                 Datagram { buffer: pool.copy_of(frame), payload: udp.payload, source: *udp.source.ip() };
-            engine.receive_checked(id, leg, datagram, integrity, now, &mut pool);
+            match side {
+                None => engine.receive_checked(id, leg.into(), datagram, integrity, now, &mut pool),
+                Some(side) => engine.receive_beside(id, side, datagram, integrity, now, &mut pool),
+            }
         }
     }
     engine.end_input(clock.now, &mut pool);
     let end = pool.run_until(&mut engine, clock.now, Nanos::MAX);
 
-    let report = |(flow, id): (&Flow, _)| StreamReport {
-        name: flow.route.destination.to_string(),
-        status: engine.status(id),
+    let report = |(flow, id): (&Flow, _)| {
+        let mut status = engine.status(id);
+        status.counters.packets_requested = 0;
+        StreamReport { name: flow.route.destination.to_string(), status }
     };
     let streams = flows.iter().zip(ids).map(report).collect();
     let seconds = (end - start.unwrap_or(end)) as f64 / 1e9;
     Ok(pool.failure.map_or(Ok(Report { seconds, hugepages: false, streams }), Err))
+}
+
+/// Lengthens a default window, and a default delay with it, for the repairs that the inputs bring. Also returns whether
+/// the window was the default.
+fn with_time_for_repairs(mut settings: Settings, inputs: &[FlowProtection]) -> (Settings, bool) {
+    let Settings { mode, legs, reorder_window, delay, max_rate, .. } = settings;
+    let is_default = reorder_window == Settings::new(mode, legs).reorder_window;
+    if let Some(needed @ 1..) = inputs.iter().map(|input| input.default_window(mode, max_rate)).max() {
+        settings.reorder_window = if is_default { reorder_window.max(needed) } else { reorder_window };
+        if delay == Settings::default_delay(legs, reorder_window) {
+            settings.delay = Settings::default_delay(2, settings.reorder_window);
+        }
+    }
+    (settings, is_default)
 }
 
 /// Logs one warning for each of the first few streams that had damage, loss or drops.

@@ -7,8 +7,9 @@ use engine::{InputFormat, MAX_STREAMS};
 use wire::{Integrity, NotUdp, Udp};
 
 use crate::destination::{Destination, Snap};
-use crate::error::{ContentError, NoFlow, some_of};
+use crate::error::{ContentError, FlowError, NoFlow, some_of};
 use crate::flow::Flow;
+use crate::link::{LinkReport, Opened, Opener};
 use crate::probe::parse_partial_udp;
 use crate::{Error, Input, Record};
 
@@ -50,14 +51,26 @@ pub(crate) struct Survey {
     first_snap: Option<Snap>,
     unknown_link: Option<u16>,
     wanted_format: Option<InputFormat>,
+    keys: Option<srtp::Keys>,
 }
 
 impl Survey {
     pub(crate) fn of(input: &Input, wanted: &Selection) -> Result<(Self, Vec<Flow>), Error> {
+        let (survey, flows) = Self::scan(input, wanted)?;
+        Ok((survey, flows.map_err(|reason| input.refuse(reason))?))
+    }
+
+    /// Works as [`of`](Self::of), but returns the survey even if no flow can be used.
+    pub(crate) fn scan(
+        input: &Input,
+        wanted: &Selection,
+    ) -> Result<(Self, Result<Vec<Flow>, ContentError>), Error> {
         let mut reader = input.capture("scanning")?;
-        let mut survey = Self { format: reader.format(), wanted_format: wanted.format, ..Self::default() };
+        let (keys, mut opener) = (input.keys.clone(), Opener::new(input.keys.as_ref()));
+        let mut survey =
+            Self { format: reader.format(), wanted_format: wanted.format, keys, ..Self::default() };
         while let Some(record) = reader.next_record().map_err(|error| input.unreadable(error))? {
-            survey.add(&record, wanted).map_err(|reason| input.refuse(reason))?;
+            survey.add(&record, wanted, &mut opener).map_err(|reason| input.refuse(reason))?;
         }
         if reader.cut_short() {
             survey.warnings.push(format!(
@@ -69,10 +82,10 @@ impl Survey {
         for warning in &survey.warnings {
             tracing::warn!("{}: {warning}", input.path().display());
         }
-        Ok((survey, flows.map_err(|reason| input.refuse(reason))?))
+        Ok((survey, flows))
     }
 
-    fn add(&mut self, record: &Record, wanted: &Selection) -> Result<(), ContentError> {
+    fn add(&mut self, record: &Record, wanted: &Selection, opener: &mut Opener) -> Result<(), ContentError> {
         self.packets += 1;
         let frame = match record.frame {
             Ok(frame) => frame,
@@ -97,8 +110,20 @@ impl Survey {
         let new = || Destination::new(record.number);
         let destination = self.destinations.entry(address).or_insert_with(new);
         let is_wrong = udp.as_ref().is_ok_and(|udp| Integrity::of(frame, udp.payload.clone()).is_wrong());
+        let (signs, opened) =
+            (&mut destination.signs, udp.as_ref().map_or(Opened::Untouched, |it| opener.open(frame, it)));
+        signs.not_authentic += u64::from(matches!(opened, Opened::NotAuthentic));
+        let (datagram, is_of_use) = match opened {
+            Opened::Authentic(frame, is_resend) => {
+                (signs.authentic, signs.resends) =
+                    (signs.authentic + 1, signs.resends + u64::from(is_resend));
+                (Udp::parse(frame).map_or(datagram, |udp| &frame[udp.payload]), !is_resend)
+            }
+            _ if signs.authentic > 0 => (datagram, false),
+            _ => (datagram, !signs.add(datagram)),
+        };
         // A corrupt packet must not decide the flow's addresses, or whether it is interlaced.
-        if !is_wrong || destination.good_checksums <= destination.bad_checksums {
+        if is_of_use && (!is_wrong || destination.good_checksums <= destination.bad_checksums) {
             destination.add(datagram, udp.as_ref().ok());
         }
         *if is_wrong { &mut destination.bad_checksums } else { &mut destination.good_checksums } += 1;
@@ -127,12 +152,31 @@ impl Survey {
 
     fn flow(&self, address: SocketAddrV4) -> Result<Flow, ContentError> {
         if let Some(destination) = self.destinations.get(&address.into()) {
-            return Ok(destination.flow(address.into(), self.wanted_format)?);
+            return Ok(Flow {
+                links: [self.link(address), None],
+                ..destination.flow(address.into(), self.wanted_format)?
+            });
         }
         let others = self.listed(|destination| destination.evidence.is_jpeg_xs);
         Err(match &others[..] {
             [] => ContentError::UnknownDestinationAndNoFlow(address, self.why_no_flow()),
             others => ContentError::UnknownDestination(address, others.iter().map(|other| other.0).collect()),
+        })
+    }
+
+    fn link(&self, address: SocketAddrV4) -> Option<LinkReport> {
+        let other = |at: SocketAddrV4| {
+            self.destinations.get(&at.into()).filter(|it| at == address || !it.evidence.is_jpeg_xs)
+        };
+        LinkReport::of(address, self.keys.as_ref(), |at| other(at).map(|destination| &destination.signs))
+    }
+
+    /// The flows that seem to be SRTP and that no key has opened, among those that are `wanted`.
+    pub(crate) fn locked(&self, wanted: &[SocketAddrV4]) -> impl Iterator<Item = LinkReport> {
+        let listed = self.listed(|it| it.signs.is_locked() && !it.evidence.is_jpeg_xs).into_iter();
+        listed.filter_map(move |(address, _)| match address {
+            SocketAddr::V4(address) if wanted.is_empty() || wanted.contains(&address) => self.link(address),
+            _ => None,
         })
     }
 
@@ -149,7 +193,12 @@ impl Survey {
             (Err(reason), Ok(b)) => (unproven(first, &b).ok_or(reason)?, b),
             (Err(reason), Err(_)) => return Err(reason),
         };
-        Ok(Flow { rate: a.rate.or(b.rate), second_leg: Some(second), ..a })
+        Ok(Flow {
+            rate: a.rate.or(b.rate),
+            second_leg: Some(second),
+            links: [first, second].map(|leg| self.link(leg)),
+            ..a
+        })
     }
 
     fn select(&mut self, wanted: &Selection) -> Result<Vec<Flow>, ContentError> {
@@ -171,8 +220,10 @@ impl Survey {
         {
             match destination.flow(address, self.wanted_format) {
                 _ if matches!(&address, SocketAddr::V4(address) if wanted.is_leg(address)) => {}
-                Ok(flow) => flows.push(flow),
+                Ok(flow) => flows.push(Flow { links: [self.link(flow.route.destination), None], ..flow }),
                 Err(reason) if destination.snapped.is_some() => return Err(reason.into()),
+                // Without a key, nothing says that an encrypted flow is video.
+                Err(FlowError::Srtp(_)) => {}
                 Err(reason) => left_out.push(reason),
             }
         }

@@ -23,11 +23,12 @@ pub fn unpack_capture(
     }
     let settings = |legs| Settings { reorder_window, ..Settings::new(Mode::Codestream, legs) };
     let (mut assembler, mut pictures) = (Assembler::default(), 0);
-    let written = replay(input, &flows, settings, |_, packet: &mut Outgoing<Vec<u8>>| {
-        let Some(picture) = assembler.push(packet.rtp()) else { return Ok(()) };
-        pictures += 1;
-        output.write_all(picture.codestream())
-    })?;
+    let written =
+        replay(input, &flows, settings, &Default::default(), |_, _, packet: &mut Outgoing<Vec<u8>>| {
+            let Some(picture) = assembler.push(packet.rtp()) else { return Ok(()) };
+            pictures += 1;
+            output.write_all(picture.codestream())
+        })?;
     warn_of_trouble(&written.map_err(|error| output.unwritable(error))?);
     if pictures == 0 {
         return Err(input.refuse(ContentError::NothingToUnpack));

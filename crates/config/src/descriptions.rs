@@ -1,4 +1,4 @@
-//! Fills in inputs from their SDP files, and resolves the paths of the outputs' SDP files.
+//! Fills in inputs from their SDP files, and resolves the paths that a stream names.
 
 use std::path::Path;
 
@@ -6,7 +6,7 @@ use engine::{InputFormat, Uncarried};
 use sdp::Description;
 
 use crate::fault::Fault;
-use crate::{Flow, Input, Stream};
+use crate::{FecKeys, Flow, Input, Stream};
 
 /// Why a stream cannot take what an SDP describes.
 #[derive(Debug, thiserror::Error)]
@@ -38,7 +38,7 @@ impl Stream {
         }
     }
 
-    /// Reads the inputs' descriptions, and resolves relative paths against `folder`.
+    /// Reads the inputs' descriptions and the key files, and resolves relative paths against `folder`.
     pub(crate) fn resolve_descriptions(&mut self, folder: &Path) -> Result<(), Fault> {
         let files = self
             .inputs
@@ -47,6 +47,7 @@ impl Stream {
             .chain(self.outputs.iter_mut().map(|output| &mut output.sdp));
         files.flatten().for_each(|file| *file = folder.join(&file));
 
+        let mut parity = [None, None];
         for number in 0..self.inputs.len().min(2) {
             let fault = |key: &str, message: String| Fault::new(format!("input.{number}.{key}"), message);
             let (key, origin, read) = match (&self.inputs[number].sdp, &self.inputs[number].sdp_text) {
@@ -71,10 +72,12 @@ impl Stream {
             if self.inputs.len() == 1 && self.inputs[0].address == Flow::UNSET && description.legs.len() == 2
             {
                 let second = self.inputs[0].clone().filled_from(&description.legs[1]);
+                parity[1] = parity_of(&description, 1);
                 self.inputs.push(second);
             }
-            let leg = &description.legs[usize::from(is_second_leg).min(description.legs.len() - 1)];
-            self.inputs[number] = self.inputs[number].clone().filled_from(leg);
+            let leg = usize::from(is_second_leg).min(description.legs.len() - 1);
+            self.inputs[number] = self.inputs[number].clone().filled_from(&description.legs[leg]);
+            parity[number] = parity_of(&description, leg);
             if !self.inputs[number].address.is_usable()
                 || !description.legs.iter().skip(1).all(|leg| Flow(leg.destination).is_usable())
             {
@@ -85,6 +88,8 @@ impl Stream {
             }
             self.description.get_or_insert(description);
         }
+        self.resolve_protection(folder, parity)?;
+        self.nmos.transport_file = self.nmos.transport_file.as_deref().map(sdp::without_keys);
         if let Some(text) = &self.nmos.transport_file {
             let fault = |error| Fault::new("nmos.transport_file", error);
             self.description = Some(self.check_sdp(Description::parse(text.as_bytes())).map_err(fault)?);
@@ -99,6 +104,11 @@ impl Stream {
         }
         Ok(())
     }
+}
+
+/// The parity that a description gives a leg. Where it is at the usual ports, it follows the input's own address.
+fn parity_of(description: &Description, leg: usize) -> Option<FecKeys> {
+    Some(FecKeys::described(&description.protection(leg).parity?, description.legs[leg].destination))
 }
 
 impl Input {

@@ -20,6 +20,11 @@ impl Fault {
         Self { stream: Some(index), ..self }
     }
 
+    /// Makes the key relative to the stream, if it is relative to the table of one of the stream's flows.
+    pub(crate) fn in_flow(self, side: &str, number: usize) -> Self {
+        Self { key: format!("{side}.{number}.{}", self.key), ..self }
+    }
+
     pub(crate) fn clashing_with(self, other: &str) -> Self {
         Self { other_stream: Some(other.into()), ..self }
     }

@@ -7,9 +7,11 @@ mod descriptions;
 mod device;
 mod error;
 mod fault;
+mod flows;
 mod load;
 mod model;
 mod nmos;
+mod protection;
 mod stream;
 mod tables;
 mod values;
@@ -21,10 +23,12 @@ pub use descriptions::SdpError;
 pub use device::{Device, VirtualDevice};
 pub use engine::MAX_STREAMS;
 pub use error::{Error, Place};
+pub use flows::{Input, Output};
 pub use model::{Clock, ClockSource, Config, Dpdk, Hugepages, LaunchTime, Port, UdpChecksum};
 pub use nmos::{Connection, Nmos};
-pub use stream::{Input, Output, Stream};
-pub use tables::StreamError;
+pub use protection::{FecKeys, Protection};
+pub use stream::Stream;
+pub use tables::{StreamError, remove_sdp_keys};
 pub use values::{Flow, Subnet};
 
 /// The most outputs that one stream can have.

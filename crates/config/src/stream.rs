@@ -1,14 +1,15 @@
-//! The `[[stream]]` table, and its inputs and outputs.
+//! The `[[stream]]` table.
 
-use std::net::Ipv4Addr;
-use std::path::PathBuf;
+use std::path::Path;
 
-use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, Pacing, Settings, Timestamps};
+use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, Pacing, ProtectionSettings, Settings, Timestamps};
 use jpegxs::FrameRate;
 use serde::Deserialize;
-use wire::Mac;
 
-use crate::values::{Flow, bit_rate, duration, frame_rate, name, within, yes};
+use crate::fault::Fault;
+use crate::flows::{Input, Output, OutputTable};
+use crate::protection::{Direction, FecKeys, Protection};
+use crate::values::{bit_rate, duration, frame_rate, name, within};
 use crate::{Connection, PACKET_OVERHEAD, STANDARD_MTU};
 
 const MIN_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
@@ -16,21 +17,41 @@ const MAX_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
 
 /// A `[[stream]]` table. [`settings`](Self::settings) gives the keys that the engine needs.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a [[stream]] table")]
+#[serde(from = "StreamKeys")]
 pub struct Stream {
     /// The stream's unique name, of 1 to 128 characters.
-    #[serde(deserialize_with = "name")]
     pub name: String,
     /// The flow to receive, or the two flows of an ST 2022-7 pair.
-    #[serde(rename = "input")]
     pub inputs: Vec<Input>,
-    /// The 1 to 16 flows to send, which all carry identical RTP packets.
-    #[serde(rename = "output")]
+    /// The 1 to 16 flows to send, which all carry the same RTP packets.
     pub outputs: Vec<Output>,
     /// The packetization mode of the outputs.
     pub mode: Mode,
     /// The payload format of the inputs. The default is the SDP's, or else RFC 9134.
     pub input_format: Option<InputFormat>,
+    /// Whether RTCP reports are exchanged on each input and output. The default is false.
+    pub rtcp: bool,
+    /// The parsed SDP of the input, if the stream has one.
+    pub description: Option<sdp::Description>,
+    /// What NMOS controllers have set on the stream.
+    pub nmos: Connection,
+    /// The stream's table as the file or the request gave it, with no defaults filled in.
+    pub table: serde_json::Value,
+    /// By output. [`Output`] itself cannot have more fields, since callers build it.
+    output_protections: Vec<Protection>,
+    keys: StreamKeys,
+}
+
+/// The keys of a stream as they are written.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [[stream]] table")]
+struct StreamKeys {
+    #[serde(deserialize_with = "name")]
+    name: String,
+    input: Vec<Input>,
+    output: Vec<OutputTable>,
+    mode: Mode,
+    input_format: Option<InputFormat>,
     #[serde(default, deserialize_with = "within::<_, _, MIN_PAYLOAD, MAX_PAYLOAD>")]
     payload_size: Option<usize>,
     pacing: Option<Pacing>,
@@ -45,94 +66,35 @@ pub struct Stream {
     #[serde(default)]
     constant_packets: bool,
     timestamps: Option<Timestamps>,
-    /// Whether RTCP reports are exchanged on each input and output. The default is false.
     #[serde(default)]
-    pub rtcp: bool,
-    /// The parsed SDP of the input, if the stream has one.
-    #[serde(skip)]
-    pub description: Option<sdp::Description>,
-    /// What NMOS controllers have set on the stream.
+    rtcp: bool,
     #[serde(default)]
-    pub nmos: Connection,
-    /// The stream's table as the file or the request gave it, with no defaults filled in.
-    #[serde(skip)]
-    pub table: serde_json::Value,
-    // These belong to the stream rather than to an output, because all outputs carry identical RTP packets.
+    nmos: Connection,
+    #[serde(default, deserialize_with = "duration")]
+    rist_buffer: Option<Nanos>,
+    #[serde(default, deserialize_with = "within::<_, _, 1, 100>")]
+    rist_resend_limit: Option<u8>,
+    // These belong to the stream rather than to an output, because all outputs carry the same RTP packets.
     #[serde(default, deserialize_with = "within::<_, _, 0, 0xFFFF_FFFF>")]
     ssrc: Option<u32>,
     #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
     payload_type: Option<u8>,
 }
 
-/// One flow that a stream receives.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = r#"a table like { port = "studio", address = "239.1.1.1:5004" }"#)]
-pub struct Input {
-    /// The name of the port to receive on.
-    pub port: String,
-    /// The flow's destination address and UDP port. The default is the SDP's.
-    #[serde(default = "Flow::unset")]
-    pub address: Flow,
-    pub(crate) sdp: Option<PathBuf>,
-    /// The text of the input's SDP, in place of an `sdp` file.
-    pub sdp_text: Option<String>,
-    /// Whether the flow is joined and read. The default is true.
-    #[serde(default = "yes")]
-    pub enabled: bool,
-    /// The address of the only sender to accept. The default is the SDP's source, or else any sender.
-    pub source: Option<Ipv4Addr>,
-    /// The VLAN id, from 0 to 4094, on which IGMP and RTCP are sent. The flow itself is accepted with any
-    /// tag.
-    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
-    pub vlan: Option<u16>,
-}
-
-/// One flow that a stream sends.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, expecting = r#"a table like { port = "wan", address = "239.2.1.1:5004" }"#)]
-pub struct Output {
-    /// The name of the port to send on.
-    pub port: String,
-    /// The flow's destination address and UDP port.
-    pub address: Flow,
-    /// Whether packets are sent. The default is true.
-    #[serde(default = "yes")]
-    pub enabled: bool,
-    /// The destination MAC address. By default it is the multicast group's, or is found by ARP.
-    pub mac: Option<Mac>,
-    /// The VLAN id, from 0 to 4094. By default frames are untagged.
-    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
-    pub vlan: Option<u16>,
-    /// The Differentiated Services code point, from 0 to 63. The default is 34.
-    #[serde(default, deserialize_with = "within::<_, _, 0, 63>")]
-    pub dscp: Option<u8>,
-    /// The IPv4 time to live, from 1 to 255. The default is 64.
-    #[serde(default, deserialize_with = "within::<_, _, 1, 255>")]
-    pub ttl: Option<u8>,
-    /// The UDP source port. The default is the destination's port.
-    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
-    pub source_port: Option<u16>,
-    /// Whether the circuit breakers of RFC 8083 may stop this unicast output. The default is false.
-    #[serde(default)]
-    pub circuit_breaker: bool,
-    /// The file to write the output's SDP to. Two outputs that name one file are described as a pair.
-    pub sdp: Option<PathBuf>,
-}
-
-impl Output {
-    /// Creates an output on `port` to `address`, with every other key at its default.
-    pub fn to(port: &str, address: Flow, vlan: Option<u16>) -> Self {
+impl From<StreamKeys> for Stream {
+    fn from(mut keys: StreamKeys) -> Self {
         Self {
-            port: port.to_owned(),
-            address,
-            enabled: true,
-            mac: None,
-            vlan,
-            dscp: None,
-            ttl: None,
-            source_port: None,
-            circuit_breaker: false,
-            sdp: None,
+            name: keys.name.clone(),
+            inputs: std::mem::take(&mut keys.input),
+            outputs: keys.output.iter().cloned().map(Output::from).collect(),
+            mode: keys.mode,
+            input_format: keys.input_format,
+            rtcp: keys.rtcp,
+            description: None,
+            nmos: keys.nmos.clone(),
+            table: serde_json::Value::Null,
+            output_protections: Vec::new(),
+            keys,
         }
     }
 }
@@ -140,40 +102,132 @@ impl Output {
 impl Stream {
     /// The engine's settings, with its defaults for absent keys.
     pub fn settings(&self) -> Settings {
-        let defaults = Settings::new(self.mode, self.inputs.len());
-        let reorder_window = self.reorder_window.unwrap_or(defaults.reorder_window);
-        let pacing = self.pacing.unwrap_or(Pacing::Narrow);
-        let usual_delay = Settings::default_delay(defaults.legs, reorder_window);
+        let (defaults, keys) = (Settings::new(self.mode, self.inputs.len()), &self.keys);
+        let repair_time =
+            self.inputs.iter().map(|it| it.protection.flow.default_window(self.mode, self.expected_rate()));
+        let repair_time = repair_time.max().unwrap_or(0);
+        let reorder_window = keys.reorder_window.unwrap_or(defaults.reorder_window.max(repair_time));
+        let pacing = keys.pacing.unwrap_or(Pacing::Narrow);
+        // A repair by parity or by a resend is waited for, as one from a second leg is.
+        let usual_delay =
+            Settings::default_delay(if repair_time > 0 { 2 } else { defaults.legs }, reorder_window);
         // A passthrough stream cannot choose the size of its packets, so it takes any that fit.
-        let usual_size = if self.mode == Mode::Passthrough {
-            STANDARD_MTU - PACKET_OVERHEAD
-        } else {
-            defaults.payload_size
-        };
+        let largest = STANDARD_MTU - PACKET_OVERHEAD - self.overhead(|_| true);
+        let usual_size =
+            if self.mode == Mode::Passthrough { largest } else { defaults.payload_size.min(largest) };
         let described = self.description.as_ref().and_then(sdp::Description::payload_format);
         Settings {
             input_format: self.input_format.or(described).unwrap_or(defaults.input_format),
-            payload_size: self.payload_size.unwrap_or(usual_size),
+            payload_size: keys.payload_size.unwrap_or(usual_size),
             pacing,
-            delay: self.delay.unwrap_or(if pacing == Pacing::Off { 0 } else { usual_delay }),
-            rate: self.rate.or_else(|| self.description.as_ref()?.rate()),
+            delay: keys.delay.unwrap_or(if pacing == Pacing::Off { 0 } else { usual_delay }),
+            rate: keys.rate.or_else(|| self.description.as_ref()?.rate()),
             reorder_window,
-            max_rate: self.max_rate,
-            constant_packets: self.constant_packets,
-            timestamps: self.timestamps.unwrap_or(defaults.timestamps),
-            ssrc: self.ssrc,
-            payload_type: self.payload_type,
+            max_rate: keys.max_rate,
+            constant_packets: keys.constant_packets,
+            timestamps: keys.timestamps.unwrap_or(defaults.timestamps),
+            ssrc: keys.ssrc,
+            payload_type: keys.payload_type,
             ..defaults
         }
     }
 
     /// The expected rate in bits a second: `max_rate`, or else the bandwidth in the input's SDP.
     pub fn expected_rate(&self) -> Option<u64> {
-        self.max_rate.or_else(|| Some(self.description.as_ref()?.kilobits_per_second?.saturating_mul(1000)))
+        self.keys
+            .max_rate
+            .or_else(|| Some(self.description.as_ref()?.kilobits_per_second?.saturating_mul(1000)))
     }
 
     /// The length of the longest IP packet that the stream sends.
     pub fn needed_mtu(&self) -> usize {
-        self.settings().payload_size + PACKET_OVERHEAD
+        self.settings().payload_size + PACKET_OVERHEAD + self.overhead(|_| true)
+    }
+
+    /// The length of the longest IP packet that the stream sends on the port with this name.
+    pub fn needed_mtu_on(&self, port: &str) -> usize {
+        self.settings().payload_size + PACKET_OVERHEAD + self.overhead(|output| output.port == port)
+    }
+
+    /// The largest `payload_size` whose packets fit a port that has this MTU.
+    pub fn max_payload_on(&self, port: &str, mtu: usize) -> usize {
+        mtu.saturating_sub(PACKET_OVERHEAD + self.overhead(|output| output.port == port))
+    }
+
+    /// The most bytes that protection adds to a packet of the chosen outputs.
+    fn overhead(&self, is_chosen: impl Fn(&Output) -> bool) -> usize {
+        self.protected_outputs()
+            .filter(|it| is_chosen(it.0))
+            .map(|it| it.1.flow.overhead())
+            .max()
+            .unwrap_or(0)
+    }
+
+    /// Each output, with its protection.
+    pub fn protected_outputs(&self) -> impl Iterator<Item = (&Output, &Protection)> + Clone {
+        static NONE: std::sync::LazyLock<Protection> = std::sync::LazyLock::new(Protection::default);
+        self.outputs.iter().zip(self.output_protections.iter().chain(std::iter::repeat(&*NONE)))
+    }
+
+    /// The engine's settings for the protection of the stream's flows. They have no SRTP sessions yet.
+    pub fn protection_settings(&self) -> ProtectionSettings {
+        let inputs = self.inputs.iter().map(|input| input.protection.flow.clone()).collect();
+        let outputs = self.protected_outputs().map(|(_, protection)| protection.flow.clone()).collect();
+        let mut settings = ProtectionSettings::new(inputs, outputs, self.settings().reorder_window);
+        settings.waits_for_parity = self.keys.reorder_window.is_none();
+        settings.rist_buffer = self.keys.rist_buffer.unwrap_or(settings.rist_buffer);
+        settings.resend_limit = self.keys.rist_resend_limit.unwrap_or(settings.resend_limit);
+        settings.sends_sender_reports = !self.rtcp;
+        settings
+    }
+
+    /// The names of the ports that the stream receives on. An output with RIST receives requests.
+    pub fn receiving_ports(&self) -> impl Iterator<Item = &str> {
+        let outputs = self.protected_outputs().filter(|it| it.1.flow.rist).map(|(output, _)| &*output.port);
+        self.inputs.iter().map(|input| &*input.port).chain(outputs)
+    }
+
+    /// The names of the ports that the stream sends on. An input with RIST sends requests.
+    pub fn sending_ports(&self) -> impl Iterator<Item = &str> {
+        let inputs = self.inputs.iter().filter(|input| input.protection.flow.rist).map(|input| &*input.port);
+        self.outputs.iter().map(|output| &*output.port).chain(inputs)
+    }
+
+    /// The key files of all its flows.
+    pub fn key_files(&self) -> impl Iterator<Item = &srtp::Keys> {
+        let protections = self.inputs.iter().map(|input| &input.protection);
+        protections.chain(&self.output_protections).flat_map(|protection| &protection.flow.keys)
+    }
+
+    /// Checks the protection of each flow, and reads the key files, whose paths start at `folder`. `described` has the
+    /// parity that the SDP gives each input.
+    pub(crate) fn resolve_protection(
+        &mut self,
+        folder: &Path,
+        described: [Option<FecKeys>; 2],
+    ) -> Result<(), Fault> {
+        let resolve = |fec, rist, key_file: &Option<std::path::PathBuf>, flow, direction| {
+            Protection::resolve(
+                fec,
+                rist,
+                key_file.as_ref().map(|file| folder.join(file)).as_deref(),
+                flow,
+                direction,
+            )
+        };
+        for ((leg, input), described) in self.inputs.iter_mut().enumerate().zip(described) {
+            let with = |fec| resolve(fec, input.rist, &input.srtp_key_file, input.address, Direction::In);
+            let of_sdp = described.filter(|_| input.fec.is_none()).and_then(|keys| with(Some(keys)).ok());
+            let of_sdp = of_sdp.map(|protection| Ok(Protection { is_described: true, ..protection }));
+            input.protection =
+                of_sdp.unwrap_or_else(|| with(input.fec.clone())).map_err(|it| it.in_flow("input", leg))?;
+        }
+        let of_output = |(number, output): (usize, &OutputTable)| {
+            resolve(output.fec.clone(), output.rist, &output.srtp_key_file, output.address, Direction::Out)
+                .map_err(|fault| fault.in_flow("output", number))
+        };
+        self.output_protections =
+            self.keys.output.iter().enumerate().map(of_output).collect::<Result<_, _>>()?;
+        Ok(())
     }
 }

@@ -22,6 +22,23 @@ fn drop_nulls(value: &mut Value) {
     }
 }
 
+/// Removes any SRTP key from the SDP texts in a stream's table, which is shown in reports and saved in the state file.
+pub fn remove_sdp_keys(table: &mut Value) {
+    let texts =
+        table.as_object_mut().into_iter().flatten().flat_map(|(key, value)| match (key.as_str(), value) {
+            ("input", Value::Array(inputs)) => {
+                inputs.iter_mut().filter_map(|it| it.get_mut("sdp_text")).collect()
+            }
+            ("nmos", nmos) => Vec::from_iter(nmos.get_mut("transport_file")),
+            _ => Vec::new(),
+        });
+    for text in texts {
+        if let Value::String(text) = text {
+            *text = sdp::without_keys(text);
+        }
+    }
+}
+
 /// Why a stream that was given as JSON cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -60,6 +77,7 @@ impl Stream {
     /// Reads a `[[stream]]` table, whose paths start at `folder`.
     pub fn from_json(mut table: Value, folder: &Path) -> Result<Self, StreamError> {
         drop_nulls(&mut table);
+        remove_sdp_keys(&mut table);
         let is_table =
             |flows: &Value| flows.as_array().is_none_or(|flows| flows.iter().all(Value::is_object));
         if !(table.is_object()
@@ -89,7 +107,8 @@ impl Config {
         let read =
             toml::Deserializer::parse(text).ok().and_then(|text| serde_json::Map::deserialize(text).ok());
         self.tables = read.unwrap_or_default();
-        if let Some(Value::Array(tables)) = self.tables.remove("stream") {
+        if let Some(Value::Array(mut tables)) = self.tables.remove("stream") {
+            tables.iter_mut().for_each(remove_sdp_keys);
             self.streams.iter_mut().zip(tables).for_each(|(stream, table)| stream.table = table);
         }
     }

@@ -128,6 +128,7 @@ impl EffectiveConfig {
             let replaces = named(&self.base, &name).map(|stream| stream.table.clone());
             if let Some(table) = &table {
                 refuse_files(table, replaces.as_ref())?;
+                refuse_key_files(table, &self.base)?;
             }
             let stream = table
                 .map(|table| Stream::from_json(table, self.folder()))
@@ -146,15 +147,31 @@ impl EffectiveConfig {
     }
 }
 
-/// A request can name no file. It may only keep one that the configuration gives the same side of that stream.
-fn refuse_files(table: &Value, configured: Option<&Value>) -> Result<(), ApiError> {
-    fn files<'a>(table: &'a Value, side: &str) -> impl Iterator<Item = &'a Value> {
-        table[side].as_array().into_iter().flatten().map(|flow| &flow["sdp"]).filter(|file| !file.is_null())
+/// The files that the flows on one side of a stream's table name in `key`.
+fn files<'a>(table: &'a Value, side: &str, key: &'a str) -> impl Iterator<Item = &'a Value> + use<'a> {
+    table[side].as_array().into_iter().flatten().map(move |flow| &flow[key]).filter(|file| !file.is_null())
+}
+
+/// A request can name only the key files that the configuration names, in any of its streams.
+fn refuse_key_files(table: &Value, base: &Config) -> Result<(), ApiError> {
+    let key_files =
+        |table| ["input", "output"].into_iter().flat_map(move |side| files(table, side, "srtp_key_file"));
+    let known: Vec<_> = base.streams.iter().flat_map(|stream| key_files(&stream.table)).collect();
+    if key_files(table).all(|file| known.contains(&file)) {
+        return Ok(());
     }
+    Err(ApiError::invalid(
+        "a request can name a key file in `srtp_key_file` only as the configuration file does; add it there",
+    ))
+}
+
+/// A request can name no SDP file. It may only keep one that the configuration gives the same side of that stream.
+fn refuse_files(table: &Value, configured: Option<&Value>) -> Result<(), ApiError> {
     for side in ["input", "output"] {
-        let is_configured =
-            |file: &Value| configured.is_some_and(|table| files(table, side).any(|known| known == file));
-        if !files(table, side).all(is_configured) {
+        let is_configured = |file: &Value| {
+            configured.is_some_and(|table| files(table, side, "sdp").any(|known| known == file))
+        };
+        if !files(table, side, "sdp").all(is_configured) {
             return Err(ApiError::invalid(
                 "a request cannot name a file in `sdp`; give an input its description in `sdp_text`, and get an \
                  output's from /api/v1/streams/NAME/sdp",

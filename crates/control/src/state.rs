@@ -61,7 +61,12 @@ pub(crate) fn load(file: &Path) -> Result<Vec<Change>, StateError> {
     if let Some(version) = value["version"].as_u64().filter(|&version| version > VERSION) {
         return Err(StateError::TooNew(file.into(), version));
     }
-    Ok(State::deserialize(value).map_err(damaged)?.changes)
+    let mut changes = State::deserialize(value).map_err(damaged)?.changes;
+    changes
+        .iter_mut()
+        .flat_map(|it| it.stream.iter_mut().chain(&mut it.replaces))
+        .for_each(config::remove_sdp_keys);
+    Ok(changes)
 }
 
 /// The next state, on disk beside the file. A crash at any moment leaves the old one or the new, whole.

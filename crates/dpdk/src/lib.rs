@@ -19,7 +19,7 @@ mod stamp;
 
 pub use cache::MbufCache;
 pub use clock::{Calibration, Clock, tai_is_utc};
-pub use copy::{copy_and_sum, sum_of_words};
+pub use copy::{copy_and_sum, sum_of_words, xor_into};
 #[expect(deprecated, reason = "it is kept for other programs")]
 pub use deprecated::Stash;
 pub use eal::{Eal, Lcore, allowed_cores, confine_thread, version};

@@ -113,4 +113,26 @@ counters! {
     dropped_bad_checksum = "bad_checksum",
     /// Packets dropped because they came after the last picture, while the gateway was stopping
     dropped_stopping = "stopping",
+    /// Packets dropped because no accepted key has sealed them
+    dropped_not_authentic = "not_authentic",
+    /// Authentic packets dropped because they had come before
+    dropped_replayed = "replayed",
+    /// Parity packets dropped because they are malformed, or do not match the media
+    dropped_bad_parity = "bad_parity",
+    /// RIST's RTCP packets, such as requests, dropped because they are malformed
+    dropped_bad_rtcp = "bad_rtcp",
+    /// Parity packets received
+    parity_packets_in,
+    /// Parity packets sent
+    parity_packets_out,
+    /// Missing packets that parity restored in time
+    packets_repaired_fec,
+    /// Missing packets that a resend brought in time
+    packets_repaired_resend,
+    /// Requests for a packet that were sent, with each retry
+    packets_requested,
+    /// Packets sent again on request
+    packets_resent,
+    /// Requests for a packet that was not kept, or no longer
+    requests_unmet,
 }

@@ -7,7 +7,7 @@ use crate::predictor::DeparturePredictor;
 use crate::step::Step;
 use crate::stream::Stages;
 use crate::timers::Timers;
-use crate::{Buffer, Datagram, Io, MAX_STREAMS, Nanos, Status, Stream, StreamId};
+use crate::{Buffer, Datagram, Io, MAX_STREAMS, Nanos, Protection, SideFlow, Status, Stream, StreamId};
 
 /// Up to this many streams stay in the cache without being prefetched.
 const MAX_CACHED_STREAMS: usize = 32;
@@ -63,7 +63,7 @@ impl<B: Buffer> Engine<B> {
     /// path.
     pub fn remove(&mut self, id: StreamId) -> Option<Box<Stream<B>>> {
         let stream = self.streams.get_mut(id.index())?.take()?;
-        self.borrowed -= stream.borrowed;
+        self.borrowed -= stream.borrowed as usize;
         self.crowded.take_if(|crowded| *crowded == id);
         self.timeouts.set(id, None);
         self.departures.set(id, None);
@@ -79,10 +79,19 @@ impl<B: Buffer> Engine<B> {
         io: &mut impl Io<Buffer = B>,
     ) -> Option<Box<Stream<B>>> {
         self.visit(id, self.last_departure, io, |stages, step| stages.break_off(step));
-        let Some(old) = self.remove(id) else { return Some(stream) };
-        stream.inherit_from(&old);
+        let Some(mut old) = self.remove(id) else { return Some(stream) };
+        stream.inherit_from(&mut old);
         self.streams[id.index()] = Some(stream);
+        self.review(id, self.last_departure, io);
         Some(old)
+    }
+
+    /// Gives a stream another protection, which continues what it has in common with the old one. The old one is left
+    /// in `protection` with the packets that it holds, so that it can be freed off the packet path.
+    pub fn protect(&mut self, id: StreamId, protection: &mut Protection<B>, io: &mut impl Io<Buffer = B>) {
+        let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
+        stream.swap_protection(protection);
+        self.review(id, self.last_departure, io);
     }
 
     /// Changes how many buffers the streams may borrow together.
@@ -94,9 +103,9 @@ impl<B: Buffer> Engine<B> {
     pub fn set_share(&mut self, id: StreamId, share: usize) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
         stream.share = share.min(stream.cap);
-        self.borrowed -= stream.borrowed;
-        stream.borrowed = stream.stages.held().saturating_sub(stream.share);
-        self.borrowed += stream.borrowed;
+        let borrowed = stream.held().saturating_sub(stream.share);
+        self.borrowed = self.borrowed - stream.borrowed as usize + borrowed;
+        stream.borrowed = borrowed as u32;
     }
 
     /// Sets how many nanoseconds TAI is ahead of the engine's clock. Pacing needs this to follow a sender
@@ -165,11 +174,37 @@ impl<B: Buffer> Engine<B> {
         io: &mut impl Io<Buffer = B>,
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
-        let Stream { stages, counters, holding, share, .. } = &mut **stream;
-        let mut step = Step::new(io, counters, id, now, self.tai_offset, *holding);
-        stages.receive(leg, datagram, integrity, &mut step);
+        let Stream { stages, counters, protect, holding, recovers, share, .. } = &mut **stream;
+        let mut step = Step::new(io, counters, protect, id, now, self.tai_offset, *holding);
+        if *recovers {
+            crate::rarely();
+            let Datagram { buffer, payload, source } = datagram;
+            step.aside(|step| stages.receive_protected(leg, buffer, payload, source, integrity, step));
+        } else {
+            stages.receive(leg, datagram, integrity, &mut step);
+        }
         if step.holding && !(step.routine && stages.paced() <= *share) {
             *holding = true;
+            self.review(id, now, io);
+        }
+    }
+
+    /// Works as [`receive_checked`](Self::receive_checked), for parity or RTCP of a protected stream.
+    #[inline(never)]
+    pub fn receive_beside(
+        &mut self,
+        id: StreamId,
+        flow: SideFlow,
+        datagram: Datagram<B>,
+        integrity: Integrity,
+        now: Nanos,
+        io: &mut impl Io<Buffer = B>,
+    ) {
+        let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
+        let Stream { stages, counters, protect, .. } = &mut **stream;
+        let mut step = Step::new(io, counters, protect, id, now, self.tai_offset, true);
+        stages.receive_beside(flow, datagram, integrity, &mut step);
+        if !step.routine {
             self.review(id, now, io);
         }
     }
@@ -191,7 +226,13 @@ impl<B: Buffer> Engine<B> {
     #[inline]
     pub fn expire(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
         while let Some((_, id)) = self.timeouts.earliest().filter(|timeout| timeout.0 <= now) {
-            self.visit(id, now, io, |stages, step| stages.expire(step));
+            self.visit(id, now, io, |stages, step| {
+                let has_protect = step.with_protect(|protect, context| protect.expire(context)).is_some();
+                // Each resend has a timeout, which should not take the input off its fast path.
+                if !has_protect || stages.deadline().is_some_and(|deadline| deadline <= now) {
+                    stages.expire(step);
+                }
+            });
         }
     }
 
@@ -212,12 +253,12 @@ impl<B: Buffer> Engine<B> {
                 self.prefetch_departures(id, io);
             }
             let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
-            let (pacer, counters) = (stream.stages.pacer(), &mut stream.counters);
-            let tai_offset = self.tai_offset;
-            pacer.depart(departure, &mut Step::new(io, counters, id, now, tai_offset, true));
-            self.departures.set(id, pacer.next_departure());
-            // A departure needs a review only if it may return a borrowed buffer or end the crowding.
-            if stream.borrowed > 0 || self.crowded == Some(id) {
+            let Stream { stages, counters, protect, borrowed, .. } = &mut **stream;
+            let mut step = Step::new(io, counters, protect, id, now, self.tai_offset, true);
+            stages.pacer().depart(departure, &mut step);
+            self.departures.set(id, stages.pacer().next_departure());
+            // A departure needs a review if it may return a borrowed buffer or end the crowding, or was kept.
+            if *borrowed > 0 || self.crowded == Some(id) || !step.routine {
                 self.review(id, now, io);
             }
         }
@@ -275,7 +316,10 @@ impl<B: Buffer> Engine<B> {
     /// Stops waiting for input. Paced packets still leave in their time.
     pub fn end_input(&mut self, now: Nanos, io: &mut impl Io<Buffer = B>) {
         for index in 0..self.streams.len() {
-            self.visit(StreamId(index as u16), now, io, |stages, step| stages.end_input(step));
+            self.visit(StreamId(index as u16), now, io, |stages, step| {
+                stages.end_input(step);
+                step.with_protect(|protect, _| protect.stop(now));
+            });
         }
     }
 
@@ -324,31 +368,43 @@ impl<B: Buffer> Engine<B> {
         work: impl FnOnce(&mut Stages<B>, &mut Step<'_, I>),
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
-        let Stream { stages, counters, holding, share, cap, borrowed } = &mut **stream;
-        let mut step = Step::new(io, counters, id, now, self.tai_offset, *holding);
+        let is_protected = stream.is_protected();
+        let Stream { stages, counters, protect, holding, share, cap, borrowed, .. } = &mut **stream;
+        let mut step = Step::new(io, counters, protect, id, now, self.tai_offset, *holding);
         work(stages, &mut step);
         if !step.holding {
             return;
         }
-        let mut held = stages.held();
+        let count = |stages: &Stages<B>, step: &Step<'_, I>| {
+            stages.held() + step.protect.as_ref().map_or(0, |protect| protect.held())
+        };
+        let mut held = count(stages, &step);
         if held > *share || *borrowed > 0 {
-            self.borrowed -= *borrowed;
+            self.borrowed -= *borrowed as usize;
             let allowed = (*cap).min(share.saturating_add(self.reserve.saturating_sub(self.borrowed)));
             while held > allowed {
-                stages.release_buffers(&mut step);
-                held = stages.held();
+                // Packets that have been sent go first, since they may never be asked for.
+                let is_last_resort = stages.held() == 0;
+                if step.with_protect(|it, context| it.release_buffer(is_last_resort, context.io))
+                    != Some(true)
+                {
+                    stages.release_buffers(&mut step);
+                }
+                held = count(stages, &step);
             }
-            *borrowed = held.saturating_sub(*share);
-            self.borrowed += *borrowed;
+            *borrowed = held.saturating_sub(*share) as u32;
+            self.borrowed += *borrowed as usize;
         }
-        *holding = held > 0;
+        *holding = held > 0 || is_protected;
         if stages.pacer().is_crowded() {
             self.crowded = Some(id);
         } else if self.crowded == Some(id) {
             self.crowded = None;
         }
         // Paced packets have no timeout.
-        self.timeouts.set(id, if held > stages.paced() { stages.deadline() } else { None });
+        let deadline = if held > stages.paced() || is_protected { stages.deadline() } else { None };
+        self.timeouts
+            .set(id, deadline.into_iter().chain(protect.as_ref().and_then(|it| it.deadline())).min());
         self.departures.set(id, stages.pacer().next_departure());
     }
 }

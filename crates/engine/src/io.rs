@@ -15,7 +15,7 @@ pub trait Buffer {
     /// Returns the bytes of a received frame.
     fn frame(&self) -> &[u8];
     /// Returns all the memory of a buffer from [`Io::allocate`], which is at least
-    /// [`Settings::room`](crate::Settings::room) bytes.
+    /// [`Settings::room`](crate::Settings::room) bytes. For a received buffer, the memory starts with the frame.
     fn room(&mut self) -> &mut [u8];
     /// Hints that the buffer will soon be used.
     fn prefetch(&self) {}
@@ -59,6 +59,24 @@ pub trait Io {
     /// Takes a finished packet of a stream, when it is to leave.
     fn send(&mut self, stream: StreamId, packet: Outgoing<Self::Buffer>);
 
+    /// Undoes [`prepare`](Self::prepare), so that a stream's protection can change the packet.
+    fn unprepare(&mut self, _packet: &mut Outgoing<Self::Buffer>) {}
+
+    /// Takes the place of [`send`](Self::send) for a stream with [`Protection`](crate::Protection) on an output. It also
+    /// takes the RTCP of a RIST input. The packet has not been prepared. By default it is dropped.
+    fn send_on(&mut self, _stream: StreamId, _channel: Channel, packet: Outgoing<Self::Buffer>) {
+        self.release(packet.buffer);
+    }
+
+    /// Shows a frame from the sender of a RIST input, so that [`Channel::ReceiverRtcp`] can be sent back to it. The frame
+    /// holds RTCP if `is_rtcp`, and otherwise RTP.
+    fn note_sender(&mut self, _stream: StreamId, _leg: usize, _frame: &[u8], _is_rtcp: bool) {}
+
+    /// Works as [`wire::xor_into`]. An implementation can supply a faster version.
+    fn xor_into(to: &mut [u8], from: &[u8]) {
+        wire::xor_into(to, from);
+    }
+
     /// Works as [`wire::copy_and_sum`]. An implementation can supply a faster version.
     fn copy_and_sum(to: &mut [u8], from: &[u8]) -> u16 {
         wire::copy_and_sum(to, from)
@@ -71,6 +89,36 @@ pub trait Io {
     fn release(&mut self, buffer: Self::Buffer) {
         drop(buffer);
     }
+}
+
+/// What a packet of a protected stream is, and where it goes. A set of outputs has a bit for each, from the lowest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Channel {
+    /// An RTP packet for a set of outputs. The set with the first output gets each packet first.
+    Media(u16),
+    /// A packet that is sent again, on the media's flow of a set of outputs.
+    Resend(u16),
+    /// A column's parity, for a set of outputs.
+    ColumnParity(u16),
+    /// A row's parity, for a set of outputs.
+    RowParity(u16),
+    /// RTCP for the receivers of a set of outputs.
+    SenderRtcp(u16),
+    /// RTCP for the sender of this input leg.
+    ReceiverRtcp(u8),
+}
+
+/// A flow that a protected stream receives beside its media.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SideFlow {
+    /// The parity of this input leg, of its columns or its rows.
+    Parity(u8),
+    /// RTCP from the sender of this input leg.
+    SenderRtcp(u8),
+    /// RTCP from the receivers of this output, with their requests.
+    ReceiverRtcp(u8),
 }
 
 /// Starts loading `lines` cache lines, beginning at `start`.

@@ -4,12 +4,13 @@
 //! [`Io`]. Once a [`Stream`] exists, nothing here allocates.
 //!
 //! ```text
-//! policer → verify → format → order → unshuffle → depacketize → packetize → pace → Io
+//! policer → verify → [recover] → format → order → unshuffle → depacketize → packetize → pace → [protect] → Io
 //! ```
 //!
 //! The stages are siblings. [`Stream`] owns each of them and connects them through the traits in `sink.rs`.
 
 mod assembler;
+mod context;
 mod counters;
 mod depacketize;
 mod engine;
@@ -21,11 +22,15 @@ mod packet;
 mod packetize;
 mod policer;
 mod predictor;
+mod protect;
+mod protection;
 mod reception;
+mod recover;
 mod report;
 mod settings;
 mod sink;
 mod step;
+mod store;
 mod stream;
 mod timers;
 pub mod units;
@@ -35,12 +40,13 @@ mod verify;
 pub use assembler::{Assembler, WholePicture};
 pub use counters::Counters;
 pub use engine::Engine;
-pub use io::{Buffer, Datagram, Io, Outgoing, StreamId};
+pub use io::{Buffer, Channel, Datagram, Io, Outgoing, SideFlow, StreamId};
 pub use order::{DropCause, Resequenced, Resequencer};
 pub use packetize::Packer;
+pub use protection::{Fec, FecError, FlowProtection, ProtectionSettings};
 pub use report::{Chain, Format, LegStatus, OneOrTwo, Report, RtpState, Schedule, Status, StreamReport};
 pub use settings::{InputFormat, MAX_STREAMS, Mode, PAYLOAD_SIZES, Pacing, Settings, Timestamps, Uncarried};
-pub use stream::Stream;
+pub use stream::{Protection, Stream};
 
 /// A time in nanoseconds on a clock that never goes back, or a duration in nanoseconds.
 pub type Nanos = u64;

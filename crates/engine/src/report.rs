@@ -108,6 +108,18 @@ pub struct LegStatus {
     pub packets_lost: u64,
     /// The number of packets dropped because their IPv4 or UDP checksum was wrong.
     pub dropped_bad_checksum: u64,
+    /// The number of packets dropped because no accepted key has sealed them.
+    pub dropped_not_authentic: u64,
+    /// The number of authentic packets dropped because they had come before.
+    pub dropped_replayed: u64,
+    /// The columns of the parity matrix, once parity has been seen to match the media.
+    pub fec_columns: Option<u16>,
+    /// The rows of that matrix.
+    pub fec_rows: Option<u16>,
+    /// The round trip to the sender of a RIST input, once it has been measured.
+    pub round_trip_ns: Option<Nanos>,
+    /// How long a missing packet must be waited for, by the measured matrix and round trip.
+    pub window_needed_ns: Option<Nanos>,
     /// The address of the sender, once the leg has carried the stream.
     pub source: Option<Ipv4Addr>,
     /// The interarrival jitter between pictures (RFC 3550, section 6.4.1), in ticks of a 90 kHz clock.

@@ -93,6 +93,12 @@ impl<B: Buffer> Verify<B> {
         integrity.bits() & self.watched == 0
     }
 
+    /// Whether a checksum is wrong in a packet beside the media, when the media has shown that it is computed.
+    pub(crate) fn is_corrupt(&self, integrity: Integrity) -> bool {
+        let mut evidence = self.state.evidence.iter().zip(WRONG);
+        evidence.any(|(it, wrong)| integrity.bits() & wrong != 0 && it.right == MIN_VALID_CHECKSUMS)
+    }
+
     /// Returns the packet if it is to go on now. Call [`release`](Self::release) before passing it on.
     pub(crate) fn receive(
         &mut self,

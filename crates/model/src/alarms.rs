@@ -29,11 +29,15 @@ pub enum AlarmKind {
     ClockLost,
     /// A worker has not polled for a second.
     WorkerStalled,
+    /// A stream has dropped a packet that no accepted key has sealed, in the last ten seconds.
+    NotAuthentic,
+    /// A stream's parity or resends are seen to need more time than its `reorder_window` or its `delay`.
+    ShortWindow,
 }
 
 impl AlarmKind {
     /// The kinds that are raised for a stream, rather than for a port, the clock or a worker.
-    pub const OF_STREAMS: [Self; 7] = [
+    pub const FOR_STREAMS: &[Self] = &[
         Self::NoSignal,
         Self::LegDown,
         Self::Loss,
@@ -41,6 +45,8 @@ impl AlarmKind {
         Self::TdcChainBroken,
         Self::LatePackets,
         Self::OutputBlocked,
+        Self::NotAuthentic,
+        Self::ShortWindow,
     ];
 
     /// The alarm's name, the kind of thing that it is raised for, and its meaning.
@@ -59,6 +65,10 @@ impl AlarmKind {
             }
             Self::LatePackets => ["late_packets", "stream", "paced packets have not left at their time"],
             Self::OutputBlocked => ["output_blocked", "stream", "an output is unresolved or stopped"],
+            Self::NotAuthentic => ["not_authentic", "stream", "packets have come that its key did not seal"],
+            Self::ShortWindow => {
+                ["short_window", "stream", "repairs take longer than its window or its delay"]
+            }
             Self::LinkDown => ["link_down", "port", "the link is down"],
             Self::ClockLost => ["clock_lost", "clock", "it follows no grandmaster, or has no TAI offset"],
             Self::WorkerStalled => ["worker_stalled", "core", "its worker has not come round for a second"],

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use config::Config;
 
+use crate::alarms::AlarmKind;
 use crate::handle::{GatewayHandle, Health, Recording, Side};
 
 impl GatewayHandle {
@@ -24,4 +25,10 @@ impl GatewayHandle {
     pub fn record(&self, stream: &str, side: Side, duration: Duration) -> anyhow::Result<Recording> {
         Ok(self.capture(stream, side, duration)?)
     }
+}
+
+impl AlarmKind {
+    /// The first seven of the kinds that are raised for a stream.
+    #[deprecated(note = "use `FOR_STREAMS`, which has them all")]
+    pub const OF_STREAMS: [Self; 7] = *Self::FOR_STREAMS.first_chunk().unwrap();
 }

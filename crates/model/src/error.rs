@@ -1,6 +1,6 @@
 //! Why a running gateway refuses a request.
 
-use config::{MAX_STREAMS, PACKET_OVERHEAD};
+use config::MAX_STREAMS;
 
 /// Why a change was refused. Nothing has changed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -39,13 +39,18 @@ pub enum AdmissionError {
     #[error("port `{0}`: it is not for output")]
     PortCannotSend(String),
     /// The stream's packets are longer than a port's MTU.
-    #[error("port `{port}`: its MTU is {mtu}; keep `payload_size` to {}", mtu.saturating_sub(PACKET_OVERHEAD))]
+    #[error("port `{port}`: its MTU is {mtu}; keep `payload_size` to {max_payload}")]
     MtuTooSmall {
         /// The port's name.
         port: String,
         /// The port's MTU.
         mtu: usize,
+        /// The largest `payload_size` that fits it.
+        max_payload: usize,
     },
+    /// No unused SSRC could be recorded for one of the stream's keys. The text names the cause and the fix.
+    #[error("{0}")]
+    NoSrtpSession(String),
     /// The stream's packets are longer than the worker's buffers.
     #[error(
         "the gateway has no buffers for jumbo frames; lower `payload_size`, or restart with a port's `mtu` raised"

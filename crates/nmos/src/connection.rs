@@ -136,6 +136,7 @@ impl Connections {
             .node
             .settings(key)?
             .1
+            .resolved()
             .to_json(activation_json(endpoints.0.get(key).and_then(|endpoint| endpoint.last.as_ref()))))
     }
 

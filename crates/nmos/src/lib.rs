@@ -8,6 +8,7 @@ mod catalogue;
 mod connection;
 mod discovery;
 mod dns_sd;
+mod fec;
 mod identity;
 mod media;
 mod node;

@@ -8,6 +8,7 @@ use sdp::Description;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
+use crate::fec;
 use crate::identity::Kind;
 
 /// IS-05 has at most two legs. A stream's further outputs are left as they are.
@@ -63,32 +64,34 @@ impl Settings {
                 .map_or(Ipv4Addr::UNSPECIFIED, |port| port.address)
         };
         let is_on = |leg| written_flow(&config.table, kind.keys()[2], leg)["enabled"] != false;
-        let output = |(leg, output): (usize, &config::Output)| {
+        let output = |(leg, (output, protection)): (usize, (&config::Output, &config::Protection))| {
             let (own, flow) = (own(&output.port), output.address.0);
-            let leg = json!({
+            let mut leg = json!({
                 "source_ip": own,
                 "destination_ip": flow.ip(),
                 "source_port": output.source_port.unwrap_or(flow.port()),
                 "destination_port": flow.port(),
                 "rtp_enabled": is_on(leg),
             });
+            fec::read(&mut leg, kind, protection.fec_keys.as_ref());
             (leg, vec![own])
         };
         let input = |(leg, input): (usize, &config::Input)| {
             let (own, flow) = (own(&input.port), input.address.0);
             let group = Some(*flow.ip()).filter(Ipv4Addr::is_multicast);
             let interface = if group.is_some() { own } else { *flow.ip() };
-            let leg = json!({
+            let mut leg = json!({
                 "source_ip": input.source,
                 "multicast_ip": group,
                 "interface_ip": interface,
                 "destination_port": flow.port(),
                 "rtp_enabled": is_on(leg),
             });
+            fec::read(&mut leg, kind, input.protection.fec_keys.as_ref());
             (leg, if interface == own { vec![own] } else { vec![own, interface] })
         };
         if kind == Kind::Sender {
-            let (legs, own_addresses) = config.outputs.iter().take(LEGS).enumerate().map(output).unzip();
+            let (legs, own_addresses) = config.protected_outputs().take(LEGS).enumerate().map(output).unzip();
             return Self {
                 kind,
                 is_enabled: nmos.send,
@@ -111,6 +114,12 @@ impl Settings {
         }
     }
 
+    /// The settings with no `auto` left, as IS-05 requires of the active ones.
+    pub(crate) fn resolved(mut self) -> Self {
+        self.legs.iter_mut().for_each(fec::resolve);
+        self
+    }
+
     pub(crate) fn to_json(&self, activation: Value) -> Value {
         let mut json = json!({ "master_enable": self.is_enabled, "transport_params": self.legs, "activation": activation });
         json[self.kind.keys()[0]] = self.peer.clone().into();
@@ -126,6 +135,7 @@ impl Settings {
             let mut all: Value =
                 leg.as_object().into_iter().flatten().map(|(name, _)| (name.clone(), json!({}))).collect();
             all[self.kind.keys()[1]] = json!({ "enum": own });
+            fec::constrain(&mut all, self.kind);
             all
         };
         self.legs.iter().zip(&self.own_addresses).map(of_leg).collect()
@@ -186,10 +196,20 @@ impl Settings {
                 value == AUTO || address.is_some_and(|address| own.contains(&address)),
                 format!("{} or auto", own[0]),
             ),
-            "rtp_enabled" => (value.is_boolean(), "true or false".into()),
-            "source_port" => (is_port(0), "a UDP port or auto".into()),
-            "destination_port" => (is_port(1), "a UDP port or auto".into()),
-            "destination_ip" => (value == AUTO || address.is_some(), "an IPv4 address or auto".into()),
+            "rtp_enabled" | "fec_enabled" => (value.is_boolean(), "true or false".into()),
+            "source_port" | "fec1D_source_port" | "fec2D_source_port" => {
+                (is_port(0), "a UDP port or auto".into())
+            }
+            "destination_port" | "fec1D_destination_port" | "fec2D_destination_port" => {
+                (is_port(1), "a UDP port or auto".into())
+            }
+            "destination_ip" | "fec_destination_ip" => {
+                (value == AUTO || address.is_some(), "an IPv4 address or auto".into())
+            }
+            _ if name.starts_with("fec") => {
+                let (is_sound, wanted) = fec::check(self.kind, name, value);
+                (is_sound, wanted.into())
+            }
             "multicast_ip" => (
                 value.is_null() || address.is_some_and(|it| it.is_multicast()),
                 "an IPv4 group or null".into(),
@@ -223,9 +243,15 @@ impl Settings {
                 let group = Some(destination.ip()).filter(|address| address.is_multicast());
                 (leg["source_ip"], leg["multicast_ip"]) = (json!(source), json!(group));
                 leg["destination_port"] = destination.port().into();
+                let parity = description.protection(number).parity;
+                fec::read(
+                    leg,
+                    self.kind,
+                    parity.map(|it| config::FecKeys::described(&it, *destination)).as_ref(),
+                );
             }
         }
-        self.transport_file = Some(text.clone());
+        self.transport_file = Some(sdp::without_keys(text));
         Ok(())
     }
 
@@ -245,6 +271,8 @@ impl Settings {
             ));
         }
         let mut flows: Vec<_> = (0..flows).map(|leg| written_flow(table, side, leg)).collect();
+        let description =
+            self.transport_file.as_ref().and_then(|text| Description::parse(text.as_bytes()).ok());
         for (number, (leg, flow)) in self.legs.iter().zip(&mut flows).enumerate() {
             let mut port = leg["destination_port"].as_u64().unwrap_or(USUAL_PORT.into());
             let destination = if self.kind == Kind::Sender {
@@ -269,6 +297,19 @@ impl Settings {
                     (leg["source_ip"].clone(), Value::Null, Value::Null);
                 address(&leg["multicast_ip"]).or(address(&leg[own])).unwrap_or(self.own_addresses[number][0])
             };
+            let source_port = flow["source_port"].as_u64().unwrap_or(port);
+            fec::write(
+                &mut flow["fec"],
+                leg,
+                self.kind,
+                SocketAddrV4::new(destination, port as u16),
+                source_port,
+            )?;
+            // Only a transport file can name the format of the parity.
+            let described = description.as_ref().and_then(|it| it.protection(number).parity);
+            if let Some(parity) = described.filter(|_| !flow["fec"].is_null()) {
+                flow["fec"]["format"] = parity.format.name().into();
+            }
             flow["address"] = format!("{destination}:{port}").into();
             flow["enabled"] = (leg["rtp_enabled"] == false).then_some(false).into();
         }

@@ -46,6 +46,8 @@ impl Description {
         if refusal.is_some() {
             self.legs.clear();
         }
+        // The sections of any parity are rejected.
+        self.set_protection([]);
         self.origin = (session_id, session_id);
         Answer {
             description: self,

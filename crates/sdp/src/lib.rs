@@ -5,6 +5,7 @@ mod answer;
 mod output;
 mod parameters;
 mod payload;
+mod protection;
 mod read;
 mod text;
 mod write;
@@ -15,6 +16,7 @@ pub use answer::Answer;
 use engine::InputFormat;
 pub use output::{Cadence, Sending};
 pub use parameters::Parameters;
+pub use protection::{LegProtection, Parity, without_keys};
 pub use read::{Error, MAX_FILE_SIZE};
 use serde::Serialize;
 pub use text::decode;
@@ -52,6 +54,9 @@ pub struct Description {
     pub attributes: Vec<String>,
     /// A sentence for each departure from the standards that does not stop the description being used.
     pub deviations: Vec<String>,
+    /// By leg. It is empty if no leg is protected.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    protection: Vec<LegProtection>,
     /// The second leg's reference clock, if each leg names its own interface.
     #[serde(skip)]
     second_clock: Option<String>,
@@ -85,6 +90,19 @@ impl Description {
         }
     }
 
+    /// How the leg with this index is protected.
+    pub fn protection(&self, leg: usize) -> LegProtection {
+        self.protection.get(leg).copied().unwrap_or_default()
+    }
+
+    /// Says how each leg is protected.
+    pub fn set_protection(&mut self, legs: impl IntoIterator<Item = LegProtection>) {
+        self.protection = legs.into_iter().collect();
+        if self.protection.iter().all(|leg| *leg == LegProtection::default()) {
+            self.protection.clear();
+        }
+    }
+
     /// Whether `a=fmtp` has the `interlace` flag (RFC 9134, section 7.1).
     pub fn is_interlaced(&self) -> bool {
         self.parameters.has("interlace")
@@ -103,6 +121,13 @@ impl Description {
             )
         };
         let mut rows: Vec<_> = self.legs.iter().map(leg).collect();
+        for parity in self.protection.iter().filter_map(|leg| leg.parity) {
+            let flows: Vec<_> = parity.flows().map(|flow| flow.to_string()).collect();
+            rows.push(("Parity", format!("ST {} to {}", parity.format.name(), flows.join(" and "))));
+        }
+        rows.extend(
+            self.protection.iter().any(|leg| leg.is_encrypted).then(|| ("Encryption", "SRTP".into())),
+        );
         rows.push((
             "Payload",
             format!("{}/{}, payload type {}", self.media, self.encoding, self.payload_type),

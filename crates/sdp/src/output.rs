@@ -97,6 +97,9 @@ impl Description {
     pub fn sent(mut self, sending: Sending) -> Self {
         let Sending { name, legs, payload_type, macs, grandmaster, locked, delay, upstream } = sending;
         (self.name, self.legs, self.payload_type, self.direction) = (name.into(), legs, payload_type, None);
+        // The first sender's protection ends here.
+        self.set_protection([]);
+        self.parameters.remove(&["FECPROFILE"]);
         // Timestamps are kept, so they still refer to the first sender's clock (RFC 7273, section 4.3;
         // ST 2110-10).
         let ours = |mac: &Mac| match grandmaster.filter(|_| locked) {

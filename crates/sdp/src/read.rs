@@ -8,12 +8,14 @@ use std::path::Path;
 
 use engine::InputFormat;
 use jpegxs::FrameRate;
+use wire::FecFormat;
 
-use crate::{DRAFT_2018, Description, JPEG_XS, Leg, Parameters, decode};
+use crate::{DRAFT_2018, Description, JPEG_XS, Leg, LegProtection, Parameters, Parity, decode};
 
 /// The length in bytes of the longest description that is read: 1 MiB.
 pub const MAX_FILE_SIZE: usize = 1 << 20;
 const MAX_SECTIONS: usize = 256;
+const MAX_PARITY_GROUPS: usize = 16;
 const PAYLOAD_ATTRIBUTES: [&str; 5] = ["ptime", "maxptime", "framerate", "framecount", "extmap"];
 const DIRECTIONS: [&str; 4] = ["sendonly", "recvonly", "sendrecv", "inactive"];
 
@@ -139,6 +141,37 @@ impl<'a> Section<'a> {
         })
     }
 
+    /// The format of a section that describes parity, or `None` for any other section.
+    fn parity_format(&self) -> Option<FecFormat> {
+        let encoding = self.first("a=rtpmap").map(|line| line.word(1).to_lowercase()).unwrap_or_default();
+        if encoding.starts_with("1d-interleaved-parityfec") || encoding.contains("2022-1") {
+            return Some(FecFormat::St2022_1);
+        }
+        let is_repair_flow = self.own.iter().any(|line| line.key == "a=fec-repair-flow");
+        (is_repair_flow || self.own[0].word(2).eq_ignore_ascii_case("UDP/FEC") || encoding.contains("2022-5"))
+            .then_some(FecFormat::St2022_5)
+    }
+
+    fn is_in(&self, group: &Line) -> bool {
+        self.first("a=mid")
+            .is_some_and(|mid| group.value.split_whitespace().skip(1).any(|name| name == mid.value))
+    }
+
+    /// `groups` are the `FEC-FR` groups, which join a section to its parity (RFC 5956, section 4.1). The first parity
+    /// section is taken for the columns, and a second for the rows.
+    fn protection(&self, groups: &[&Line], sections: &[Section]) -> LegProtection {
+        let groups: Vec<_> = groups.iter().filter(|group| self.is_in(group)).collect();
+        let grouped = sections.iter().filter(|other| groups.iter().any(|group| other.is_in(group)));
+        let mut flows = grouped
+            .filter_map(|other| Some((other.parity_format()?, other.leg().ok()?.destination)))
+            .filter(|(_, flow)| flow.port() != 0 && !flow.ip().is_unspecified());
+        let parity = flows.next().map(|(format, columns)| {
+            let rows = flows.next().map(|it| it.1).filter(|rows| rows.ip() == columns.ip());
+            Parity { format, columns, rows, matrix: None }
+        });
+        LegProtection::new(parity, self.own[0].word(2).to_uppercase().contains("SAVP"))
+    }
+
     fn payload(&self) -> Result<Description, Error> {
         let (media, jpeg_xs) = (&self.own[0], self.jpeg_xs());
         let (named_in, number) = jpeg_xs.map_or((media, media.word(3)), |(line, _)| (line, line.word(0)));
@@ -221,22 +254,21 @@ impl Description {
                 extra.own[0].fault(format!("a description may have at most {MAX_SECTIONS} media sections"))
             );
         }
-        let first = sections.iter().position(|section| section.jpeg_xs().is_some()).unwrap_or(0);
+        let first = sections.iter().position(|section| section.jpeg_xs().is_some());
+        let first =
+            first.or_else(|| sections.iter().position(|it| it.parity_format().is_none())).unwrap_or(0);
         let mut description = sections[first].payload()?;
         let mut chosen = vec![first];
 
         // `a=group:DUP` names the two legs of a pair (RFC 7104, section 3.1).
-        let is_in = |group: &Line, section: &Section| {
-            section
-                .first("a=mid")
-                .is_some_and(|mid| group.value.split_whitespace().skip(1).any(|name| name == mid.value))
+        let groups = |kind: &'static str| {
+            lines
+                .iter()
+                .filter(move |line| line.key == "a=group" && line.word(0).eq_ignore_ascii_case(kind))
+                .take(MAX_SECTIONS)
         };
-        let mut groups = lines
-            .iter()
-            .filter(|line| line.key == "a=group" && line.word(0).eq_ignore_ascii_case("DUP"))
-            .take(MAX_SECTIONS);
-        if let Some(group) = groups.find(|group| is_in(group, &sections[first])) {
-            let second = (0..sections.len()).find(|&index| index != first && is_in(group, &sections[index]));
+        if let Some(group) = groups("DUP").find(|group| sections[first].is_in(group)) {
+            let second = (0..sections.len()).find(|&index| index != first && sections[index].is_in(group));
             let second = second.ok_or_else(|| {
                 group.fault("group:DUP names a second section that is not there; check a=mid")
             })?;
@@ -250,6 +282,10 @@ impl Description {
             chosen.push(second);
         }
         description.legs = chosen.iter().map(|&index| sections[index].leg()).collect::<Result<_, _>>()?;
+        let parity_groups: Vec<_> = groups("FEC-FR").chain(groups("FEC")).take(MAX_PARITY_GROUPS).collect();
+        description.set_protection(
+            chosen.iter().map(|&index| sections[index].protection(&parity_groups, &sections)),
+        );
         let summary = |(index, section): (usize, &Section)| {
             (section.own[0].value.clone(), chosen.iter().position(|&leg| leg == index))
         };

@@ -4,7 +4,7 @@
 
 use config::{Config, MAX_STREAMS, Stream};
 use engine::Settings;
-use model::buffers::{BufferQuota, report_capacity};
+use model::buffers::{BufferQuota, Holding, report_capacity};
 use model::{AdmissionError, ChangeError, WorkerLoads, WorkerReport};
 use tracing::warn;
 use worker::{MemoryPlan, OpenPort, port_named};
@@ -61,8 +61,8 @@ impl Admission {
             // The streams that were there come first, so that the refusal names one that the change brought.
             let mut own: Vec<_> = streams_of(worker, &assignment.workers).collect();
             own.sort_by_key(|&index| (!is_same(index), origins[index] == Origin::New));
-            let settings: Vec<_> = own.iter().map(|&index| config.streams[index].settings()).collect();
-            quota.admit(&settings).map_err(|(at, reason)| refuse(own[at], reason))?;
+            let holdings: Vec<_> = own.iter().map(|&index| Holding::from(&config.streams[index])).collect();
+            quota.admit(&holdings).map_err(|(at, reason)| refuse(own[at], reason))?;
         }
         Ok(assignment)
     }
@@ -95,11 +95,8 @@ impl Admission {
         ports: &[OpenPort],
     ) -> Result<(), AdmissionError> {
         let port = |name: &str| &ports[port_named(config, name)];
-        stream.inputs.iter().try_for_each(|input| port(&input.port).check_can_receive())?;
-        stream
-            .outputs
-            .iter()
-            .try_for_each(|output| port(&output.port).check_can_send(stream.needed_mtu()))?;
+        stream.receiving_ports().try_for_each(|name| port(name).check_can_receive())?;
+        stream.sending_ports().try_for_each(|name| port(name).check_can_send(stream))?;
         if self.memory.has_room_for(worker, stream) { Ok(()) } else { Err(AdmissionError::NoJumboBuffers) }
     }
 
@@ -107,10 +104,11 @@ impl Admission {
         let mut settings: Vec<_> = config.streams.iter().map(Stream::settings).collect();
         let mut shared_buffers = Vec::new();
         for (worker, quota) in self.quotas.iter().enumerate() {
-            let own: Vec<_> = streams_of(worker, &workers).map(|index| settings[index].clone()).collect();
+            let own: Vec<_> =
+                streams_of(worker, &workers).map(|index| Holding::from(&config.streams[index])).collect();
             let allocation = quota.allocate(&own);
-            for (index, share) in streams_of(worker, &workers).zip(allocation.shares) {
-                (settings[index].share, settings[index].cap) = (share, quota.cap(&settings[index]));
+            for ((index, share), holding) in streams_of(worker, &workers).zip(allocation.shares).zip(&own) {
+                (settings[index].share, settings[index].cap) = (share, quota.cap(holding));
             }
             shared_buffers.push(allocation.shared);
         }

@@ -7,6 +7,7 @@ mod monitor;
 mod origin;
 mod routes;
 mod sdp_publisher;
+mod srtp_sessions;
 mod stream_table;
 mod tai_clock;
 mod warnings;

@@ -1,7 +1,8 @@
 //! Turns the workers' counts into rates, percentiles and alarms.
 
 use config::ClockSource;
-use engine::{Counters, Nanos};
+use engine::units::format_duration;
+use engine::{Counters, Nanos, Pacing, Settings};
 use model::{AlarmKind, Latency, RaisedAlarm, Rates, Report, StreamReport};
 use tracing::{info, warn};
 use worker::Histograms;
@@ -47,6 +48,7 @@ struct StreamHistory {
     loss: TimedCount,
     refused: TimedCount,
     late: TimedCount,
+    not_authentic: TimedCount,
     samples: Vec<Nanos>,
 }
 
@@ -68,6 +70,16 @@ impl StreamHistory {
         self.loss.note(counters.packets_lost + counters.pictures_damaged + dropped, at);
         self.refused.note(counters.dropped_other_format + counters.dropped_interlaced, at);
         self.late.note(counters.packets_late + counters.packets_early, at);
+        self.not_authentic.note(counters.dropped_not_authentic, at);
+        let needed = unmet_window(stream);
+        if let Some(needed) = needed.filter(|_| !stream.alarms.contains(&AlarmKind::ShortWindow)) {
+            warn!(
+                "stream {}: repairs come too late; set `reorder_window` to {} or more, and any `delay` to {} or more",
+                stream.name,
+                format_duration(needed),
+                format_duration(Settings::default_delay(2, needed))
+            );
+        }
 
         let settled = at.saturating_sub(*self.since.get_or_insert(at)) >= SIGNAL_TIMEOUT;
         let enabled = || self.legs.iter().zip(&stream.inputs).filter(|(_, input)| input.enabled);
@@ -80,9 +92,21 @@ impl StreamHistory {
             (AlarmKind::TdcChainBroken, stream.status.chains.iter().any(|chain| chain.broken)),
             (AlarmKind::LatePackets, self.late.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::OutputBlocked, stream.outputs.iter().any(|output| output.alarm.is_some())),
+            (AlarmKind::NotAuthentic, self.not_authentic.moved_within(ALARM_HOLD_TIME, at)),
+            (AlarmKind::ShortWindow, needed.is_some()),
         ];
         stream.alarms = found.into_iter().filter(|found| found.1).map(|found| found.0).collect();
     }
+}
+
+/// The window that a stream's repairs are seen to need, if its own window or its delay is shorter.
+fn unmet_window(stream: &StreamReport) -> Option<Nanos> {
+    let needed = stream.status.legs.iter().filter_map(|leg| leg.window_needed_ns).max()?;
+    let (settings, protection) = (stream.config.settings(), stream.config.protection_settings());
+    let follows = protection.waits_for_parity && !protection.inputs.iter().any(|flow| flow.rist);
+    let is_short = !follows && settings.reorder_window < needed
+        || settings.pacing != Pacing::Off && settings.delay < needed;
+    is_short.then_some(needed)
 }
 
 pub(crate) struct Monitor {
@@ -168,8 +192,13 @@ impl Monitor {
         for stream in &report.streams {
             for &alarm in &stream.alarms {
                 all.push(raise(alarm, &stream.name));
-                if !matches!(alarm, AlarmKind::Loss | AlarmKind::WrongFormat | AlarmKind::OutputBlocked)
-                    && stream.status.counters.packets_in > 0
+                if !matches!(
+                    alarm,
+                    AlarmKind::Loss
+                        | AlarmKind::WrongFormat
+                        | AlarmKind::OutputBlocked
+                        | AlarmKind::ShortWindow
+                ) && stream.status.counters.packets_in > 0
                 {
                     to_log.push(raise(alarm, &stream.name));
                 }

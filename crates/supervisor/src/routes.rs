@@ -2,11 +2,12 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use config::{Config, Output, Port};
+use config::{Config, Input, Output, Port, Protection, Stream};
+use engine::SideFlow;
 use network::{Membership, Neighbour, Vlan};
 use tracing::warn;
 use wire::{HeaderTemplate, Mac, Route};
-use worker::{Destination, PortFacts, port_named};
+use worker::{Destination, PortFacts, ReturnPath, port_named};
 
 /// AF41 (RFC 2597), which AES67 and most ST 2110 facilities give to media.
 const DEFAULT_DSCP: u8 = 34;
@@ -61,6 +62,7 @@ pub(crate) fn output_route(config: &Config, output: &Output, ports: &[PortFacts]
 pub(crate) fn destination(
     config: &Config,
     output: &Output,
+    protection: &Protection,
     facts: &[PortFacts],
     mac: Option<Mac>,
 ) -> Destination {
@@ -68,7 +70,74 @@ pub(crate) fn destination(
     let headers = HeaderTemplate::new(&Route { destination_mac: mac.unwrap_or(Mac::BROADCAST), ..route });
     let mut destination = Destination::new(port, headers, facts[port].checksums, mac.is_some());
     (destination.sums_udp, destination.enabled) = (facts[port].sums_udp, output.enabled);
+    let flows = [protection.column_flow, protection.row_flow, Some(control_flow(route.destination))];
+    for ((ports, flow), offset) in destination.side_ports.iter_mut().zip(flows).zip([2, 4, 1]) {
+        *ports = [route.source.port().wrapping_add(offset), flow.map_or(0, |flow| flow.port())];
+    }
     destination
+}
+
+/// The port and the headers of the RTCP that an input sends to its group. For a unicast input, the caller fills in the
+/// sender's addresses.
+pub(crate) fn report_route(config: &Config, input: &Input, facts: &[PortFacts]) -> (usize, Route) {
+    let (port, route) = output_route(config, &Output::to(&input.port, input.address, input.vlan), facts);
+    (
+        port,
+        Route { source: control_flow(route.source), destination: control_flow(route.destination), ..route },
+    )
+}
+
+/// The way back to the sender of an input, if that uses RIST.
+pub(crate) fn return_path(config: &Config, input: &Input, facts: &[PortFacts]) -> Option<ReturnPath> {
+    let (port, route) = Some(report_route(config, input, facts)).filter(|_| input.protection.flow.rist)?;
+    // The sender expects its requests from the address that it sends to.
+    let source = if route.destination.ip().is_multicast() { route.source } else { route.destination };
+    Some(ReturnPath::new(port, Route { source, ..route }, facts[port].checksums, facts[port].sums_udp))
+}
+
+/// A flow that a protected stream receives beside its media.
+pub(crate) struct SideInput {
+    pub(crate) port: usize,
+    pub(crate) destination: SocketAddrV4,
+    pub(crate) source: Option<Ipv4Addr>,
+    pub(crate) kind: SideFlow,
+}
+
+/// The flows of a stream's parity and of RIST's RTCP.
+pub(crate) fn side_inputs(config: &Config, stream: &Stream, facts: &[PortFacts]) -> Vec<SideInput> {
+    let mut all = Vec::new();
+    for (input, leg) in stream.inputs.iter().zip(0..).filter(|(input, _)| input.enabled) {
+        let (port, source) = (port_named(config, &input.port), input.source);
+        let parity = input.protection.parity_flows().map(|flow| (flow, SideFlow::Parity(leg)));
+        let rtcp =
+            input.protection.flow.rist.then(|| (control_flow(input.address.0), SideFlow::SenderRtcp(leg)));
+        all.extend(parity.chain(rtcp).map(|(destination, kind)| SideInput {
+            port,
+            destination,
+            source,
+            kind,
+        }));
+    }
+    for ((output, _), number) in
+        stream.protected_outputs().zip(0..).filter(|(it, _)| it.0.enabled && it.1.flow.rist)
+    {
+        let (port, Route { source: own, destination: peer, .. }) = output_route(config, output, facts);
+        // Only the receiver itself may ask for a unicast output's packets.
+        let (destination, source) =
+            if peer.ip().is_multicast() { (peer, None) } else { (own, Some(*peer.ip())) };
+        all.push(SideInput {
+            port,
+            destination: control_flow(destination),
+            source,
+            kind: SideFlow::ReceiverRtcp(number),
+        });
+    }
+    all
+}
+
+/// All streams on a port share one CNAME, so that a receiver can keep them in sync (RFC 3550, section 6.5.1).
+pub(crate) fn cname(address: Ipv4Addr) -> String {
+    format!("xsgate@{address}")
 }
 
 /// RTCP goes to the UDP port after RTP's (RFC 3550, section 11).
@@ -111,10 +180,13 @@ pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
     let mut all = Vec::new();
     for stream in &config.streams {
         let inputs = stream.inputs.iter().filter(|input| input.enabled && input.port == *name);
-        all.extend(inputs.map(|input| member(input.address, input.vlan, input.source)));
-        // Receivers send their reports to the group.
-        let outputs =
-            stream.outputs.iter().filter(|output| stream.rtcp && output.enabled && output.port == *name);
+        for input in inputs {
+            let flows = [input.address].into_iter().chain(input.protection.column_flow.map(config::Flow));
+            all.extend(flows.map(|flow| member(flow, input.vlan, input.source)));
+        }
+        // Receivers send their reports and requests to the group.
+        let outputs = stream.protected_outputs().filter(|it| stream.rtcp || it.1.flow.rist).map(|it| it.0);
+        let outputs = outputs.filter(|output| output.enabled && output.port == *name);
         all.extend(outputs.map(|output| member(output.address, output.vlan, None)));
     }
     all.extend((config.ptp_port() == Some(port)).then_some(Membership {

@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use config::Config;
 use engine::{Format, Mode, Pacing, Settings, Status};
 use model::{Basis, OutputDescription, Report, StreamReport};
-use sdp::{Cadence, Description, Leg, Sending};
+use sdp::{Cadence, Description, Leg, LegProtection, Parity, Sending};
 use tracing::{info, warn};
 use wire::Route;
 use worker::PortFacts;
@@ -38,7 +38,7 @@ struct StreamSdp {
 struct OutputSdp {
     path: Option<PathBuf>,
     /// Two for a pair.
-    routes: Vec<Route>,
+    routes: Vec<(Route, LegProtection)>,
     written: Option<(Description, Basis)>,
     version: u64,
     failing: bool,
@@ -48,15 +48,24 @@ impl SdpPublisher {
     pub(crate) fn change(&mut self, config: &Config, origins: &[Origin], facts: &[PortFacts]) {
         carry_over(&mut self.streams, origins, |index, old| {
             let stream = &config.streams[index];
-            let route = |output: &config::Output| output_route(config, output, facts).1;
+            let route = |(output, protection): (&config::Output, &config::Protection)| {
+                let parity = protection.flow.fec.zip(protection.column_flow);
+                let parity =
+                    parity.map(|(fec, columns)| Parity::of_sender(fec, columns, protection.row_flow));
+                (
+                    output_route(config, output, facts).1,
+                    LegProtection::new(parity, protection.flow.keys.is_some()),
+                )
+            };
             let mut files = BTreeMap::<_, Vec<_>>::new();
             for (output, path) in
-                stream.outputs.iter().filter_map(|output| Some((output, output.sdp.clone()?)))
+                stream.protected_outputs().filter_map(|output| Some((output, output.0.sdp.clone()?)))
             {
                 files.entry(path).or_default().push(route(output));
             }
             // Any two outputs are a pair, unless their files say otherwise.
-            let pair = stream.outputs.iter().take(2).filter(|output| output.sdp == stream.outputs[0].sdp);
+            let pair =
+                stream.protected_outputs().take(2).filter(|output| output.0.sdp == stream.outputs[0].sdp);
             let version = old
                 .map_or(0, |old| old.outputs.iter().map(|output_sdp| output_sdp.version).max().unwrap_or(0));
             let output_sdp =
@@ -83,11 +92,12 @@ impl SdpPublisher {
             sdp.note_payload(stream);
             for index in 0..sdp.outputs.len() {
                 let routes = &sdp.outputs[index].routes;
-                let Some((description, basis)) =
+                let Some((mut description, basis)) =
                     sdp.describe(&stream.name, &stream.status, routes, grandmaster)
                 else {
                     continue;
                 };
+                description.set_protection(routes.iter().map(|route| route.1));
                 if let Some(description) = sdp.outputs[index].publish(description, basis) {
                     stream.description = Some(Arc::new(OutputDescription::new(description, basis)));
                 }
@@ -130,12 +140,12 @@ impl StreamSdp {
         &self,
         name: &str,
         status: &Status,
-        routes: &[Route],
+        routes: &[(Route, LegProtection)],
         grandmaster: Option<(&str, u8)>,
     ) -> Option<(Description, Basis)> {
         let Settings { mode, pacing, delay, payload_size, constant_packets, payload_type, .. } =
             self.settings;
-        let leg = |route: &Route| Leg {
+        let leg = |(route, _): &(Route, _)| Leg {
             destination: route.destination,
             source: Some(*route.source.ip()),
             ttl: Some(route.ttl),
@@ -151,7 +161,7 @@ impl StreamSdp {
                 .or(payload_type)
                 .or(upstream.map(|upstream| upstream.payload_type))
                 .unwrap_or(USUAL_PAYLOAD_TYPE),
-            macs: routes.iter().map(|route| route.source_mac).collect(),
+            macs: routes.iter().map(|route| route.0.source_mac).collect(),
             grandmaster,
             locked: status.schedule.is_some_and(|schedule| schedule.locked),
             delay: Some(if pacing == Pacing::Off && mode != Mode::Passthrough { 0 } else { delay }),
@@ -172,8 +182,11 @@ impl StreamSdp {
             pacing,
             constant: constant_bytes && (constant_packets || mode == Mode::Codestream),
         };
-        let format = Format { input_sequential: true, ..format };
-        Some((Description::of_video(&format, cadence, payload_size, sending), Basis::Payload))
+        // SRTP's tag counts towards the bandwidth and the size of a datagram.
+        let tag = if routes.iter().any(|route| route.1.is_encrypted) { srtp::TAG } else { 0 };
+        let picture_bytes = format.picture_bytes + format.picture_packets * tag as u32;
+        let format = Format { input_sequential: true, picture_bytes, ..format };
+        Some((Description::of_video(&format, cadence, payload_size + tag, sending), Basis::Payload))
     }
 }
 
@@ -187,7 +200,7 @@ impl OutputSdp {
         }
         // The version must rise with each change (RFC 8866, section 5.2). Taken from the time, it does so across a restart.
         let version = (self.version + 1).max(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
-        let flow = self.routes[0].destination;
+        let flow = self.routes[0].0.destination;
         let mut numbered = description.clone();
         numbered.origin = (u64::from(flow.ip().to_bits()) << 16 | u64::from(flow.port()), version);
         if let Some(path) = &self.path {

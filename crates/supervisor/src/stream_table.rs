@@ -6,16 +6,17 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use config::{Config, Stream};
-use engine::{Settings, Status};
+use engine::{Protection, Settings, Status};
 use model::{InputReport, OutputReport, Report, StreamReport};
 use worker::{
-    Destination, FlowTable, OpenPort, Rule, SLOTS, StreamSlot, WantedFlow, WorkerChannels, port_named,
+    FlowTable, OpenPort, Rule, SLOTS, StreamChange, StreamSlot, WantedFlow, WorkerChannels, port_named,
 };
 
 use crate::admission::Assignment;
 use crate::host::HostStack;
 use crate::origin::{Origin, carry_over};
-use crate::routes::{control_flows, destination, ptp_flows};
+use crate::routes::{cname, control_flows, destination, ptp_flows, return_path, side_inputs};
+use crate::srtp_sessions::Sessions;
 
 struct Entry {
     slot: StreamSlot,
@@ -29,9 +30,15 @@ struct Entry {
 struct Prepared {
     index: usize,
     former_slot: Option<usize>,
-    /// None if the stream runs on, and only its outputs change.
-    state: Option<Box<engine::Stream<worker::Packet>>>,
-    destinations: Box<[Destination]>,
+    change: Box<StreamChange>,
+}
+
+/// What has been decided for each stream of a change.
+#[derive(Clone, Copy)]
+pub(crate) struct Change<'a> {
+    pub(crate) origins: &'a [Origin],
+    pub(crate) assignment: &'a Assignment,
+    pub(crate) sessions: &'a [Sessions],
 }
 
 pub(crate) struct StreamTable {
@@ -90,27 +97,27 @@ impl StreamTable {
     pub(crate) fn apply(
         &mut self,
         config: Config,
-        origins: &[Origin],
-        assignment: &Assignment,
+        change: Change,
         ports: &mut [OpenPort],
         host: &HostStack,
         channels: &WorkerChannels,
     ) {
+        let Change { origins, assignment, .. } = change;
         let staying: HashSet<_> = origins.iter().filter_map(|origin| origin.index()).collect();
         for (_, entry) in self.entries.iter().enumerate().filter(|(index, _)| !staying.contains(index)) {
             channels.remove_stream(entry.slot);
             self.free_slots.push_back(entry.slot.slot);
         }
-        for output in config.streams.iter().flat_map(|stream| &stream.outputs) {
-            ports[port_named(&config, &output.port)].start_sending(channels);
+        for port in config.streams.iter().flat_map(Stream::sending_ports) {
+            ports[port_named(&config, port)].start_sending(channels);
         }
-        let prepared = self.prepare(&config, origins, assignment, ports, host);
+        let prepared = self.prepare(&config, change, ports, host);
         let flows = Arc::new(FlowTable::new(&self.flow_rules(&config, host)));
 
         // These go without a pause, since a stream in a new slot receives nothing until the flows come.
-        for Prepared { index, former_slot, state, destinations } in prepared {
+        for Prepared { index, former_slot, change } in prepared {
             let Entry { slot, serial, .. } = self.entries[index];
-            channels.set_stream(slot, former_slot, serial, state, destinations);
+            channels.set_stream(slot, former_slot, serial, change);
         }
         for (worker, &buffers) in assignment.shared_buffers.iter().enumerate() {
             channels.set_shared_buffers(worker, buffers);
@@ -125,6 +132,9 @@ impl StreamTable {
         for input in config.streams.iter().flat_map(|stream| &stream.inputs).filter(|input| input.enabled) {
             ports[port_named(&config, &input.port)].start_receiving(channels);
         }
+        for flow in config.streams.iter().flat_map(|stream| side_inputs(&config, stream, host.facts())) {
+            ports[flow.port].start_receiving(channels);
+        }
         self.config = Arc::new(config);
     }
 
@@ -132,8 +142,7 @@ impl StreamTable {
     fn prepare(
         &mut self,
         config: &Config,
-        origins: &[Origin],
-        assignment: &Assignment,
+        Change { origins, assignment, sessions }: Change,
         ports: &[OpenPort],
         host: &HostStack,
     ) -> Vec<Prepared> {
@@ -148,15 +157,10 @@ impl StreamTable {
             let slot = StreamSlot::new(worker, kept_slot.unwrap_or_else(|| self.take_slot(former_slot)));
             let running = old.filter(|_| before.is_some_and(|before| can_run_on(before, stream)));
 
-            let destinations = stream.outputs.iter().enumerate().map(|(number, output)| {
-                let mut destination = destination(config, output, host.facts(), host.mac_of(index, number));
-                destination.former_index =
-                    before.and_then(|before| before.outputs.iter().position(|old| old == output));
-                destination
-            });
             let settings = &assignment.settings[index];
             let state = running.is_none().then(|| new_state(config, stream, settings, ports));
-            prepared.push(Prepared { index, former_slot, state, destinations: destinations.collect() });
+            let change = stream_change(config, index, before, state, &sessions[index], host);
+            prepared.push(Prepared { index, former_slot, change });
 
             let share = running.map_or(settings.share, |running| running.share);
             self.next_serial += 1;
@@ -182,7 +186,13 @@ impl StreamTable {
                 inputs.map(|(input, leg)| Rule::for_input(port_named(config, &input.port), input, slot, leg)),
             );
         }
-        // RTCP comes last, so that a stream wins where an address is both.
+        // Media comes first, so that it wins where an address has two uses.
+        for (stream, slot) in config.streams.iter().zip(self.slots()) {
+            let flows = side_inputs(config, stream, host.facts()).into_iter();
+            rules.extend(
+                flows.map(|flow| Rule::beside(flow.port, flow.destination, flow.source, slot, flow.kind)),
+            );
+        }
         rules.extend(
             control_flows(config, host.facts()).into_iter().map(|(port, flow)| Rule::for_rtcp(port, flow)),
         );
@@ -195,6 +205,9 @@ impl StreamTable {
         for (stream, slot) in config.streams.iter().zip(self.slots()) {
             for input in stream.inputs.iter().filter(|input| input.enabled) {
                 flows[port_named(config, &input.port)].push(WantedFlow::for_input(input, slot.worker));
+            }
+            for flow in side_inputs(config, stream, host.facts()) {
+                flows[flow.port].push(WantedFlow::beside(flow.destination, flow.source, slot.worker));
             }
         }
         for (port, flow) in control_flows(config, host.facts()) {
@@ -233,6 +246,36 @@ impl StreamTable {
             }
         });
     }
+}
+
+/// All that a worker needs for the stream with this index, which was as `before` if it is not new.
+fn stream_change(
+    config: &Config,
+    index: usize,
+    before: Option<&Stream>,
+    state: Option<Box<engine::Stream<worker::Packet>>>,
+    sessions: &Sessions,
+    host: &HostStack,
+) -> Box<StreamChange> {
+    let (stream, facts) = (&config.streams[index], host.facts());
+    let former_index = |output| before?.outputs.iter().position(|old| old == output);
+    let mut settings = stream.protection_settings();
+    settings.former_outputs = stream.outputs.iter().map(former_index).collect();
+    (settings.sender_session, settings.receiver_session) =
+        (sessions.sender.clone(), sessions.receiver.clone());
+    settings.cname = cname(facts[port_named(config, &stream.outputs[0].port)].address);
+    // An odd SSRC is no RIST sender's.
+    settings.receiver_ssrc = fastrand::u32(..) | 1;
+
+    let is_protected = settings.outputs.iter().any(|flow| flow.is_on());
+    let destinations = stream.protected_outputs().enumerate().map(|(number, (output, protection))| {
+        let mut destination = destination(config, output, protection, facts, host.mac_of(index, number));
+        (destination.former_index, destination.is_protected) =
+            (settings.former_outputs[number], is_protected);
+        destination
+    });
+    let return_paths = stream.inputs.iter().map(|input| return_path(config, input, facts));
+    StreamChange::new(state, Protection::new(&settings), destinations.collect(), return_paths.collect())
 }
 
 fn new_state(

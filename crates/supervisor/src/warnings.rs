@@ -73,6 +73,16 @@ fn of_stream(stream: &StreamReport) -> Vec<(u64, &'static str)> {
         (stream.status.counters.packets_lost, "packets lost"),
         (stream.status.counters.pictures_damaged, "pictures damaged"),
         (stream.status.counters.dropped_bad_checksum, "packets with a wrong checksum"),
+        (
+            stream.status.counters.dropped_not_authentic,
+            "packets that its key did not seal (is it the sender's key?)",
+        ),
+        (stream.status.counters.dropped_replayed, "replayed packets"),
+        (
+            stream.status.counters.dropped_bad_parity,
+            "unusable parity packets (is the `format` in `fec` right?)",
+        ),
+        (stream.status.counters.dropped_too_long, "packets longer than `payload_size`"),
         (stream.status.counters.dropped_over_rate, "packets over `max_rate`"),
         (
             stream.status.counters.dropped_other_format,

@@ -19,10 +19,12 @@ use worker::{BURST, Worker};
 use crate::card::{TestCard, flow_of};
 use crate::checker::Checker;
 use crate::error::Error;
+use crate::far_end::{COLUMN_OFFSET, FarSender, ROW_OFFSET};
 use crate::generator::Generator;
 
 /// One picture in so many is compared with the card, on one leg or the other.
 const SAMPLE: u64 = 7;
+const KEY_FILE: &str = "bench.key";
 const INPUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5004);
 const OUTPUT: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 2, 1, 1), 5004);
 
@@ -41,6 +43,10 @@ pub struct BenchCase<'a> {
     pub paced: bool,
     /// Whether each stream has an ST 2022-7 pair in, and a pair out.
     pub paired: bool,
+    /// Whether the inputs have ST 2022-5 parity in 10 rows and 10 columns, and whether the outputs have.
+    pub fec: [bool; 2],
+    /// Whether the inputs are SRTP with AES-128-GCM, and whether the outputs are.
+    pub srtp: [bool; 2],
 }
 
 /// What one worker did in the time that its turns took.
@@ -63,7 +69,7 @@ pub struct BenchResult {
 impl<'a> BenchCase<'a> {
     /// A case with unpaced streams of one leg.
     pub fn new(card: &'a TestCard, mode: Mode, streams: usize, duration: Duration) -> Self {
-        Self { card, mode, streams, duration, paced: false, paired: false }
+        Self { card, mode, streams, duration, paced: false, paired: false, fec: [false; 2], srtp: [false; 2] }
     }
 
     fn legs(&self, flow: SocketAddrV4) -> impl Iterator<Item = SocketAddrV4> + use<> {
@@ -81,28 +87,48 @@ impl<'a> BenchCase<'a> {
         }
     }
 
-    fn config(&self) -> Result<Config, config::Error> {
+    fn config(&self, folder: &Path) -> Result<Config, config::Error> {
         let mut text =
             "port = [{ name = 'in', device = 'net_ring0' }, { name = 'out', device = 'net_ring1' }]\n"
                 .to_owned();
         let pacing = if self.paced { "narrow" } else { "off" };
         for stream in 0..self.streams {
             text += &format!("[[stream]]\nname = '{stream}'\nmode = '{}'\npacing = '{pacing}'\n", self.mode);
-            for (key, port, flow) in [("input", "in", INPUT), ("output", "out", OUTPUT)] {
-                let table = |leg| format!("{{ port = '{port}', address = '{leg}' }}");
+            if self.fec[0] && self.paced {
+                // The time of two matrices at this rate. The default allows for a much slower stream.
+                text += if self.paired { "reorder_window = '10ms'\n" } else { "reorder_window = '6ms'\n" };
+            }
+            for (side, key, port, flow) in [(0, "input", "in", INPUT), (1, "output", "out", OUTPUT)] {
+                let table = |leg: SocketAddrV4| {
+                    let [columns, rows] = [COLUMN_OFFSET, ROW_OFFSET].map(|offset| leg.port() + offset);
+                    let fec = format!(
+                        ", fec = {{ row_parity = true, column_port = {columns}, row_port = {rows} }}"
+                    );
+                    let fec = if self.fec[side] { &fec } else { "" };
+                    let srtp = if self.srtp[side] {
+                        format!(", srtp_key_file = '{KEY_FILE}'")
+                    } else {
+                        String::new()
+                    };
+                    format!("{{ port = '{port}', address = '{leg}'{fec}{srtp} }}")
+                };
                 text += &format!(
                     "{key} = [{}]\n",
                     Vec::from_iter(self.legs(flow_of(flow, stream)).map(table)).join(", ")
                 );
             }
         }
-        Config::parse(&text, Path::new("bench"))
+        Config::parse(&text, &folder.join("bench"))
     }
 }
 
 /// Measures one case. A process can call this only once, because DPDK starts only once.
 pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
-    let (mut gateway, mut workers) = Gateway::without_threads(&case.config()?, &[])?;
+    let folder = case.srtp.contains(&true).then(tempfile::tempdir).transpose();
+    let folder = folder.map_err(|error| srtp::KeyError::Unwritable(std::env::temp_dir(), error))?;
+    folder.iter().try_for_each(|folder| srtp::Keys::generate(&folder.path().join(KEY_FILE), false))?;
+    let config = case.config(folder.as_ref().map_or(Path::new(""), |folder| folder.path()))?;
+    let (mut gateway, mut workers) = Gateway::without_threads(&config, &[])?;
     let init = workers.remove(0);
     dpdk::confine_thread(&[init.core]).map_err(Error::Affinity)?;
     let other_mode = if case.mode == Mode::Slice { Mode::Codestream } else { Mode::Slice };
@@ -112,6 +138,10 @@ pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
     let legs = generators.len() as u64;
     let mut checker =
         Checker::new(case.card, &Vec::from_iter(case.legs(OUTPUT)), case.streams, SAMPLE * legs);
+    let protection = config.streams[0].protection_settings();
+    checker.srtp = protection.outputs[0].keys.clone().map(|keys| srtp::Receiver::new([Some(keys), None]));
+    let far_sender = |flow| FarSender::new(flow, &Vec::from_iter(case.legs(INPUT)), case.streams, init.pool);
+    let mut far_sender = protection.inputs.first().filter(|flow| flow.is_on()).map(far_sender).transpose()?;
     let mut source = gateway.port_mut(0).idle_tx.pop().ok_or(Error::NoQueue)?;
     let mut sink = gateway.port_mut(1).idle_rx.pop().ok_or(Error::NoQueue)?;
     let mut clock = init.clock.clone();
@@ -120,10 +150,16 @@ pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
     let (burst_len, turns) = case.burst();
     let (mut burst, mut sent) = (Vec::with_capacity(burst_len), Vec::with_capacity(8 * BURST));
     let (started, mut busy, mut now) = (Instant::now(), 0, 0);
+    let (mut frames, mut unread) = (Vec::new(), 0);
     while started.elapsed() < case.duration || generators[0].pictures < 2 * case.streams as u64 {
-        let generator = generators.iter_mut().min_by_key(|leg| leg.packets).expect("there is a leg");
+        let (leg, generator) =
+            generators.iter_mut().enumerate().min_by_key(|it| it.1.packets).expect("there is a leg");
         let bytes_before = generator.bytes;
         generator.fill(&mut burst, false);
+        match &mut far_sender {
+            Some(far_sender) => far_sender.protect(leg, &mut burst, &mut frames),
+            None => frames.append(&mut burst),
+        }
         for turn in 1..=turns {
             if case.paced {
                 let bytes = bytes_before + (generator.bytes - bytes_before) * turn / turns;
@@ -132,10 +168,14 @@ pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
                 worker.set_clock(Clock::stopped_at(now));
             }
             if turn == turns {
-                source.transmit(&mut burst, BURST);
+                unread += source.transmit(&mut frames, 2 * BURST);
             }
             let before = clock.now();
-            worker.poll();
+            // Parity comes on top of a burst, and takes a turn of its own once it amounts to one.
+            for _ in 0..(unread / BURST).max(1) {
+                worker.poll();
+                unread = unread.saturating_sub(BURST);
+            }
             busy += clock.now() - before;
         }
         sink.receive(&mut sent);
@@ -147,6 +187,11 @@ pub fn bench(case: &BenchCase) -> Result<BenchResult, Error> {
     let all_came_out = checker.verdict.packets / legs + held >= generator.bytes / 1432;
     if !checker.verdict.is_perfect() || !all_came_out || checker.incomplete_flows() > 0 {
         return Err(Error::WrongOutput(checker.verdict));
+    }
+    let stream = &gateway.report().streams[0].status.counters;
+    let lacks_parity = case.fec[1] && checker.other_packets < checker.verdict.packets / 6;
+    if lacks_parity || stream.dropped_bad_parity > 0 {
+        return Err(Error::NoParity);
     }
     let gigabits_per_second = generator.bytes as f64 * 8.0 / busy as f64;
     Ok(BenchResult {

@@ -55,6 +55,10 @@ pub(crate) struct Checker {
     sample: u64,
     /// Holds the frame of a chain.
     joined: Vec<u8>,
+    /// Opens the packets, if they are SRTP.
+    pub(crate) srtp: Option<srtp::Receiver>,
+    /// The frames of other flows, such as parity.
+    pub(crate) other_packets: u64,
     pub(crate) verdict: Verdict,
 }
 
@@ -67,6 +71,8 @@ impl Checker {
             started: Instant::now(),
             sample,
             joined: Vec::new(),
+            srtp: None,
+            other_packets: 0,
             verdict: Verdict::default(),
         }
     }
@@ -117,7 +123,9 @@ impl Checker {
     fn take_frame(&mut self, frame: &[u8], payload: Option<&[u8]>) {
         let Ok(udp) = Udp::parse(frame) else { return };
         let packet = payload.unwrap_or(&frame[udp.payload]);
-        let Some((number, rtp)) = self.find(udp.destination).zip(Rtp::parse(packet).ok()) else { return };
+        let Some((number, rtp)) = self.find(udp.destination).zip(Rtp::parse(packet).ok()) else {
+            return self.other_packets += 1;
+        };
         let stream = &mut self.streams[number];
         self.verdict.packets += 1;
         let sequence = rtp.header.sequence;
@@ -129,7 +137,14 @@ impl Checker {
             stream.next_sequence = Some(sequence.wrapping_add(1));
         }
         if (stream.pictures_ended + number as u64).is_multiple_of(self.sample) {
-            let whole = stream.assembler.push(packet);
+            let opened = self.srtp.as_mut().map(|srtp| {
+                // Any time will do that rises fast enough for each packet's rollover counter to be searched for.
+                let (mut packet, time) = (packet.to_vec(), self.verdict.packets << 20);
+                let length = srtp.open_repair(0, &mut packet, time).unwrap_or(0);
+                packet.truncate(length);
+                packet
+            });
+            let whole = stream.assembler.push(opened.as_deref().unwrap_or(packet));
             let found = whole.and_then(|whole| {
                 self.card.pictures.iter().position(|(segment, _)| segment == whole.segment)
             });

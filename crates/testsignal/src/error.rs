@@ -6,6 +6,15 @@ use crate::checker::Verdict;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The benchmark's key could not be written to a temporary folder.
+    #[error(transparent)]
+    Key(#[from] srtp::KeyError),
+    /// The SSRCs of the benchmark's key could not be recorded there.
+    #[error(transparent)]
+    Ledger(#[from] srtp::LedgerError),
+    /// The benchmark's output did not have all of its parity, or its input's parity was not taken.
+    #[error("the parity was not made or not read")]
+    NoParity,
     /// The configuration that was made from the arguments is invalid.
     #[error(transparent)]
     Config(#[from] config::Error),

@@ -11,6 +11,14 @@ use wire::{
 
 use crate::card::{TestCard, flow_of};
 
+/// The headers of a test stream, from the port that has the address `mac`.
+pub(crate) fn test_route(destination: SocketAddrV4, mac: Mac) -> Route {
+    let destination_mac =
+        if destination.ip().is_multicast() { Mac::of_group(*destination.ip()) } else { Mac::BROADCAST };
+    let source = SocketAddrV4::new([192, 0, 2, 7].into(), destination.port());
+    Route { source_mac: mac, destination_mac, source, destination, vlan: None, dscp: 0, ttl: 1 }
+}
+
 struct Template {
     rtp: RtpHeader,
     header: PayloadHeader,
@@ -61,23 +69,7 @@ impl Generator {
                 });
             });
         }
-        let headers = |destination: SocketAddrV4| {
-            let destination_mac = if destination.ip().is_multicast() {
-                Mac::of_group(*destination.ip())
-            } else {
-                Mac::BROADCAST
-            };
-            let source = SocketAddrV4::new([192, 0, 2, 7].into(), destination.port());
-            HeaderTemplate::new(&Route {
-                source_mac: mac,
-                destination_mac,
-                source,
-                destination,
-                vlan: None,
-                dscp: 0,
-                ttl: 1,
-            })
-        };
+        let headers = |destination| HeaderTemplate::new(&test_route(destination, mac));
         let flows = legs.iter().flat_map(|&first| (0..streams).map(move |stream| flow_of(first, stream)));
         let (card, streams) = (card.clone(), flows.map(headers).collect());
         Self {

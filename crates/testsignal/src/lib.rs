@@ -5,6 +5,7 @@ mod card;
 mod checker;
 mod demo;
 mod error;
+mod far_end;
 mod generator;
 mod lag;
 mod port;

@@ -94,6 +94,12 @@ impl HeaderTemplate {
         self.bytes[self.frame_start.into()..][..6].copy_from_slice(&mac.0);
     }
 
+    /// Changes the source and destination ports in headers that [`write`](Self::write) has made.
+    #[inline]
+    pub fn rewrite_ports(room: &mut [u8], ports: [u16; 2]) {
+        room[UDP..UDP + 4].copy_from_slice(ports.map(u16::to_be_bytes).as_flattened());
+    }
+
     /// Adds the UDP checksum to headers that [`write`](Self::write) has made with [`Checksums::Software`].
     /// `data_sum` is the sum of what follows the RTP and payload headers, if that is known.
     #[inline]

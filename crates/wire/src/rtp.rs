@@ -45,8 +45,9 @@ impl RtpHeader {
         (fixed[0] == 0x80 && !RTCP_TYPES.contains(&fixed[1])).then_some((Self::read(fixed), payload))
     }
 
+    /// Reads the fields of a fixed header, and checks nothing.
     #[inline(always)]
-    fn read(fixed: &[u8; RTP_HEADER]) -> Self {
+    pub fn read(fixed: &[u8; RTP_HEADER]) -> Self {
         Self {
             marker: fixed[1] & 0x80 != 0,
             payload_type: fixed[1] & 0x7F,

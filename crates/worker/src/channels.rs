@@ -4,18 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use dpdk::{Mbuf, Pool};
-use engine::{Nanos, Stream};
+use engine::Nanos;
 use model::Side;
 use wire::Mac;
 
-use crate::commands::{Command, CommandQueues, Finished, Update};
+use crate::commands::{Command, CommandQueues, Finished, StreamChange, Update};
 use crate::flows::{FlowTable, StreamSlot};
 use crate::meter::Histograms;
-use crate::packet::Packet;
 use crate::poll::WorkerExit;
 use crate::shared::{ControlPacket, ControlProtocol, Shared};
 use crate::tap::Tap;
-use crate::tx::Destination;
 
 /// With this many commands waiting, control frames are dropped, so that answers to a flood cannot fill the queue.
 const MAX_WAITING_FRAMES: usize = 1024;
@@ -61,17 +59,15 @@ impl WorkerChannels {
         self.queues.iter().all(|queues| queues.commands.is_empty())
     }
 
-    /// Adds a stream, or replaces the one that the same worker has in `former_slot`. With no `stream`, only the
-    /// outputs change. The stream's updates carry `serial`, which tells them from those of earlier streams.
+    /// Adds a stream, or replaces the one that the same worker has in `former_slot`. The stream's updates carry `serial`, which tells them from those of earlier streams.
     pub fn set_stream(
         &self,
         StreamSlot { worker, slot }: StreamSlot,
         former_slot: Option<usize>,
         serial: u64,
-        stream: Option<Box<Stream<Packet>>>,
-        destinations: Box<[Destination]>,
+        change: Box<StreamChange>,
     ) {
-        self.command(worker, Command::SetStream { slot, former_slot, serial, stream, destinations });
+        self.command(worker, Command::SetStream { slot, former_slot, serial, change });
     }
 
     /// Removes a stream, and drops the packets that it holds.

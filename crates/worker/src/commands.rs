@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use config::{MAX_OUTPUTS, MAX_STREAMS};
 use crossbeam::queue::ArrayQueue;
 use dpdk::Mbuf;
-use engine::{Nanos, Status, Stream};
+use engine::{Nanos, Protection, Status, Stream};
 use model::{PortCounters, Recording};
 use wire::Mac;
 
@@ -16,20 +16,41 @@ use crate::packet::Packet;
 use crate::rx::RxPoller;
 use crate::tap::Tap;
 use crate::timing::ClockMap;
-use crate::tx::{Destination, TxAccess};
+use crate::tx::{Destination, ReturnPath, TxAccess};
 
 /// Room for a change that removes every stream and adds as many, beside the control thread's own frames.
 const MAX_COMMANDS: usize = 4 * MAX_STREAMS;
 
+/// What a worker needs for a stream that is new or has changed. The worker returns it with what the stream had before.
+pub struct StreamChange {
+    /// None if the stream runs on, and only its outputs or its protection change.
+    pub(crate) stream: Option<Box<Stream<Packet>>>,
+    pub(crate) protection: Protection<Packet>,
+    pub(crate) destinations: Box<[Destination]>,
+    /// By leg.
+    pub(crate) return_paths: Box<[Option<ReturnPath>]>,
+}
+
+impl StreamChange {
+    /// With no `stream`, the running stream goes on. `return_paths` has a path for each leg that uses RIST.
+    pub fn new(
+        stream: Option<Box<Stream<Packet>>>,
+        protection: Protection<Packet>,
+        destinations: Box<[Destination]>,
+        return_paths: Box<[Option<ReturnPath>]>,
+    ) -> Box<Self> {
+        Box::new(Self { stream, protection, destinations, return_paths })
+    }
+}
+
 /// A command from the control thread, which has allocated whatever the worker will need for it.
 pub(crate) enum Command {
-    /// Adds a stream, or replaces the one in `former_slot`. With no `stream`, only the outputs change.
+    /// Adds a stream, or replaces the one in `former_slot`.
     SetStream {
         slot: usize,
         former_slot: Option<usize>,
         serial: u64,
-        stream: Option<Box<Stream<Packet>>>,
-        destinations: Box<[Destination]>,
+        change: Box<StreamChange>,
     },
     RemoveStream {
         slot: usize,
@@ -113,6 +134,7 @@ pub enum Update {
 #[expect(dead_code, reason = "most of it is only to be dropped")]
 pub(crate) enum Finished {
     Stream(Option<Box<Stream<Packet>>>, Box<[Destination]>),
+    Change(Box<StreamChange>),
     Flows(Arc<FlowTable>),
     RxBox(Box<Option<RxPoller>>),
     Histograms(Box<Histograms>),

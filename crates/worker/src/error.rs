@@ -3,8 +3,6 @@
 use std::fmt;
 use std::io::{self, ErrorKind};
 
-use config::PACKET_OVERHEAD;
-
 /// Why a gateway did not start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -38,6 +36,9 @@ pub enum SetupError {
         /// Whether some of them came from the command line.
         has_user_arguments: bool,
     },
+    /// No unused SSRC could be recorded for a key of the stream with this name.
+    #[error("stream `{0}`: {1}")]
+    NoSrtpSession(String, String),
     /// A worker did not start.
     #[error(transparent)]
     Worker(#[from] WorkerError),
@@ -136,8 +137,7 @@ pub enum PortError {
     /// A Linux interface cannot carry the configured packets.
     #[error(
         "{name} has an MTU of {mtu}, too small for packets of {needed} bytes; run `ip link set {name} mtu {needed}`, \
-         or keep `payload_size` to {} and leave `mtu` out",
-        mtu.saturating_sub(PACKET_OVERHEAD)
+         or keep `payload_size` to {max_payload} and leave `mtu` out"
     )]
     InterfaceMtu {
         /// The interface's name.
@@ -146,6 +146,8 @@ pub enum PortError {
         mtu: usize,
         /// The MTU that the configuration needs.
         needed: usize,
+        /// The largest `payload_size` that fits the interface.
+        max_payload: usize,
     },
     /// This Linux interface could not be opened.
     #[error(

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use config::MAX_STREAMS;
+use engine::SideFlow;
 
 /// How many slots there are. One change can give every stream a slot that no flow leads to yet.
 pub const SLOTS: usize = 2 * MAX_STREAMS;
@@ -32,11 +33,18 @@ pub(crate) struct Target {
     pub(crate) worker: u16,
     pub(crate) slot: u16,
     pub(crate) leg: u8,
+    /// Which of a protected stream's other flows this is, if it is not its media.
+    pub(crate) side: Option<SideFlow>,
 }
 
 impl Target {
     /// For the control thread.
-    pub(crate) const RTCP: Self = Self { worker: u16::MAX, slot: 0, leg: 0 };
+    pub(crate) const RTCP: Self = Self { worker: u16::MAX, slot: 0, leg: 0, side: None };
+
+    /// Several streams and the control thread may all want the RTCP that comes to one address.
+    pub(crate) fn is_rtcp(self) -> bool {
+        self == Self::RTCP || matches!(self.side, Some(SideFlow::SenderRtcp(_) | SideFlow::ReceiverRtcp(_)))
+    }
 }
 
 /// Says where the datagrams to one address on one port go.
@@ -50,8 +58,21 @@ pub struct Rule {
 impl Rule {
     /// Sends an input, which arrives on the port with the index `port`, to one leg of a stream.
     pub fn for_input(port: usize, input: &config::Input, stream: StreamSlot, leg: u8) -> Self {
-        let target = Target { worker: stream.worker as u16, slot: stream.slot as u16, leg };
+        let target = Target { worker: stream.worker as u16, slot: stream.slot as u16, leg, side: None };
         Self { port, destination: input.address.0, source: input.source, target }
+    }
+
+    /// Sends a flow to a protected stream, as its parity or as RIST's RTCP.
+    pub fn beside(
+        port: usize,
+        destination: SocketAddrV4,
+        source: Option<Ipv4Addr>,
+        stream: StreamSlot,
+        side: SideFlow,
+    ) -> Self {
+        let target =
+            Target { worker: stream.worker as u16, slot: stream.slot as u16, leg: 0, side: Some(side) };
+        Self { port, destination, source, target }
     }
 
     /// Sends a flow to the control thread, as RTCP.
@@ -127,6 +148,20 @@ impl FlowTable {
         }
     }
 
+    /// The targets of all the rules that match, beginning with the one that [`find`](Self::find) gives.
+    pub(crate) fn find_all(
+        &self,
+        port: usize,
+        destination: SocketAddrV4,
+        source: Ipv4Addr,
+    ) -> impl Iterator<Item = Target> {
+        let key = key(port, destination);
+        let run = (self.home(key)..)
+            .map_while(|at| self.entries.get(usize::from(self.buckets[at % self.buckets.len()])));
+        run.filter(move |it| it.key == key && it.source.is_none_or(|wanted| wanted == source))
+            .map(|it| it.target)
+    }
+
     /// Fibonacci hashing, which spreads the consecutive addresses that facilities use.
     #[inline]
     fn home(&self, key: u64) -> usize {
@@ -148,7 +183,7 @@ mod tests {
     }
 
     fn target(slot: u16, leg: u8) -> Target {
-        Target { worker: slot % 3, slot, leg }
+        Target { worker: slot % 3, slot, leg, side: None }
     }
 
     #[test]

@@ -21,7 +21,7 @@ mod timing;
 mod tx;
 
 pub use channels::{ControlFrame, WorkerChannels};
-pub use commands::Update;
+pub use commands::{StreamChange, Update};
 pub use error::{MemoryAdvice, PortError, SetupError, WorkerError};
 pub use flows::{FlowTable, Rule, SLOTS, StreamSlot};
 pub use meter::Histograms;
@@ -32,4 +32,4 @@ pub use setup::{
     KernelSide, MemoryPlan, OpenPort, PortFacts, Setup, WantedFlow, output_warnings, port_named,
 };
 pub use shared::{ControlPacket, ControlProtocol};
-pub use tx::Destination;
+pub use tx::{Destination, ReturnPath};

@@ -69,12 +69,14 @@ pub(crate) struct TxMeta {
     pub(crate) data_len: u16,
     pub(crate) worker: u16,
     pub(crate) output: u8,
+    /// False for parity, a resend or RTCP, which the stream does not count as its packets.
+    pub(crate) is_media: bool,
 }
 
 impl TxMeta {
     /// A count of packets in the high half, and of their bytes in the low half, so that one atomic holds both.
     pub(crate) fn weight(&self) -> u64 {
-        1 << 32 | u64::from(self.data_len)
+        u64::from(self.is_media) << 32 | u64::from(self.data_len)
     }
 }
 

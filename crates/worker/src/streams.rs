@@ -32,6 +32,11 @@ impl Streams {
             tap.input(mbuf.frame(), now);
         }
         let datagram = Datagram { buffer: Packet(mbuf), payload, source };
-        self.engine.receive_checked(id, target.leg.into(), datagram, integrity, now, &mut self.egress);
+        match target.side {
+            None => {
+                self.engine.receive_checked(id, target.leg.into(), datagram, integrity, now, &mut self.egress)
+            }
+            Some(side) => self.engine.receive_beside(id, side, datagram, integrity, now, &mut self.egress),
+        }
     }
 }

@@ -78,6 +78,14 @@ fn rtp_of(packet: &Mbuf, &(_, udp_port, vlan, sums_udp): &Output, mac: Mac) -> V
     frame[udp.payload].to_vec()
 }
 
+fn change(
+    stream: Option<Box<engine::Stream<xsgate_worker::Packet>>>,
+    outputs: &[Output],
+) -> Box<xsgate_worker::StreamChange> {
+    let none = engine::Protection::new(&engine::ProtectionSettings::new(Vec::new(), Vec::new(), 0));
+    xsgate_worker::StreamChange::new(stream, none, outputs.iter().map(destination).collect(), Box::default())
+}
+
 #[test]
 fn every_packet_leaves_with_the_headers_of_the_outputs_that_the_stream_has_by_then() {
     let config = Config::parse(CONFIG, Path::new("test.toml")).unwrap();
@@ -88,7 +96,7 @@ fn every_packet_leaves_with_the_headers_of_the_outputs_that_the_stream_has_by_th
     let (channels, stream) = (&setup.channels, &config.streams[0]);
     let mut outputs: &[Output] = &[(1, 9, None, false)];
     let state = engine::Stream::new(&stream.settings());
-    channels.set_stream(slot, None, 0, Some(state), outputs.iter().map(destination).collect());
+    channels.set_stream(slot, None, 0, change(Some(state), outputs));
     channels.set_flows(FlowTable::new(&[Rule::for_input(0, &stream.inputs[0], slot, 0)]).into());
     let mut worker = Worker::new(init);
 
@@ -110,7 +118,7 @@ fn every_packet_leaves_with_the_headers_of_the_outputs_that_the_stream_has_by_th
             let change = CHANGES.get(number).filter(|_| step == 750);
             match change.map(|change| &change.0) {
                 Some(Change::Outputs(new)) => {
-                    channels.set_stream(slot, Some(0), 0, None, new.iter().map(destination).collect());
+                    channels.set_stream(slot, Some(0), 0, self::change(None, new));
                 }
                 Some(Change::NextHop) => assert!(channels.set_output(slot, 0, Some(NEXT_HOP))),
                 Some(&Change::BlueLink(up)) => assert!(channels.set_link(2, up)),

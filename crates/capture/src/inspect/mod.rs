@@ -16,10 +16,13 @@ mod video;
 use std::collections::HashMap;
 use std::net::SocketAddrV4;
 
+use engine::FlowProtection;
 use jpegxs::{Boxes, FrameRate};
 use serde::Serialize;
 use wire::{Rtp, Udp};
 
+use crate::link::Opener;
+pub use crate::link::{LinkReport, ParityReport};
 use crate::probe::Packet;
 use crate::segments::Segments;
 use crate::survey::{Selection, Survey};
@@ -64,6 +67,11 @@ pub struct CaptureReport {
     pub warnings: Vec<String>,
     /// The report on each JPEG XS flow.
     pub flows: Vec<FlowReport>,
+    /// The report on each flow that has parity, resends or SRTP. A flow that no key has opened is only here.
+    pub protection: Vec<LinkReport>,
+    /// Why no flow could be inspected, if the capture has only such flows.
+    #[serde(skip)]
+    pub refusal: Option<Error>,
 }
 
 /// What an inspection has found in a file of codestreams.
@@ -95,10 +103,19 @@ pub fn inspect_file(input: &Input, wanted: &[SocketAddrV4]) -> Result<Inspection
 }
 
 pub(crate) fn inspect_capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<CaptureReport, Error> {
-    let (survey, flows) = Survey::of(input, &Selection { flows: wanted.to_vec(), ..Selection::default() })?;
-    let max_held = (MAX_HELD_TOTAL / flows.len()).min(MAX_HELD_PER_FLOW);
-    let index: HashMap<_, _> =
-        flows.iter().enumerate().map(|(at, flow)| (flow.route.destination, at)).collect();
+    let (survey, flows) = Survey::scan(input, &Selection { flows: wanted.to_vec(), ..Selection::default() })?;
+    let mut protection: Vec<_> = survey.locked(wanted).collect();
+    let (flows, refusal) = match flows.map_err(|reason| input.refuse(reason)) {
+        Err(error) if !protection.is_empty() => (Vec::new(), Some(error)),
+        flows => (flows?, None),
+    };
+    protection.extend(flows.iter().filter_map(|flow| flow.links[0].clone()));
+    let max_held = (MAX_HELD_TOTAL / flows.len().max(1)).min(MAX_HELD_PER_FLOW);
+    let index: HashMap<_, _> = flows
+        .iter()
+        .enumerate()
+        .map(|(at, flow)| (flow.route.destination, (at, flow.protection(0))))
+        .collect();
     let formats: Vec<_> = flows.iter().map(|flow| flow.format).collect();
     let mut checks: Vec<_> = flows.into_iter().map(|flow| FlowCheck::new(flow, max_held)).collect();
     let mut counters: Vec<_> = checks.iter().map(|_| PictureCounter::default()).collect();
@@ -117,25 +134,29 @@ pub(crate) fn inspect_capture(input: &Input, wanted: &[SocketAddrV4]) -> Result<
     for (flow, meter) in flows.iter_mut().zip(meters) {
         flow.pacing = meter.map(|meter| meter.finish());
     }
-    let other_packets = survey.packets.saturating_sub(flows.iter().map(|flow| flow.packets).sum());
+    let parity = protection.iter().flat_map(|link| &link.parity).map(|it| it.column_packets + it.row_packets);
+    let other_packets =
+        survey.packets.saturating_sub(flows.iter().map(|flow| flow.packets).chain(parity).sum());
     let Survey { format, packets, warnings, .. } = survey;
-    Ok(CaptureReport { format, packets, other_packets, warnings, flows })
+    Ok(CaptureReport { format, packets, other_packets, warnings, flows, protection, refusal })
 }
 
-/// One pass over the flows in `index`, giving each datagram with its flow's number.
+/// One pass over the flows in `index`, giving each datagram in the clear with its flow's number.
 fn each_datagram(
     input: &Input,
     doing: &'static str,
-    index: &HashMap<SocketAddrV4, usize>,
+    index: &HashMap<SocketAddrV4, (usize, FlowProtection)>,
     mut take: impl FnMut(usize, &Record, &[u8], &Udp),
 ) -> Result<(), Error> {
-    let mut reader = input.capture(doing)?;
+    let (mut reader, mut opener) = (input.capture(doing)?, Opener::new(input.keys.as_ref()));
     while let Some(record) = reader.next_record().map_err(|error| input.unreadable(error))? {
         if let Ok(frame) = record.frame
             && let Ok(udp) = Udp::parse(frame)
-            && let Some(&at) = index.get(&udp.destination)
+            && let Some((at, protection)) = index.get(&udp.destination)
+            && let Some(frame) = opener.unprotect(frame, &udp, protection)
+            && let Ok(udp) = Udp::parse(frame)
         {
-            take(at, &record, frame, &udp);
+            take(*at, &record, frame, &udp);
         }
     }
     Ok(())

@@ -6,7 +6,9 @@ use engine::Mode;
 use jpegxs::FrameRate;
 
 use super::pacing::{PacingReport, Spacing, duration};
-use super::{CaptureReport, CodestreamReport, Finding, FlowReport, Inspection, Place, Video};
+use super::{
+    CaptureReport, CodestreamReport, Finding, FlowReport, Inspection, LinkReport, ParityReport, Place, Video,
+};
 
 impl Display for Inspection {
     fn fmt(&self, out: &mut Formatter<'_>) -> Result {
@@ -24,7 +26,33 @@ fn row(out: &mut Formatter<'_>, label: &str, value: impl Display) -> Result {
 fn capture(out: &mut Formatter<'_>, report: &CaptureReport) -> Result {
     let CaptureReport { format, packets, other_packets, .. } = report;
     writeln!(out, "Capture ({format}): {packets} packets, {other_packets} of them other traffic")?;
-    report.flows.iter().try_for_each(|report| flow(out, report))
+    report.flows.iter().try_for_each(|report| flow(out, report))?;
+    report.protection.iter().try_for_each(|report| link(out, report))
+}
+
+fn link(out: &mut Formatter<'_>, link: &LinkReport) -> Result {
+    writeln!(out, "\nProtection of {}", link.destination)?;
+    match link.srtp {
+        Some("decrypted") => {
+            row(out, "SRTP", format!("decrypted; {} packets are not authentic", link.packets_not_authentic))?
+        }
+        Some(_) => {
+            row(out, "SRTP", "the payload is encrypted; give the key of this flow with --srtp-key-file")?
+        }
+        None => {}
+    }
+    if let Some(ParityReport { format, columns, rows, column_packets, row_packets }) = &link.parity {
+        let packets = format!("{column_packets} column and {row_packets} row packets");
+        row(out, "Parity", format!("ST {format} FEC, {columns} columns and {rows} rows: {packets}"))?;
+    }
+    if link.resends > 0 {
+        row(
+            out,
+            "Resends",
+            format!("{} packets by RIST, which count above as reordered or duplicated", link.resends),
+        )?;
+    }
+    Ok(())
 }
 
 fn flow(out: &mut Formatter<'_>, flow: &FlowReport) -> Result {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::fault::{Fault, refuse};
 use crate::values::file_identity;
-use crate::{Config, Device, Port};
+use crate::{Config, Device, Port, Stream};
 
 /// DPDK empties a file that it records to, so that must not be one that is used for anything else.
 pub(super) fn capture_files(ports: &[Port]) -> Result<(), Fault> {
@@ -36,6 +36,8 @@ pub(super) fn description_files(config: &Config) -> Result<(), Fault> {
         .iter()
         .flat_map(|stream| &stream.inputs)
         .flat_map(|input| &input.sdp)
+        .map(PathBuf::as_path)
+        .chain(config.streams.iter().flat_map(Stream::key_files).map(srtp::Keys::path))
         .map(file_identity)
         .collect();
     let mut written = HashMap::new();

@@ -1,6 +1,7 @@
 //! The checks that involve more than one key, or the machine.
 
 mod files;
+mod protection;
 mod streams;
 
 use std::path::Path;

@@ -1,13 +1,13 @@
 //! Checks each stream's keys against one another, the ports and the other streams.
 
 use std::collections::HashMap;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 
 use engine::Uncarried;
 
 use super::port_of;
 use crate::fault::{Fault, refuse};
-use crate::{Config, Flow, MAX_OUTPUTS, MAX_STREAMS, PACKET_OVERHEAD, Stream};
+use crate::{Config, Flow, MAX_OUTPUTS, MAX_STREAMS, Protection, Stream};
 
 pub(super) fn check(config: &Config) -> Result<(), Fault> {
     if config.streams.len() > MAX_STREAMS {
@@ -31,7 +31,8 @@ fn check_stream<'a>(config: &'a Config, index: usize, flows: &mut Flows<'a>) -> 
     flows.inputs(config, stream)?;
     flows.outputs(config, stream)?;
     rtcp(config, stream)?;
-    settings(stream)
+    settings(stream)?;
+    super::protection::check(stream)
 }
 
 fn settings(stream: &Stream) -> Result<(), Fault> {
@@ -74,16 +75,52 @@ fn rtcp(config: &Config, stream: &Stream) -> Result<(), Fault> {
     Ok(())
 }
 
+/// What a flow carries for a protection, or `None` if it carries media.
+type Purpose = Option<&'static str>;
+
 /// The flows taken so far, with the names of their streams.
 #[derive(Default)]
 struct Flows<'a> {
     received: HashMap<(usize, Flow), Vec<Receiver<'a>>>,
-    sent: HashMap<(usize, Flow, Option<u16>), &'a str>,
+    sent: HashMap<(usize, Flow, Option<u16>), (&'a str, Purpose)>,
 }
 
 struct Receiver<'a> {
     source: Option<Ipv4Addr>,
     stream: &'a str,
+    purpose: Purpose,
+}
+
+/// A flow and those that its protection needs beside it, each with its purpose.
+fn with_side_flows(media: Flow, protection: &Protection) -> Vec<(Flow, Purpose)> {
+    let parity = protection.parity_flows().filter(|_| !protection.is_described).map(|flow| (flow, "parity"));
+    let rtcp =
+        protection.flow.rist.then(|| (SocketAddrV4::new(*media.0.ip(), media.0.port() + 1), "RIST's RTCP"));
+    [(media, None)]
+        .into_iter()
+        .chain(parity.chain(rtcp).map(|(flow, purpose)| (Flow(flow), Some(purpose))))
+        .collect()
+}
+
+/// Says that a flow is in use already.
+fn clash(key: &str, verb: &str, flow: Flow, port: &str, other: &str, purposes: [Purpose; 2]) -> Fault {
+    let (side, fix) = match (verb, purposes) {
+        ("receives", [None, None]) => ("input", " or `source`, or give one stream several outputs"),
+        ("receives", _) => ("input", ""),
+        _ => ("output", ""),
+    };
+    let message = match purposes.into_iter().flatten().next() {
+        None => format!(
+            "stream `{other}` {verb} {} on port `{port}` too; give each {side} its own address{fix}",
+            flow.0
+        ),
+        Some(purpose) => format!(
+            "stream `{other}` {verb} {} on port `{port}` too, and {purpose} needs that; keep the UDP ports of protected \
+             flows 6 apart",
+            flow.0
+        ),
+    };
+    Fault::new(format!("{key}.address"), message).clashing_with(other)
 }
 
 impl<'a> Flows<'a> {
@@ -103,17 +140,21 @@ impl<'a> Flows<'a> {
             if !input.enabled {
                 continue;
             }
-            let receivers = self.received.entry((port, input.address)).or_default();
-            let overlaps = |other: &&Receiver| other.source.zip(input.source).is_none_or(|(a, b)| a == b);
-            if let Some(other) = receivers.iter().find(overlaps) {
-                let message = format!(
-                    "stream `{}` receives {} on port `{}` too; give each input its own address or `source`, \
-                     or give one stream several outputs",
-                    other.stream, input.address.0, input.port
-                );
-                return Err(Fault::new(format!("{key}.address"), message).clashing_with(other.stream));
+            for (flow, purpose) in with_side_flows(input.address, &input.protection) {
+                let receivers = self.received.entry((port, flow)).or_default();
+                let overlaps = |other: &&Receiver| other.source.zip(input.source).is_none_or(|(a, b)| a == b);
+                if let Some(other) = receivers.iter().find(overlaps) {
+                    return Err(clash(
+                        &key,
+                        "receives",
+                        flow,
+                        &input.port,
+                        other.stream,
+                        [purpose, other.purpose],
+                    ));
+                }
+                receivers.push(Receiver { source: input.source, stream: &stream.name, purpose });
             }
-            receivers.push(Receiver { source: input.source, stream: &stream.name });
         }
         Ok(())
     }
@@ -122,26 +163,32 @@ impl<'a> Flows<'a> {
         if !(1..=MAX_OUTPUTS).contains(&stream.outputs.len()) {
             refuse!("output", "a stream needs 1 to {MAX_OUTPUTS} outputs");
         }
-        for (number, output) in stream.outputs.iter().enumerate() {
+        for (number, (output, protection)) in stream.protected_outputs().enumerate() {
             let key = format!("output.{number}");
             let port = port_of(config, &key, &output.port)?;
-            if output.enabled
-                && let Some(other) = self.sent.insert((port, output.address, output.vlan), &stream.name)
+            for (flow, purpose) in
+                with_side_flows(output.address, protection).into_iter().filter(|_| output.enabled)
             {
-                let message = format!(
-                    "stream `{other}` sends to {} on port `{}` too; give each output its own address",
-                    output.address.0, output.port
-                );
-                return Err(Fault::new(format!("{key}.address"), message).clashing_with(other));
+                if let Some((other, its)) =
+                    self.sent.insert((port, flow, output.vlan), (&stream.name, purpose))
+                {
+                    return Err(clash(&key, "sends to", flow, &output.port, other, [purpose, its]));
+                }
             }
-            if let Some(mtu) = config.ports[port].known_mtu().filter(|&mtu| mtu < stream.needed_mtu()) {
+            if protection.flow.rist && output.source_port == Some(u16::MAX) {
+                refuse!(
+                    "{key}.source_port",
+                    "RIST's requests come to the UDP port after this; use a lower one"
+                );
+            }
+            let needed = stream.needed_mtu_on(&output.port);
+            if let Some(mtu) = config.ports[port].known_mtu().filter(|&mtu| mtu < needed) {
                 refuse!(
                     "payload_size",
-                    "packets of {} bytes exceed the MTU of port `{}`, {mtu}; set `payload_size` to {} or less, \
+                    "packets of {needed} bytes exceed the MTU of port `{}`, {mtu}; set `payload_size` to {} or less, \
                      or raise the port's `mtu`",
-                    stream.needed_mtu(),
                     output.port,
-                    mtu - PACKET_OVERHEAD
+                    stream.max_payload_on(&output.port, mtu)
                 );
             }
         }

@@ -8,6 +8,31 @@ const form = byId("form");
 /** @type {{ports: string[], taken: string[], done: (name: string) => void}} */
 let session;
 
+/** The fields for a flow's `fec`, `rist` and `srtp_key_file`. @param {"input" | "output"} side @param {Record<string, any>} flow */
+function protectionFields(side, { fec, rist, srtp_key_file: keyFile }) {
+  const choices = [["no FEC", ""], ["ST 2022-5", "2022-5"], ["ST 2022-1", "2022-1"]];
+  const format = element("select", { className: "fec", ariaLabel: "FEC" }, ...choices.map(([text, value]) => new Option(text, value)));
+  format.value = fec && fec.enabled !== false ? (fec.format ?? "2022-5") : "";
+  const [columns, rows] = ["columns", "rows"].map((key) =>
+    element("input", { className: key, type: "number", min: 1, ariaLabel: key, placeholder: `10 ${key}`, value: fec?.[key] ?? "" }));
+  const rowParity = element("input", { className: "row_parity", type: "checkbox", checked: fec?.row_parity ?? side === "input" });
+  const resends = element("input", { className: "rist", type: "checkbox", checked: Boolean(rist) });
+  const key = element("input", { className: "srtp_key_file", ariaLabel: "SRTP key file", placeholder: "SRTP key file", value: keyFile ?? "" });
+  const matrix = [columns, rows, element("label", {}, rowParity, " row parity")];
+  (format.onchange = () => matrix.forEach((field) => (field.hidden = !format.value)))();
+  const size = (/** @type {HTMLInputElement} */ field) => Number(field.value) || undefined;
+  const row_parity = () => (rowParity.checked === (side === "input") ? undefined : rowParity.checked);
+  const table = () => ({ ...fec, enabled: undefined, format: format.value, columns: size(columns), rows: size(rows), row_parity: row_parity() });
+  return {
+    line: element("div", { className: "protection" }, format, ...matrix, element("label", {}, resends, " RIST"), key),
+    read: () => ({
+      fec: format.value ? table() : fec && { ...fec, enabled: false },
+      rist: resends.checked || undefined,
+      srtp_key_file: key.value || undefined,
+    }),
+  };
+}
+
 /** @param {"input" | "output"} side @param {Record<string, any>} flow */
 function addFlow(side, flow) {
   if (byId(side).children.length >= MOST[side]) return;
@@ -18,8 +43,13 @@ function addFlow(side, flow) {
   const fields = { port, address: text("address", "239.1.1.1:5004") };
   if (side === "input") fields.source = text("source", "from any source");
   const remove = element("button", { type: "button", ariaLabel: "Remove", onclick: () => row.remove() }, "✕");
-  const row = element("div", { className: "flow" }, ...Object.values(fields), remove);
-  row.read = () => ({ ...flow, ...Object.fromEntries(Object.entries(fields).map(([key, field]) => [key, field.value || undefined])) });
+  const protection = protectionFields(side, flow);
+  const row = element("div", { className: "flow" }, ...Object.values(fields), remove, protection.line);
+  row.read = () => ({
+    ...flow,
+    ...Object.fromEntries(Object.entries(fields).map(([key, field]) => [key, field.value || undefined])),
+    ...protection.read(),
+  });
   byId(side).append(row);
 }
 

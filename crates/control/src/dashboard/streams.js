@@ -4,7 +4,7 @@ import { openEditor } from "./editor.js";
 import { POINTS, draw } from "./graph.js";
 import { byId, change, element, setText, streamPath } from "./page.js";
 
-const GRAVE = ["no_signal", "loss", "tdc_chain_broken", "output_blocked", "link_down", "worker_stalled"];
+const GRAVE = ["no_signal", "loss", "tdc_chain_broken", "output_blocked", "not_authentic", "link_down", "worker_stalled"];
 const spaced = (/** @type {string} */ name) => name.replaceAll("_", " ");
 const count = (/** @type {number} */ number) => Math.round(number).toLocaleString("en");
 const megabits = (/** @type {number} */ bits) => (bits / 1e6).toFixed(1);
@@ -90,7 +90,7 @@ async function showDetail() {
     draw(byId(id), history[id], colour, words);
     setText(byId(`${id}-now`), words(read(stream)));
   }
-  const isNews = (/** @type {string} */ key) => /^dropped_|^packets_(late|early|reordered)|^restarts/.test(key) && stream[key] > 0;
+  const isNews = (/** @type {string} */ key) => /^dropped_|^packets_(late|early|reordered|repaired|resent)|^restarts/.test(key) && stream[key] > 0;
   const lines = ["pictures_ok", "pictures_damaged", ...Object.keys(stream).filter(isNews)].map((key) => [spaced(key), count(stream[key])]);
   if (stream.legs.length > 1) {
     lines.push(["lost on each leg", stream.legs.map((/** @type {any} */ leg) => count(leg.packets_lost)).join(" / ")]);

@@ -82,7 +82,9 @@ fn streams(out: &mut Vec<MetricFamily>, report: &Report) {
         stream.status.chains.iter().map(|it| it.breaks).sum()
     });
     group.metric((GAUGE, "alarm", "Whether an alarm is raised"), Some("alarm"), |stream| {
-        AlarmKind::OF_STREAMS.map(|alarm| (alarm.name(), flag(stream.alarms.contains(&alarm))))
+        Vec::from_iter(
+            AlarmKind::FOR_STREAMS.iter().map(|alarm| (alarm.name(), flag(stream.alarms.contains(alarm)))),
+        )
     });
 }
 
@@ -102,7 +104,19 @@ fn legs_and_outputs(out: &mut Vec<MetricFamily>, report: &Report) {
     group.counter("packets_lost", "Packets missing, whether or not the other leg had them", |leg| {
         leg.packets_lost
     });
-    group.drops(|leg| [("bad_checksum", leg.dropped_bad_checksum)]);
+    group.drops(|leg| {
+        [
+            ("bad_checksum", leg.dropped_bad_checksum),
+            ("not_authentic", leg.dropped_not_authentic),
+            ("replayed", leg.dropped_replayed),
+        ]
+    });
+    group.gauge("round_trip_seconds", "The round trip to the sender, by RIST", |leg| {
+        leg.round_trip_ns.map(|nanos| seconds(nanos as i64))
+    });
+    group.gauge("window_needed_seconds", "How long parity or resends need to repair a loss", |leg| {
+        leg.window_needed_ns.map(|nanos| seconds(nanos as i64))
+    });
     group.gauge("jitter_seconds", "Jitter between pictures, by RFC 3550", |leg| {
         f64::from(leg.jitter_ticks) / 90e3
     });

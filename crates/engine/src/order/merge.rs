@@ -93,7 +93,8 @@ impl<B: Buffer> Order<B> {
                 0
             }
         });
-        Some(by_leg.fold(packet.arrived + self.window, Nanos::max))
+        let parity_wait = if self.ring.is_open() && position.index > next { self.parity_wait } else { 0 };
+        Some(by_leg.fold(packet.arrived + self.window.max(parity_wait), Nanos::max))
     }
 
     /// Delivers or drops the first packet. Returns whether there was one.

@@ -15,6 +15,7 @@ mod fingerprints;
 mod merge;
 mod prediction;
 mod probation;
+mod repair;
 mod resequencer;
 mod ring;
 mod sort;
@@ -103,6 +104,8 @@ pub(crate) struct Order<B> {
     last_jump: Option<Jump>,
     /// The input is a file, which has no pauses.
     is_replay: bool,
+    /// How long parity takes to fill a hole. A hole is waited for this long, if that is longer than the window.
+    pub(crate) parity_wait: Nanos,
 }
 
 impl<B: Buffer> Order<B> {
@@ -122,6 +125,7 @@ impl<B: Buffer> Order<B> {
             probation: [0, 1].map(|leg| Probation::new(settings, leg)),
             last_jump: None,
             is_replay: false,
+            parity_wait: 0,
         }
     }
 

@@ -73,6 +73,11 @@ impl<B> Ring<B> {
         self.search(index).ok().map(|at| &self.held[at])
     }
 
+    /// The packets that wait at this index and after it.
+    pub(super) fn from(&self, index: u64) -> impl Iterator<Item = &Held<B>> {
+        self.held.range(self.search(index).unwrap_or_else(|at| at)..)
+    }
+
     /// How a packet compares with the stream at an index before `next`, unless that is too long ago.
     #[inline]
     pub(super) fn recall(&self, &Position { index, ref label }: &Position) -> Option<Likeness> {

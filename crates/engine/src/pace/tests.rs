@@ -361,7 +361,10 @@ impl Bench {
 
     fn at<T>(&mut self, time: i64, work: impl FnOnce(&mut Pacer<Vec<u8>>, &mut Step<'_, Port>) -> T) -> T {
         let now = (START + time) as Nanos;
-        work(&mut self.pacer, &mut Step::new(&mut self.port, &mut self.counters, StreamId(0), now, 0, false))
+        work(
+            &mut self.pacer,
+            &mut Step::new(&mut self.port, &mut self.counters, &mut None, StreamId(0), now, 0, false),
+        )
     }
 
     /// A picture of `packets`, all at once, of which `forecast` were expected.

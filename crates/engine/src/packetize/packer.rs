@@ -72,7 +72,8 @@ impl Packer {
         cutter.begin_picture(self.first_timestamp.wrapping_add(ticks as u32), field, number as u16);
 
         let mut counters = Counters::default();
-        let step = &mut Step::new(buffers, &mut counters, StreamId(0), 0, 0, false);
+        let unprotected = &mut None;
+        let step = &mut Step::new(buffers, &mut counters, unprotected, StreamId(0), 0, 0, false);
         let slices = if self.framing.needs_slices() { &layout.slices[..] } else { &[] };
         let mut written = 0;
         for (index, &start) in (0..).zip(slices) {

@@ -1,5 +1,6 @@
 //! One stream: its stages, side by side.
 
+mod protection;
 mod wiring;
 
 use std::net::Ipv4Addr;
@@ -7,6 +8,7 @@ use std::ops::Range;
 
 use wire::{Integrity, PAYLOAD_HEADER};
 
+pub use self::protection::Protection;
 use self::wiring::{Delivery, Depacketize};
 use crate::depacketize::Depacketizer;
 use crate::format::{Opaque, Passthrough, Reader};
@@ -16,20 +18,27 @@ use crate::pace::Pacer;
 use crate::packet::{Packet, PictureKey};
 use crate::packetize::Packetizer;
 use crate::policer::Policer;
+use crate::protect::Protect;
+use crate::recover::Recover;
 use crate::step::Step;
 use crate::unshuffle::Unshuffle;
 use crate::verify::{Received, Verify};
 use crate::{
-    Buffer, Counters, Datagram, Format, Io, LegStatus, Mode, Nanos, OneOrTwo, Settings, Status, rarely,
+    Buffer, Counters, Datagram, Format, Io, LegStatus, Mode, Nanos, OneOrTwo, RtpState, Settings, Status,
+    rarely,
 };
 
 // Here and in the stages, the fields that every packet needs come first, so that they share cache lines.
 /// One stream, with all its stages and counters. An [`Engine`](crate::Engine) drives it.
 #[repr(C, align(64))]
 pub struct Stream<B> {
+    /// The stream holds packets or has timers. That is always so if it is protected.
     pub(crate) holding: bool,
+    /// Whether it has `stages.recover`.
+    pub(crate) recovers: bool,
+    pub(crate) borrowed: u32,
     pub(crate) share: usize,
-    pub(crate) borrowed: usize,
+    pub(crate) protect: Option<Box<Protect<B>>>,
     pub(crate) counters: Counters,
     pub(crate) cap: usize,
     pub(crate) stages: Stages<B>,
@@ -56,6 +65,7 @@ pub(crate) struct Stages<B> {
     unshuffle: Unshuffle<B>,
     /// Takes the place of unshuffling, the depacketizer and the packetizer.
     passthrough: Option<Passthrough>,
+    recover: Option<Box<Recover<B>>>,
     input: Input,
     pub(crate) slow_path_packets: u64,
 }
@@ -75,11 +85,14 @@ impl<B: Buffer> Stream<B> {
                 depacketizer: Depacketizer::new(settings),
                 packetizer: Packetizer::new(settings),
                 pacer: Pacer::new(settings),
+                recover: None,
                 input: Input::Open,
                 slow_path_packets: 0,
             },
             counters: Counters::default(),
             holding: false,
+            recovers: false,
+            protect: None,
             share: settings.share.min(settings.cap),
             cap: settings.cap,
             borrowed: 0,
@@ -93,13 +106,25 @@ impl<B: Buffer> Stream<B> {
         self.stages.pacer.expect_replay();
     }
 
-    pub(crate) fn inherit_from(&mut self, old: &Self) {
+    pub(crate) fn inherit_from(&mut self, old: &mut Self) {
         self.counters = old.counters;
+        // The protection goes with the stream, so that no packet can leave in the clear by mistake.
+        (self.protect, self.stages.recover) = (old.protect.take(), old.stages.recover.take());
+        self.recovers = old.recovers;
+        self.holding = self.is_protected();
         let (new, old) = (&mut self.stages, &old.stages);
         new.verify.inherit_from(&old.verify);
         new.order.inherit_from(&old.order);
         let output_runs_on = new.packetizer.inherit_from(&old.packetizer);
         new.depacketizer.inherit_from(&old.depacketizer, output_runs_on);
+    }
+
+    pub(crate) fn is_protected(&self) -> bool {
+        self.recovers || self.protect.is_some()
+    }
+
+    pub(crate) fn held(&self) -> usize {
+        self.stages.held() + self.protect.as_ref().map_or(0, |protect| protect.held())
     }
 
     /// Starts loading the fields that ordering needs, and those that point to other memory.
@@ -132,22 +157,31 @@ impl<B: Buffer> Stream<B> {
 
     /// Returns the stream's counters and present state.
     pub fn status(&self) -> Status {
-        let Stages { verify, order, passthrough, depacketizer, packetizer, pacer, .. } = &self.stages;
+        let Stages { verify, recover, order, passthrough, depacketizer, packetizer, pacer, .. } =
+            &self.stages;
         let (picture_bytes, picture_packets) = packetizer.picture_size();
         let format = depacketizer.format().map(|format| Format { picture_bytes, picture_packets, ..format });
         let interlaced = format.is_some_and(|format| format.interlaced);
-        let leg =
-            |leg: usize| LegStatus { dropped_bad_checksum: verify.dropped(leg), ..order.leg_status(leg) };
+        let leg = |leg: usize| {
+            let status = LegStatus { dropped_bad_checksum: verify.dropped(leg), ..order.leg_status(leg) };
+            recover.as_ref().map_or(status, |recover| recover.leg_status(leg, status))
+        };
+        let rtp =
+            passthrough.as_ref().map_or_else(|| packetizer.rtp_state(), |passthrough| passthrough.state);
+        let as_sent = |rtp: RtpState| RtpState {
+            ssrc: self.protect.as_ref().map_or(rtp.ssrc, |protect| protect.ssrc_for(rtp.ssrc)),
+            ..rtp
+        };
         Status {
             frame_buffers: 1 + u8::from(interlaced),
             counters: self.counters,
-            buffers_held: self.stages.held(),
+            buffers_held: self.held(),
             legs: OneOrTwo::new([0, 1].map(leg), order.is_paired()),
             skew_ns: order.skew(),
             chains: OneOrTwo::new(depacketizer.chains(), interlaced),
             format,
             input_ssrc: order.ssrc(),
-            rtp: passthrough.as_ref().map_or_else(|| packetizer.rtp_state(), |passthrough| passthrough.state),
+            rtp: rtp.map(as_sent),
             schedule: pacer.schedule(),
         }
     }
@@ -162,8 +196,19 @@ impl<B: Buffer> Stages<B> {
         integrity: Integrity,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        let leg = leg.min(1);
         step.counters.packets_in += 1;
+        self.forward(leg.min(1), datagram, Some(integrity), step);
+    }
+
+    /// Takes a packet in the clear. It has no `integrity` if its checksums have been verified already.
+    #[inline(always)]
+    fn forward(
+        &mut self,
+        leg: usize,
+        datagram: Datagram<B>,
+        integrity: Option<Integrity>,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
         if self.policer.as_mut().is_some_and(|policer| !policer.admits(leg, datagram.payload.len(), step.now))
         {
             step.counters.dropped_over_rate += 1;
@@ -172,7 +217,7 @@ impl<B: Buffer> Stages<B> {
         let Datagram { buffer, payload, source } = datagram;
         // Nearly every packet is in order and from the middle of a picture. The stages do the same for
         // it here as in `receive_any`, but without making a `Packet` that could be held.
-        if self.verify.passes(integrity)
+        if integrity.is_none_or(|integrity| self.verify.passes(integrity))
             && payload.start <= payload.end
             && payload.end <= buffer.frame().len().min(u16::MAX.into())
             && let Some(headers) = Headers::read(&buffer.frame()[payload.clone()])
@@ -228,7 +273,7 @@ impl<B: Buffer> Stages<B> {
         buffer: B,
         payload: Range<usize>,
         source: Ipv4Addr,
-        integrity: Integrity,
+        integrity: Option<Integrity>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
         self.slow_path_packets += 1;
@@ -239,7 +284,7 @@ impl<B: Buffer> Stages<B> {
         }
         let mut packet =
             Some(Received { datagram: Datagram { buffer, payload, source }, leg, arrived: step.now });
-        if !self.verify.passes(integrity) {
+        if let Some(integrity) = integrity.filter(|&integrity| !self.verify.passes(integrity)) {
             packet = packet.and_then(|packet| self.verify.receive(packet, integrity, step));
             self.release_verified(step.now, step);
         }
@@ -248,26 +293,48 @@ impl<B: Buffer> Stages<B> {
 
     fn release_verified(&mut self, now: Nanos, step: &mut Step<'_, impl Io<Buffer = B>>) {
         while let Some(packet) = self.verify.release(now) {
-            self.receive_verified(packet, step);
+            self.pass_verified(packet, step);
+        }
+    }
+
+    /// Takes a packet that verification has held.
+    fn pass_verified(&mut self, packet: Received<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        match self.recover {
+            Some(_) => self.recover(packet.leg, packet.datagram, step),
+            None => self.receive_verified(packet, step),
         }
     }
 
     #[inline(never)]
     fn receive_verified(&mut self, received: Received<B>, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        let Some(packet) = self.read(received, step) else { return };
+        let (order, mut out) = self.wire(step);
+        order.receive(packet, &mut out);
+        step.holding |= self.order.held() > 0;
+        self.predict();
+    }
+
+    #[inline(always)]
+    fn read(&mut self, received: Received<B>, step: &mut Step<'_, impl Io<Buffer = B>>) -> Option<Packet<B>> {
         let Received { datagram, leg, arrived } = received;
         let mut packet = match Packet::parse(datagram, leg as u8, self.reader.is_opaque(), arrived) {
             Ok(packet) => packet,
             Err(buffer) => {
                 step.counters.dropped_not_rtp += 1;
-                return step.io.release(buffer);
+                step.io.release(buffer);
+                return None;
             }
         };
         if !self.reader.read(&mut packet) {
-            return step.discard(packet, |counters| &mut counters.dropped_other_format);
+            step.discard(packet, |counters| &mut counters.dropped_other_format);
+            return None;
         }
-        let (order, mut out) = self.wire(step);
-        order.receive(packet, &mut out);
-        step.holding |= self.order.held() > 0;
+        Some(packet)
+    }
+
+    /// Lets the next packet take the fast path, if every stage can.
+    #[inline(always)]
+    fn predict(&mut self) {
         let Self { order, reader, unshuffle, depacketizer, .. } = self;
         if reader.is_opaque() {
             order.predict(|_, _| true);
@@ -311,6 +378,7 @@ impl<B: Buffer> Stages<B> {
     #[inline(always)]
     pub(crate) fn held(&self) -> usize {
         self.verify.held()
+            + self.recover.as_ref().map_or(0, |recover| recover.held())
             + self.order.held()
             + self.unshuffle.held()
             + self.depacketizer.held()
@@ -319,11 +387,16 @@ impl<B: Buffer> Stages<B> {
 
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Nanos> {
-        [self.verify.deadline(), self.order.deadline(), self.unshuffle.deadline()].into_iter().flatten().min()
+        let recover = self.recover.as_ref().and_then(|recover| recover.deadline());
+        [self.verify.deadline(), recover, self.order.deadline(), self.unshuffle.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         self.release_verified(step.now, step);
+        self.expire_recovery(step);
         let (order, mut delivery) = self.wire(step);
         order.expire(delivery.step.now, &mut delivery);
         delivery.unshuffle.expire(&mut delivery.out, delivery.step);
@@ -342,6 +415,7 @@ impl<B: Buffer> Stages<B> {
 
     pub(crate) fn end_input(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         self.release_verified(Nanos::MAX, step);
+        self.end_recovery(step);
         let (order, mut delivery) = self.wire(step);
         order.end_input(&mut delivery);
         delivery.unshuffle.finish(&mut delivery.out, delivery.step);
@@ -358,12 +432,17 @@ impl<B: Buffer> Stages<B> {
     /// Frees at least one held packet, in the way that harms the video least.
     #[cold]
     pub(crate) fn release_buffers(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
-        if self.pacer.send_early(step) {
+        if self.recover.as_mut().is_some_and(|recover| recover.release_spare(step.io))
+            || self.pacer.send_early(step)
+        {
             return;
         }
         step.counters.buffer_limit_hits += 1;
+        if self.recover.as_mut().is_some_and(|recover| recover.release_buffer(step.io)) {
+            return;
+        }
         if let Some(packet) = self.verify.release(Nanos::MAX) {
-            return self.receive_verified(packet, step);
+            return self.pass_verified(packet, step);
         }
         let (order, mut delivery) = self.wire(step);
         if !order.release_buffers(&mut delivery)

@@ -12,6 +12,7 @@ mod loss;
 mod pacing;
 mod pair;
 mod passthrough;
+mod protection;
 mod restart;
 mod schedule;
 mod sender;

@@ -3,7 +3,7 @@
 use engine::{Mode, Settings};
 
 use super::guarantee::{
-    PICTURE_8K_BUFFERS, RATE_8K, full_share, guarantee, held, held_with_margin, two_pictures,
+    Holding, PICTURE_8K_BUFFERS, RATE_8K, full_share, guarantee, held, held_with_margin, two_pictures,
 };
 use super::quota::BufferQuota;
 use crate::load::RATE_HD;
@@ -30,12 +30,12 @@ pub struct PoolDemand {
 impl PoolDemand {
     /// `own` are the worker's streams. `received` are the streams of other workers whose input it receives, since
     /// their packets wait in its buffers. The demand is never below `min_total`.
-    pub fn new(own: &[Settings], received: &[Settings], is_listening: bool, min_total: usize) -> Self {
-        let share = |stream: &Settings| full_share(own.len()).max(held_with_margin(stream));
+    pub fn new(own: &[Holding], received: &[Holding], is_listening: bool, min_total: usize) -> Self {
+        let share = |stream: &Holding| full_share(own.len()).max(held_with_margin(stream));
         let shares = own.iter().map(share).sum();
 
         // A worker with no stream yet is sized for one.
-        let later = Settings::new(Mode::Slice, 1);
+        let later = Holding::from(Settings::new(Mode::Slice, 1));
         let all = || own.iter().chain(received).chain([&later]);
         let pictures = all().map(two_pictures).max().unwrap_or(0);
         let one_at_8k = all().map(|stream| held(stream, RATE_8K)).max().unwrap_or(0);

@@ -25,30 +25,71 @@ const FULL_SHARE: usize = 2048;
 /// So many streams on a worker get a full share. More streams divide the same buffers.
 const FULL_SHARES: usize = 64;
 
+/// An output keeps no more packets than this for resending.
+const MAX_KEPT: usize = 1 << 15;
+
+/// What decides how many buffers a stream holds.
+#[derive(Clone, Debug)]
+pub struct Holding {
+    pub(super) settings: Settings,
+    /// How many sets of outputs keep their packets for resending, and for how long.
+    histories: usize,
+    rist_buffer: Nanos,
+    /// The packets that its inputs and outputs hold for their parity.
+    parity: usize,
+}
+
+impl From<Settings> for Holding {
+    fn from(settings: Settings) -> Self {
+        Self { settings, histories: 0, rist_buffer: 0, parity: 0 }
+    }
+}
+
+impl From<&config::Stream> for Holding {
+    fn from(stream: &config::Stream) -> Self {
+        let protection = stream.protection_settings();
+        // Outputs with the same protection share their packets.
+        let outputs = protection.outputs.iter().enumerate();
+        let distinct = outputs.filter(|&(at, flow)| !protection.outputs[..at].contains(flow)).map(|it| it.1);
+        Self {
+            settings: stream.settings(),
+            histories: distinct.clone().filter(|flow| flow.rist).count(),
+            rist_buffer: protection.rist_buffer,
+            parity: protection.inputs.iter().chain(distinct).map(|flow| flow.parity_buffers()).sum(),
+        }
+    }
+}
+
 /// The buffers that a stream is guaranteed: rate × hold time ÷ payload size, plus a margin.
 ///
 /// - The rate is `max_rate`, or 400 Mb/s without one.
 /// - The hold time is `reorder_window`, plus `delay` if the stream is paced or passthrough.
 /// - The payload size is `payload_size`, but at most 1200 bytes.
 /// - The margin is 20 ms at `max_rate`, and raises no guarantee above 32,768. Without `max_rate` there is none.
-pub fn guarantee(stream: &Settings) -> usize {
+/// - Protection adds the packets of `rist_buffer` for RIST on the outputs, and about two matrices for each parity.
+pub fn guarantee(stream: &Holding) -> usize {
     held(stream, RATE_HD).max(held_with_margin(stream))
 }
 
 /// The buffers that a stream holds at its `max_rate`, or at `assumed_rate` if it has none.
-pub(super) fn held(stream: &Settings, assumed_rate: u64) -> usize {
-    buffers_in(stream, stream.max_rate.unwrap_or(assumed_rate), hold_time(stream))
+pub(super) fn held(stream: &Holding, assumed_rate: u64) -> usize {
+    let rate = stream.settings.max_rate.unwrap_or(assumed_rate);
+    buffers_in(stream, rate, hold_time(&stream.settings)) + for_protection(stream, rate)
 }
 
 /// The buffers for the hold time and the margin, or 0 for a stream with no `max_rate`.
-pub(super) fn held_with_margin(stream: &Settings) -> usize {
-    stream
-        .max_rate
-        .map_or(0, |rate| buffers_in(stream, rate, hold_time(stream) + MARGIN).min(MAX_WITH_MARGIN))
+pub(super) fn held_with_margin(stream: &Holding) -> usize {
+    let Some(rate) = stream.settings.max_rate else { return 0 };
+    buffers_in(stream, rate, hold_time(&stream.settings) + MARGIN).min(MAX_WITH_MARGIN)
+        + for_protection(stream, rate)
+}
+
+fn for_protection(stream: &Holding, rate: u64) -> usize {
+    stream.histories * buffers_in(stream, rate, stream.rist_buffer).min(MAX_KEPT) + stream.parity
 }
 
 /// The buffers that two 8K pictures take in this stream's packets.
-pub(super) fn two_pictures(stream: &Settings) -> usize {
+pub(super) fn two_pictures(stream: &Holding) -> usize {
     buffers_for(stream, 2 * PICTURE_8K).min(MAX_PICTURE_BUFFERS)
 }
 
@@ -62,11 +103,11 @@ fn hold_time(stream: &Settings) -> Nanos {
     stream.reorder_window + if is_delayed { stream.delay } else { 0 }
 }
 
-fn buffers_in(stream: &Settings, rate: u64, time: Nanos) -> usize {
+fn buffers_in(stream: &Holding, rate: u64, time: Nanos) -> usize {
     let bytes = u128::from(rate) * u128::from(time) / 8_000_000_000;
     buffers_for(stream, bytes as usize).min(MAX_HELD)
 }
 
-fn buffers_for(stream: &Settings, bytes: usize) -> usize {
-    bytes.div_ceil(stream.payload_size.min(SMALL_PAYLOAD))
+fn buffers_for(stream: &Holding, bytes: usize) -> usize {
+    bytes.div_ceil(stream.settings.payload_size.min(SMALL_PAYLOAD))
 }

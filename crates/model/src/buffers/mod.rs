@@ -10,5 +10,5 @@ mod quota;
 mod tests;
 
 pub use demand::PoolDemand;
-pub use guarantee::guarantee;
+pub use guarantee::{Holding, guarantee};
 pub use quota::{Allocation, BufferQuota, report_capacity};

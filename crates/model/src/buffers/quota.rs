@@ -3,7 +3,7 @@
 use config::{MAX_STREAMS, Stream};
 use engine::{Mode, Pacing, Settings};
 
-use super::guarantee::{PICTURE_8K_BUFFERS, RATE_8K, full_share, guarantee, held, two_pictures};
+use super::guarantee::{Holding, PICTURE_8K_BUFFERS, RATE_8K, full_share, guarantee, held, two_pictures};
 use crate::error::AdmissionError;
 use crate::load::{RATE_HD, WorkerLoads};
 use crate::report::WorkerReport;
@@ -50,7 +50,7 @@ impl BufferQuota {
     }
 
     /// Checks that the guarantees of `streams` fit. An error has the index of the first stream that does not.
-    pub fn admit(&self, streams: &[Settings]) -> Result<(), (usize, AdmissionError)> {
+    pub fn admit(&self, streams: &[Holding]) -> Result<(), (usize, AdmissionError)> {
         let (mut all, mut large) = (0, 0);
         for (index, needed) in streams.iter().map(guarantee).enumerate() {
             large += if_large(needed);
@@ -67,7 +67,7 @@ impl BufferQuota {
 
     /// Divides the buffers among a worker's streams. Large guarantees are served first, and then small ones. Next, a
     /// second 8K picture is left shared. What remains raises each stream towards a full share.
-    pub fn allocate(&self, streams: &[Settings]) -> Allocation {
+    pub fn allocate(&self, streams: &[Holding]) -> Allocation {
         let (guarantees, mut left) = (Vec::from_iter(streams.iter().map(guarantee)), self.limit());
         let each = || guarantees.iter().copied();
         let large = grant(&mut left, each().map(if_large));
@@ -81,8 +81,8 @@ impl BufferQuota {
     }
 
     /// The most buffers that a stream may hold, with those that it borrows.
-    pub fn cap(&self, stream: &Settings) -> usize {
-        stream.cap.max(two_pictures(stream) + held(stream, RATE_8K)).min(self.total)
+    pub fn cap(&self, stream: &Holding) -> usize {
+        stream.settings.cap.max(two_pictures(stream) + held(stream, RATE_8K)).min(self.total)
     }
 }
 
@@ -98,13 +98,13 @@ pub fn report_capacity(
     reports.iter_mut().for_each(|report| report.mbufs_guaranteed = 0);
     for (stream, &worker) in streams.iter().zip(workers) {
         loads.add(worker, stream);
-        reports[worker].mbufs_guaranteed += guarantee(&stream.settings());
+        reports[worker].mbufs_guaranteed += guarantee(&stream.into());
     }
     for (report, quota) in reports.iter_mut().zip(quotas) {
         (report.mbufs_free, report.more_streams) = (quota.limit().saturating_sub(report.mbufs_guaranteed), 0);
     }
     // New streams go to workers by load, so the first worker to fill up ends the count.
-    let needed = guarantee(&Settings { pacing: Pacing::Narrow, ..Settings::new(Mode::Slice, 1) });
+    let needed = guarantee(&Settings { pacing: Pacing::Narrow, ..Settings::new(Mode::Slice, 1) }.into());
     for _ in streams.len()..MAX_STREAMS {
         let worker = loads.least_loaded();
         if (reports[worker].more_streams + 1) * needed > reports[worker].mbufs_free {

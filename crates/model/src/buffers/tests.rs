@@ -3,18 +3,19 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::guarantee::PICTURE_8K_BUFFERS;
-use super::{PoolDemand, guarantee};
+use super::{Holding, PoolDemand, guarantee};
 use crate::error::AdmissionError;
 
 const MS: u64 = 1_000_000;
 const GIGABIT: u64 = 1_000_000_000;
 
-fn paced(window_ms: u64, delay_ms: u64, max_rate: Option<u64>) -> Settings {
+fn paced(window_ms: u64, delay_ms: u64, max_rate: Option<u64>) -> Holding {
     let (reorder_window, delay) = (window_ms * MS, delay_ms * MS);
     Settings { pacing: Pacing::Narrow, reorder_window, delay, max_rate, ..Settings::new(Mode::Slice, 1) }
+        .into()
 }
 
-fn usual() -> Settings {
+fn usual() -> Holding {
     paced(1, 2, None)
 }
 
@@ -22,8 +23,8 @@ fn usual() -> Settings {
 fn the_guarantee_is_rate_times_hold_time_over_payload_size_plus_a_margin() {
     assert_eq!(guarantee(&usual()), 125);
     assert_eq!(guarantee(&paced(10, 12, None)), 917);
-    assert_eq!(guarantee(&Settings { pacing: Pacing::Off, ..usual() }), 42);
-    assert_eq!(guarantee(&Settings { payload_size: 600, ..usual() }), 250);
+    assert_eq!(guarantee(&Settings { pacing: Pacing::Off, ..usual().settings }.into()), 42);
+    assert_eq!(guarantee(&Settings { payload_size: 600, ..usual().settings }.into()), 250);
     assert_eq!(guarantee(&paced(1, 2, Some(GIGABIT))), 2396);
     assert_eq!(guarantee(&paced(1, 300, Some(GIGABIT))), 32_768);
     assert_eq!(guarantee(&paced(1, 500, Some(GIGABIT))), 52_188);
@@ -77,11 +78,11 @@ fn shrinking_stops_at_the_minimum_that_was_asked_for() {
     assert_eq!(demand.total(), 500_000);
 }
 
-fn any_streams() -> impl Strategy<Value = Vec<Settings>> {
+fn any_streams() -> impl Strategy<Value = Vec<Holding>> {
     let time = || prop_oneof![4 => 0..15_u64, 1 => 0..1000_u64];
     let kind = (time(), time(), prop::option::of(1_000_000..8 * GIGABIT), 64..2000_usize, 1..300_usize);
     let repeated = |(window, delay, rate, payload_size, count)| {
-        vec![Settings { payload_size, ..paced(window, delay, rate) }; count]
+        vec![Holding::from(Settings { payload_size, ..paced(window, delay, rate).settings }); count]
     };
     prop::collection::vec(kind.prop_map(repeated), 0..4).prop_map(|kinds| kinds.concat())
 }

@@ -48,6 +48,11 @@ impl Receiver {
         }
     }
 
+    /// Changes the receiver's own SSRC, which SRTCP must choose.
+    pub fn set_ssrc(&mut self, ssrc: u32) {
+        self.ssrc = ssrc;
+    }
+
     /// Reads an RTCP datagram. Returns whether it held a sender report from the SSRC `sender`.
     pub fn receive(&mut self, datagram: &[u8], sender: u32, now: Nanos) -> bool {
         let mut heard = false;

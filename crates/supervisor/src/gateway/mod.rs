@@ -24,7 +24,8 @@ use crate::monitor::Monitor;
 use crate::origin::Origin;
 use crate::routes::warn_of_guesses;
 use crate::sdp_publisher::SdpPublisher;
-use crate::stream_table::StreamTable;
+use crate::srtp_sessions::{Sessions, SrtpSessions};
+use crate::stream_table::{Change, StreamTable};
 use crate::tai_clock::TaiClock;
 use crate::warnings::{Warnings, warn_of_silence};
 
@@ -47,6 +48,7 @@ pub struct Gateway {
     channels: WorkerChannels,
     host: HostStack,
     admission: Admission,
+    srtp: SrtpSessions,
     table: StreamTable,
     sdp: SdpPublisher,
     monitor: Monitor,
@@ -129,6 +131,7 @@ impl Gateway {
             channels,
             host: HostStack::new(config, &ports, tai_clock.clock.now()),
             admission: Admission::new(memory),
+            srtp: SrtpSessions::new(config),
             table: StreamTable::new(config),
             sdp: SdpPublisher::default(),
             monitor: Monitor::new(workers.len(), config.clock.source),
@@ -147,20 +150,31 @@ impl Gateway {
         };
         let (origins, assignment) =
             (vec![Origin::New; config.streams.len()], gateway.admission.assign_first(config));
-        gateway.set_streams(config.clone(), &origins, &assignment);
+        let sessions = gateway.srtp.prepare(config, &origins);
+        let sessions =
+            sessions.map_err(|(stream, error)| SetupError::NoSrtpSession(stream, error.to_string()))?;
+        gateway.set_streams(config.clone(), &origins, &assignment, sessions);
         Ok((gateway, workers))
     }
 
     /// Takes every part of the gateway through a change that has been admitted.
-    fn set_streams(&mut self, config: Config, origins: &[Origin], assignment: &Assignment) {
-        let Self { table, host, ports, channels, report, .. } = self;
+    fn set_streams(
+        &mut self,
+        config: Config,
+        origins: &[Origin],
+        assignment: &Assignment,
+        sessions: Vec<Sessions>,
+    ) {
+        let Self { table, host, ports, channels, report, srtp, .. } = self;
+        srtp.running = sessions;
         let known = output_warnings(&table.config);
         output_warnings(&config).iter().filter(|it| !known.contains(it)).for_each(|it| warn!("{it}"));
-        host.change(&config, origins, channels, report, self.tai_clock.clock.now());
+        host.change(&config, origins, &srtp.running, channels, report, self.tai_clock.clock.now());
         self.sdp.change(&config, origins, host.facts());
         self.monitor.change(origins);
         self.admission.report(&config, &assignment.workers, &mut report.workers);
-        table.apply(config, origins, assignment, ports, host, channels);
+        let change = Change { origins, assignment, sessions: &srtp.running };
+        table.apply(config, change, ports, host, channels);
         table.receive_flows(ports, host, report);
         table.report(origins, host, report);
     }

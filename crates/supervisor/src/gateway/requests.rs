@@ -4,7 +4,7 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant, SystemTime};
 
 use config::Config;
-use model::{ChangeError, RecordError, RecordRequest, Recording, Request};
+use model::{AdmissionError, ChangeError, RecordError, RecordRequest, Recording, Request};
 
 use super::Gateway;
 use crate::origin::Origin;
@@ -40,6 +40,10 @@ impl Gateway {
         let origins = Origin::of_each(&self.table.config.streams, &config.streams);
         let old_workers: Vec<_> = self.table.slots().map(|slot| slot.worker).collect();
         let assignment = self.admission.assign(&config, &origins, &old_workers, &self.ports)?;
+        let sessions = self.srtp.prepare(&config, &origins).map_err(|(name, error)| ChangeError::Stream {
+            name,
+            reason: AdmissionError::NoSrtpSession(error.to_string()),
+        })?;
         if self.report.workers.iter().any(|worker| worker.stalled) || !self.wait_for_workers() {
             return Err(ChangeError::WorkerStalled);
         }
@@ -47,7 +51,7 @@ impl Gateway {
         if self.recorder.as_ref().is_some_and(|recorder| !stays(&recorder.stream)) {
             self.end_recording();
         }
-        self.set_streams(config, &origins, &assignment);
+        self.set_streams(config, &origins, &assignment, sessions);
         self.wait_for_workers();
         self.review();
         Ok(())

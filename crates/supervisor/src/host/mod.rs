@@ -3,6 +3,7 @@
 mod kernel;
 mod neighbours;
 mod rtcp;
+mod srtcp;
 
 use std::collections::HashSet;
 
@@ -17,6 +18,7 @@ use worker::{ControlFrame, ControlProtocol, OpenPort, PortFacts, StreamSlot, Wor
 use self::neighbours::Hosts;
 use self::rtcp::RtcpSessions;
 use crate::origin::Origin;
+use crate::srtp_sessions::Sessions;
 
 /// The time between looks at the links, the neighbours and the RTCP timers.
 const REVIEW_INTERVAL: Nanos = 10_000_000;
@@ -51,13 +53,14 @@ impl HostStack {
         &mut self,
         config: &Config,
         origins: &[Origin],
+        sessions: &[Sessions],
         channels: &WorkerChannels,
         report: &Report,
         now: Nanos,
     ) {
         let staying: HashSet<_> = origins.iter().filter_map(|origin| origin.index()).collect();
         send_all(self.rtcp.poll(&self.hosts, report, now, |index| !staying.contains(&index)), channels);
-        self.rtcp.change(config, origins, &self.hosts.facts, now);
+        self.rtcp.change(config, origins, sessions, &self.hosts.facts, now);
         self.hosts.change(config, now);
     }
 

@@ -12,8 +12,10 @@ use wire::{Mac, PAYLOAD_HEADER, Route, Udp};
 use worker::{ControlFrame, ControlPacket, PortFacts};
 
 use super::neighbours::Hosts;
+use super::srtcp::Srtcp;
 use crate::origin::{Origin, carry_over};
-use crate::routes::{NextHop, control_flow, hop_towards, output_route};
+use crate::routes::{NextHop, cname, control_flow, hop_towards, output_route, report_route};
+use crate::srtp_sessions;
 
 pub(super) struct RtcpSessions {
     ports: Vec<Port>,
@@ -37,12 +39,14 @@ struct Input {
     /// Where a unicast sender's reports come from.
     peer: Option<SocketAddrV4>,
     receiver: Receiver,
+    srtcp: Srtcp,
 }
 
 struct Output {
     port: usize,
     route: Route,
     sender: Sender,
+    srtcp: Srtcp,
 }
 
 impl Input {
@@ -63,34 +67,51 @@ impl RtcpSessions {
         Self { ports: config.ports.clone(), streams: Vec::new() }
     }
 
-    pub(super) fn change(&mut self, config: &Config, origins: &[Origin], facts: &[PortFacts], now: Nanos) {
-        let sessions = |stream: &config::Stream| {
-            // All streams share one CNAME, so that a receiver can keep them in sync (RFC 3550, section 6.5.1).
-            let name = |route: &Route| format!("xsgate@{}", route.source.ip());
+    pub(super) fn change(
+        &mut self,
+        config: &Config,
+        origins: &[Origin],
+        srtp: &[srtp_sessions::Sessions],
+        facts: &[PortFacts],
+        now: Nanos,
+    ) {
+        let sessions = |stream: &config::Stream, srtp: &srtp_sessions::Sessions| {
             let input = |input: &config::Input| {
-                let (port, route) =
-                    output_route(config, &config::Output::to(&input.port, input.address, input.vlan), facts);
-                let flow = control_flow(input.address.0);
-                let route = Route { source: control_flow(route.source), ..route };
-                Input { port, flow, route, peer: None, receiver: Receiver::new(name(&route), now) }
+                let (port, route) = report_route(config, input, facts);
+                let mut receiver = Receiver::new(cname(*route.source.ip()), now);
+                srtp.receiver.iter().for_each(|session| receiver.set_ssrc(session.ssrc()));
+                let srtcp = Srtcp::new(&input.protection, &srtp.receiver);
+                Input { port, flow: route.destination, route, peer: None, receiver, srtcp }
             };
-            let output = |output: &config::Output| {
+            let output = |(output, protection): (&config::Output, &config::Protection)| {
                 let (port, route) = output_route(config, output, facts);
                 let route = Route {
                     source: control_flow(route.source),
                     destination: control_flow(route.destination),
                     ..route
                 };
-                Output { port, route, sender: Sender::new(name(&route), output.circuit_breaker, now) }
+                let sender = Sender::new(cname(*route.source.ip()), output.circuit_breaker, now);
+                Output { port, route, sender, srtcp: Srtcp::new(protection, &srtp.sender) }
             };
             Sessions {
                 inputs: stream.inputs.iter().map(input).collect(),
-                outputs: stream.outputs.iter().map(output).collect(),
+                outputs: stream.protected_outputs().map(output).collect(),
                 payload_header: if stream.mode == Mode::Passthrough { 0 } else { PAYLOAD_HEADER as u64 },
             }
         };
-        carry_over(&mut self.streams, origins, |index, _| {
-            Some(&config.streams[index]).filter(|stream| stream.rtcp).map(sessions).unwrap_or_default()
+        carry_over(&mut self.streams, origins, |index, old| {
+            let stream = Some(&config.streams[index]).filter(|stream| stream.rtcp);
+            let (mut new, mut old) =
+                (stream.map(|it| sessions(it, &srtp[index])).unwrap_or_default(), old.unwrap_or_default());
+            new.inputs
+                .iter_mut()
+                .zip(&mut old.inputs)
+                .for_each(|(new, old)| new.srtcp.inherit_from(&mut old.srtcp));
+            for new in &mut new.outputs {
+                let old = old.outputs.iter_mut().find(|old| (old.port, old.route) == (new.port, new.route));
+                old.into_iter().for_each(|old| new.srtcp.inherit_from(&mut old.srtcp));
+            }
+            new
         });
     }
 
@@ -129,23 +150,22 @@ impl RtcpSessions {
                 let is_for_input = (input.port, input.flow, leg.source)
                     == (control.port, udp.destination, Some(*udp.source.ip()));
                 if is_for_input
-                    && stream
-                        .status
-                        .input_ssrc
-                        .is_some_and(|ssrc| input.receiver.receive(datagram, ssrc, control.arrived))
+                    && let Some((ssrc, datagram)) =
+                        stream.status.input_ssrc.zip(input.srtcp.open(datagram, control.arrived))
+                    && input.receiver.receive(datagram, ssrc, control.arrived)
                 {
                     input.peer = Some(udp.source);
                 }
             }
             // Many senders use SSRC 0, so the addresses must tell outputs apart.
-            for Output { route, sender, .. } in
+            for Output { route, sender, srtcp, .. } in
                 sessions.outputs.iter_mut().filter(|output| output.port == control.port)
             {
                 let is_multicast = route.destination.ip().is_multicast();
                 let to_us = udp.destination == route.source
                     && (is_multicast || udp.source.ip() == route.destination.ip());
                 if to_us || is_multicast && udp.destination == route.destination {
-                    sender.receive(datagram, control.arrived);
+                    srtcp.open(datagram, control.arrived).inspect(|it| sender.receive(it, control.arrived));
                 }
             }
         }
@@ -190,19 +210,20 @@ impl RtcpSessions {
                         input.route.vlan,
                     ),
                 );
-                let datagram = mac.and_then(|_| input.receiver.poll(&received, now, leaving));
+                let datagram =
+                    mac.and_then(|_| input.srtcp.seal_reply(input.receiver.poll(&received, now, leaving)?));
                 send(input.port, Route { destination, ..input.route }, mac, datagram);
             }
             let Some(rtp) = status.rtp else { continue };
             let packets = status.counters.packets_out;
             let payload_bytes = status.counters.bytes_out + packets * sessions.payload_header;
             let sent = Sent { ssrc: rtp.ssrc, packets, payload_bytes, timestamp: (rtp.timestamp, rtp.time) };
-            for (number, Output { port, route, sender }) in sessions.outputs.iter_mut().enumerate() {
+            for (number, Output { port, route, sender, srtcp }) in sessions.outputs.iter_mut().enumerate() {
                 send(
                     *port,
                     *route,
                     hosts.next_hop_of(index, number).0,
-                    sender.poll(&sent, now, wall_clock, leaving),
+                    sender.poll(&sent, now, wall_clock, leaving).and_then(|report| srtcp.seal(report)),
                 );
             }
         }

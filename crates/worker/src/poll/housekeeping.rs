@@ -52,7 +52,8 @@ impl Worker {
     fn execute(&mut self, command: Command) -> Option<Finished> {
         let Streams { engine, ids, slots, egress, .. } = &mut self.streams;
         match command {
-            Command::SetStream { slot, former_slot, serial, stream, destinations } => {
+            Command::SetStream { slot, former_slot, serial, mut change } => {
+                let stream = change.stream.take();
                 let (id, old) = match former_slot.and_then(|former| ids[former].take()) {
                     Some(id) => (id, stream.and_then(|stream| engine.replace(id, stream, egress))),
                     None => {
@@ -64,10 +65,12 @@ impl Worker {
                 ids[slot] = Some(id);
                 slots.retain(|other| Some(other.0) != former_slot);
                 slots.push((slot, serial));
-                return Some(Finished::Stream(
-                    old,
-                    egress.connect(id, slot, destinations, engine.packets_waiting(id)),
-                ));
+                let destinations = std::mem::take(&mut change.destinations);
+                (change.stream, change.destinations) =
+                    (old, egress.connect(id, slot, destinations, engine.packets_waiting(id)));
+                std::mem::swap(&mut change.return_paths, &mut egress.return_paths[id.index()]);
+                engine.protect(id, &mut change.protection, egress);
+                return Some(Finished::Change(change));
             }
             Command::RemoveStream { slot } => {
                 let id = ids[slot].take()?;

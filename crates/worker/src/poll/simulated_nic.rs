@@ -94,12 +94,13 @@ fn add_streams(config: &Config, setup: &Setup) {
             Destination::new(port_named(config, &output.port), headers, Checksums::Software, true)
         };
         let (slot, state) = (StreamSlot::new(0, index), engine::Stream::new(&stream.settings()));
+        let none = engine::Protection::new(&engine::ProtectionSettings::new(Vec::new(), Vec::new(), 0));
+        let outputs = stream.outputs.iter().map(destination).collect();
         setup.channels.set_stream(
             slot,
             None,
             0,
-            Some(state),
-            stream.outputs.iter().map(destination).collect(),
+            crate::StreamChange::new(Some(state), none, outputs, Box::default()),
         );
         rules.push(Rule::for_input(0, &stream.inputs[0], slot, 0));
     }

@@ -1,6 +1,6 @@
 //! Tells what a received frame is, and whose.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 
 use dpdk::Mbuf;
@@ -9,7 +9,7 @@ use model::PortCounters;
 use network::Protocol;
 use wire::{Ethernet, Integrity, NotUdp, Udp};
 
-use crate::flows::{FlowTable, Miss, Target};
+use crate::flows::{FlowTable, Miss};
 use crate::packet::BURST;
 use crate::shared::{Arrival, ControlProtocol};
 use crate::streams::Streams;
@@ -53,6 +53,7 @@ pub(crate) fn find_usual(
             && !mbuf.is_chained()
             && let Ok(target) = flows.find(port, destination, source)
             && target.worker == worker as u16
+            && target.side.is_none()
             && let Some(stream) = ids[usize::from(target.slot)]
             && stream.index() != recorded
         {
@@ -92,6 +93,8 @@ fn verify(mbuf: &Mbuf, payload: Range<usize>) -> Integrity {
 
 pub(crate) enum Class {
     Stream(Arrival),
+    /// RTCP to this address, for the first of those who want it.
+    Rtcp(Arrival, SocketAddrV4),
     Control(ControlProtocol, Mbuf),
     /// The reason has been counted.
     Unwanted(Mbuf),
@@ -107,10 +110,14 @@ pub(crate) fn classify(
 ) -> Class {
     let reason = match Udp::parse(mbuf.frame()) {
         Ok(Udp { source, destination, payload, .. }) => match flows.find(port, destination, *source.ip()) {
-            Ok(&Target::RTCP) => return Class::Control(ControlProtocol::Rtcp, mbuf),
             Ok(&target) => {
                 let integrity = verify(&mbuf, payload.clone());
-                return Class::Stream(Arrival { mbuf, target, payload, source: *source.ip(), integrity });
+                let arrival = Arrival { mbuf, target, payload, source: *source.ip(), integrity };
+                return if target.is_rtcp() {
+                    Class::Rtcp(arrival, destination)
+                } else {
+                    Class::Stream(arrival)
+                };
             }
             Err(_) if filter.ptp && matches!(destination.port(), ptp::EVENT_PORT | ptp::GENERAL_PORT) => {
                 return Class::Control(ControlProtocol::Ptp, mbuf);

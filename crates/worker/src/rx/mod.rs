@@ -10,9 +10,9 @@ use model::PortCounters;
 
 pub(crate) use self::classify::ControlFilter;
 use self::classify::{Class, Found, classify, find_usual};
-use crate::flows::FlowTable;
+use crate::flows::{FlowTable, Target};
 use crate::packet::{BURST, Packet};
-use crate::shared::{Arrival, ControlPacket, Shared};
+use crate::shared::{Arrival, ControlPacket, ControlProtocol, Shared};
 use crate::streams::Streams;
 use crate::timing::ArrivalClock;
 use crate::tx::Egress;
@@ -149,26 +149,64 @@ impl RxPoller {
             let Some(whole) = gather(&mut mbuf, self.jumbo, counters) else { return };
             mbuf = whole;
         }
-        let arrival = match classify(mbuf, self.port, self.filter, flows, counters) {
-            Class::Stream(arrival) => arrival,
-            Class::Control(protocol, packet) => {
-                counters.packets_control += 1;
-                if let Err(refused) = shared.control_packets[protocol as usize].push(ControlPacket {
-                    port: self.port,
-                    packet,
-                    arrived,
-                }) {
-                    counters.dropped_control_flood += 1;
-                    streams.egress.release(Packet(refused.packet));
+        match classify(mbuf, self.port, self.filter, flows, counters) {
+            Class::Stream(arrival) => self.pass_on(arrival, worker, shared, streams, arrived),
+            Class::Rtcp(arrival, destination) => {
+                for target in
+                    flows.find_all(self.port, destination, arrival.source).skip(1).filter(|it| it.is_rtcp())
+                {
+                    match arrival.mbuf.pool().and_then(|pool| pool.copy_of(arrival.mbuf.frame())) {
+                        Some(mbuf) => {
+                            let copy = Arrival { mbuf, target, payload: arrival.payload.clone(), ..arrival };
+                            self.pass_on(copy, worker, shared, streams, arrived);
+                        }
+                        None => self.counters.dropped_no_mbuf += 1,
+                    }
                 }
-                return;
+                self.pass_on(arrival, worker, shared, streams, arrived);
             }
-            Class::Unwanted(mbuf) => return streams.egress.release(Packet(mbuf)),
-        };
+            Class::Control(protocol, packet) => {
+                self.pass_to_control(protocol, packet, shared, streams, arrived)
+            }
+            Class::Unwanted(mbuf) => streams.egress.release(Packet(mbuf)),
+        }
+    }
+
+    fn pass_to_control(
+        &mut self,
+        protocol: ControlProtocol,
+        packet: Mbuf,
+        shared: &Shared,
+        streams: &mut Streams,
+        arrived: Nanos,
+    ) {
+        self.counters.packets_control += 1;
+        if let Err(refused) =
+            shared.control_packets[protocol as usize].push(ControlPacket { port: self.port, packet, arrived })
+        {
+            self.counters.dropped_control_flood += 1;
+            streams.egress.release(Packet(refused.packet));
+        }
+    }
+
+    /// Gives a packet to its target, or to the worker that has its stream.
+    #[inline(never)]
+    fn pass_on(
+        &mut self,
+        arrival: Arrival,
+        worker: usize,
+        shared: &Shared,
+        streams: &mut Streams,
+        arrived: Nanos,
+    ) {
+        if arrival.target == Target::RTCP {
+            return self.pass_to_control(ControlProtocol::Rtcp, arrival.mbuf, shared, streams, arrived);
+        }
+        let counters = &mut self.counters;
         let owner = usize::from(arrival.target.worker);
         if owner == worker {
             streams.receive(arrival, arrived);
-        } else if self.replay {
+        } else if self.replay && self.waiting.len() < self.waiting.capacity() {
             counters.packets_handed_over += 1;
             self.waiting.push_back(arrival);
         } else if shared.inboxes[owner].live.push((arrival, arrived)).is_ok() {

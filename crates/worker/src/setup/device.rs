@@ -209,9 +209,12 @@ impl DevicePlan {
         let (port, (name, _)) =
             (&config.ports[index], self.interface.clone().ok_or(PortError::InterfaceNotNamed)?);
         let mtu = interface_mtu(&name)?;
-        let needed = streams_sent_on(config, &port.name).map(Stream::needed_mtu).chain(port.mtu).max();
+        let needed =
+            streams_sent_on(config, &port.name).map(|it| it.needed_mtu_on(&port.name)).chain(port.mtu).max();
         if let Some(needed) = needed.filter(|&needed| needed > mtu) {
-            return Err(PortError::InterfaceMtu { name, mtu, needed });
+            let fitting = streams_sent_on(config, &port.name).map(|it| it.max_payload_on(&port.name, mtu));
+            let max_payload = fitting.min().unwrap_or(mtu.saturating_sub(config::PACKET_OVERHEAD));
+            return Err(PortError::InterfaceMtu { name, mtu, needed, max_payload });
         }
         // tcpdump sees only what passes the queueing discipline. On `lo` it sees each frame arrive instead.
         if device.values("qdisc_bypass").next().is_none() && !dpdk::interface::is_loopback(&name) {

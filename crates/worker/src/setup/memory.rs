@@ -3,7 +3,7 @@
 use config::{Config, Stream};
 use dpdk::{MbufCache, Pool};
 use model::WorkerReport;
-use model::buffers::{BufferQuota, PoolDemand, report_capacity};
+use model::buffers::{BufferQuota, Holding, PoolDemand, report_capacity};
 
 use super::device::{DevicePlan, InterfaceUse, JUMBO_ROOM, STANDARD_ROOM, room_for};
 use super::placement::{Placement, port_named};
@@ -167,9 +167,13 @@ impl PoolPlan {
         for (stream, &owner) in config.streams.iter().zip(&placement.workers) {
             if owner == worker {
                 room = room.max(room_for(stream.needed_mtu()));
-                own.push(stream.settings());
+                // Parity needs a copy of each input packet in this worker's own buffers.
+                for input in stream.inputs.iter().filter(|input| input.protection.flow.fec.is_some()) {
+                    room = room.max(devices[port_named(config, &input.port)].rx_room);
+                }
+                own.push(Holding::from(stream));
             } else if stream.inputs.iter().any(polls) {
-                received.push(stream.settings());
+                received.push(Holding::from(stream));
             }
         }
         let room = if xdp_port.is_some() { room.max(Pool::PAGE_ROOM) } else { room };

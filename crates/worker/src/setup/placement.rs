@@ -34,8 +34,8 @@ impl Placement {
     ) -> Self {
         let (mut receives, mut sends) = (vec![false; queues.len()], vec![false; queues.len()]);
         for stream in &config.streams {
-            stream.inputs.iter().for_each(|input| receives[port_named(config, &input.port)] = true);
-            stream.outputs.iter().for_each(|output| sends[port_named(config, &output.port)] = true);
+            stream.receiving_ports().for_each(|port| receives[port_named(config, port)] = true);
+            stream.sending_ports().for_each(|port| sends[port_named(config, port)] = true);
         }
 
         let mut first_owner = vec![0; queues.len()];

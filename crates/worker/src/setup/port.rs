@@ -35,6 +35,11 @@ impl WantedFlow {
         Self { source: input.source, destination: input.address.0, worker: Some(worker) }
     }
 
+    /// A flow of a protected stream's parity or RTCP, which is best delivered to the worker with this index.
+    pub fn beside(destination: SocketAddrV4, source: Option<Ipv4Addr>, worker: usize) -> Self {
+        Self { source, destination, worker: Some(worker) }
+    }
+
     /// A flow from any source, which any worker may receive.
     pub fn to(destination: SocketAddrV4) -> Self {
         Self { source: None, destination, worker: None }
@@ -215,14 +220,19 @@ impl OpenPort {
         if has_queues { Ok(()) } else { Err(AdmissionError::PortCannotReceive(self.name())) }
     }
 
-    /// Checks that the port's TX queues have not been taken for a test signal, and that its MTU is enough.
-    pub fn check_can_send(&self, needed_mtu: usize) -> Result<(), AdmissionError> {
+    /// Checks that the port's TX queues have not been taken for a test signal, and that its MTU is enough for a stream.
+    pub fn check_can_send(&self, stream: &config::Stream) -> Result<(), AdmissionError> {
         if !self.sends && self.idle_tx.len() < self.queues.tx {
             return Err(AdmissionError::PortCannotSend(self.name()));
         }
+        let port = self.name();
         let checked = self.interface.as_ref().filter(|_| !self.plan.uses(InterfaceUse::Pcap));
         match checked.and_then(|interface| dpdk::interface::mtu(&interface.name).ok()) {
-            Some(mtu) if mtu < needed_mtu => Err(AdmissionError::MtuTooSmall { port: self.name(), mtu }),
+            Some(mtu)
+                if stream.outputs.iter().any(|it| it.port == port) && mtu < stream.needed_mtu_on(&port) =>
+            {
+                Err(AdmissionError::MtuTooSmall { max_payload: stream.max_payload_on(&port, mtu), port, mtu })
+            }
             _ => Ok(()),
         }
     }

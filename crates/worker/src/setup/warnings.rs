@@ -1,14 +1,14 @@
-//! Finds outputs that will start, and whose packets will not arrive. This opens no device.
+//! Finds outputs that will start and whose packets will not arrive, and keys that are not secret. This opens no device.
 
 use std::net::Ipv4Addr;
 
-use config::{Config, PACKET_OVERHEAD};
+use config::Config;
 use dpdk::kernel::is_local;
 
 use super::device::DevicePlan;
 use super::placement::port_named;
 
-/// A sentence for each such output, with the reason and the fix.
+/// A sentence for each such output or key, with the reason and the fix.
 pub fn output_warnings(config: &Config) -> Vec<String> {
     let plans: Vec<_> =
         (0..config.ports.len()).map(|index| DevicePlan::with_interface(config, index)).collect();
@@ -18,8 +18,10 @@ pub fn output_warnings(config: &Config) -> Vec<String> {
             let (index, flow) = (port_named(config, &output.port), output.address.0);
             let mut warn =
                 |fault: String| warnings.push(format!("stream {}: output {flow} {fault}", stream.name));
-            if let Some(mtu) = plans[index].driver.max_mtu.filter(|&mtu| mtu < stream.needed_mtu()) {
-                let most = mtu - PACKET_OVERHEAD;
+            if let Some(mtu) =
+                plans[index].driver.max_mtu.filter(|&mtu| mtu < stream.needed_mtu_on(&output.port))
+            {
+                let most = stream.max_payload_on(&output.port, mtu);
                 warn(format!(
                     "has packets that its port's driver drops as too long; keep `payload_size` to {most}"
                 ));
@@ -32,6 +34,14 @@ pub fn output_warnings(config: &Config) -> Vec<String> {
             }
         }
     }
+    let keys =
+        config.streams.iter().flat_map(|stream| stream.key_files()).filter(|keys| keys.is_world_readable());
+    let exposed: std::collections::BTreeSet<_> = keys.map(|keys| keys.path()).collect();
+    warnings.extend(
+        exposed
+            .iter()
+            .map(|file| format!("every user can read the key file {0}; run `chmod o-r {0}`", file.display())),
+    );
     warnings
 }
 

@@ -38,7 +38,10 @@ impl TxDrops {
         }
         let destinations = self.outputs.of_mut(meta.stream);
         // The stream may have changed since.
-        let Some(destination) = destinations.get_mut(usize::from(meta.output)) else { return };
+        let Some(destination) = destinations.get_mut(usize::from(meta.output)).filter(|_| meta.is_media)
+        else {
+            return;
+        };
         destination.dropped += u64::from(destination.enabled);
         let (packet_id, refused) = &mut self.refusals[meta.packet_id as usize % TRACKED_PACKETS];
         *refused = if *packet_id == meta.packet_id { *refused + 1 } else { 1 };

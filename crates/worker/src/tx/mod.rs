@@ -5,8 +5,10 @@ mod drops;
 mod egress;
 mod outputs;
 mod port;
+mod return_path;
 mod sent;
 
 pub use destination::Destination;
 pub(crate) use egress::Egress;
 pub(crate) use port::{TxAccess, TxPort};
+pub use return_path::ReturnPath;

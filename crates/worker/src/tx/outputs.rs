@@ -100,7 +100,7 @@ impl OutputTable {
     }
 
     fn note_change(&mut self, stream: StreamId, waiting: usize) {
-        let port = self.only(stream).filter(|only| only.open).map(|only| only.port);
+        let port = self.only(stream).filter(|only| only.open && !only.is_protected).map(|only| only.port);
         self.shortcuts[stream.index()] = Shortcut { port, stale: waiting as u32 };
     }
 

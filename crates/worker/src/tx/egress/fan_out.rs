@@ -10,6 +10,18 @@ use wire::RTP_OFFSET;
 use super::Egress;
 use crate::packet::{BURST, Packet};
 use crate::shared::{BACKLOG, TxMeta};
+use crate::tx::destination::PortPair;
+
+/// The outputs that a packet is for, as a bit each, and which of their flows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Selection {
+    pub(super) outputs: u16,
+    pub(super) ports: PortPair,
+}
+
+impl Selection {
+    pub(super) const ALL: Self = Self { outputs: u16::MAX, ports: PortPair::Media };
+}
 
 /// A packet that the engine has sent, and that no port has yet.
 pub(super) struct Leaving {
@@ -17,18 +29,19 @@ pub(super) struct Leaving {
     pub(super) meta: TxMeta,
     pub(super) data_sum: Option<u32>,
     pub(super) rtp_len: u16,
+    pub(super) selection: Selection,
+}
+
+/// Undoes [`Io::prepare`], if that gave the packet headers.
+#[inline(always)]
+pub(super) fn remove_headers(mbuf: &mut Mbuf, rtp_len: usize) {
+    if let end @ 1.. = mbuf.frame().len() {
+        // This moves no bytes and cannot fail, since the packet was at that offset before.
+        mbuf.reframe(end - rtp_len..end, RTP_OFFSET, RTP_OFFSET + rtp_len);
+    }
 }
 
 impl Leaving {
-    /// Undoes [`Io::prepare`], if that gave the packet headers.
-    #[inline(always)]
-    fn remove_headers(&mut self) {
-        if let (end @ 1.., rtp_len) = (self.mbuf.frame().len(), usize::from(self.rtp_len)) {
-            // This moves no bytes and cannot fail, since the packet was at that offset before.
-            self.mbuf.reframe(end - rtp_len..end, RTP_OFFSET, RTP_OFFSET + rtp_len);
-        }
-    }
-
     fn prefetch_payload(&mut self) {
         let lines = (RTP_OFFSET + usize::from(self.rtp_len)).div_ceil(64);
         self.mbuf.frame_onwards().chunks(64).take(lines).for_each(|line| dpdk::prefetch(line.as_ptr()));
@@ -52,7 +65,7 @@ impl Egress {
     pub(super) fn fan_out_ready(&mut self) {
         self.ready.reverse();
         while let Some(mut packet) = self.ready.pop() {
-            packet.remove_headers();
+            remove_headers(&mut packet.mbuf, packet.rtp_len.into());
             if let Err(packet) = self.share(packet) {
                 self.copy(packet);
             }
@@ -68,7 +81,7 @@ impl Egress {
         let (outputs, tx_ports) = (self.drops.outputs.of(meta.stream), &mut *self.tx_ports);
         let all_gather =
             outputs.iter().all(|to| to.open && !to.sums_udp && tx_ports[usize::from(to.port)].takes_chains());
-        if outputs.len() < 2 || !all_gather || is_recorded {
+        if outputs.len() < 2 || !all_gather || is_recorded || packet.selection != Selection::ALL {
             return Err(packet);
         }
         // With no buffers left for headers, the packet can still go to one output.
@@ -91,7 +104,8 @@ impl Egress {
     fn copy(&mut self, mut packet: Leaving) {
         let (meta, mut routed) = (packet.meta, ArrayVec::<u8, MAX_OUTPUTS>::new());
         let is_recorded = self.recorded() == Some(meta.stream);
-        for output in 0..self.drops.outputs.of(meta.stream).len() as u8 {
+        let all = 0..self.drops.outputs.of(meta.stream).len() as u8;
+        for output in all.filter(|output| packet.selection.outputs >> output & 1 == 1) {
             let destination = &self.drops.outputs.of(meta.stream)[usize::from(output)];
             let tx_port = &mut self.tx_ports[usize::from(destination.port)];
             // A recording shows what the stream sends, even while the link is down.
@@ -126,9 +140,9 @@ impl Egress {
     }
 
     #[inline(always)]
-    fn enqueue(&mut self, Leaving { mut mbuf, meta, data_sum, rtp_len }: Leaving) {
+    fn enqueue(&mut self, Leaving { mut mbuf, meta, data_sum, rtp_len, selection }: Leaving) {
         let destination = &self.drops.outputs.of(meta.stream)[usize::from(meta.output)];
-        destination.address(&mut mbuf, rtp_len.into(), data_sum);
+        destination.address_beside(&mut mbuf, rtp_len.into(), data_sum, selection.ports);
         if let Some((_, tap)) = self.tap.as_mut().filter(|tap| tap.0 == meta.stream) {
             tap.output(mbuf.frame(), self.now.max(meta.departure));
         }

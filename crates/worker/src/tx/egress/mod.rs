@@ -4,6 +4,7 @@
 //! its time comes it goes straight to its port, untouched. Any other packet goes by way of `fan_out.rs`.
 
 mod fan_out;
+mod protected;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,14 +12,15 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use config::{MAX_OUTPUTS, MAX_STREAMS};
 use dpdk::{Clock, MbufCache, Pool};
-use engine::{Counters, Engine, Io, Nanos, Outgoing, StreamId};
+use engine::{Channel, Counters, Engine, Io, Nanos, Outgoing, StreamId};
 use model::PortCounters;
 use wire::Mac;
 
-use self::fan_out::Leaving;
+use self::fan_out::{Leaving, Selection, remove_headers};
 use super::destination::Destination;
 use super::drops::TxDrops;
 use super::port::TxPort;
+use super::return_path::ReturnPath;
 use super::sent::SentCount;
 use crate::meter::Meter;
 use crate::packet::{BURST, Packet};
@@ -38,6 +40,8 @@ pub(crate) struct Egress {
     packet_id: u32,
     /// By stream.
     sent: Box<[SentCount]>,
+    /// By stream, and then by leg.
+    pub(crate) return_paths: Box<[Box<[Option<ReturnPath>]>]>,
     pub(crate) meter: Meter,
     /// The stream that is being recorded.
     pub(crate) tap: Option<(StreamId, Box<Tap>)>,
@@ -54,6 +58,7 @@ impl Egress {
             drops: TxDrops::new(worker, pool),
             packet_id: 0,
             sent: vec![Default::default(); MAX_STREAMS].into(),
+            return_paths: vec![Box::default(); MAX_STREAMS].into(),
             meter: Meter::new(),
             tap: None,
         }
@@ -168,6 +173,14 @@ impl Egress {
             .all(|(tx_port, ring)| tx_port.waiting() == 0 && (!tx_port.serves_others() || ring.is_empty()))
     }
 
+    /// Measures a packet of a stream that is leaving, and gives it the next packet id.
+    #[inline(always)]
+    fn count_departure(&mut self, stream: StreamId, arrived: Nanos, due: Option<Nanos>, departure: Nanos) {
+        self.meter.note(stream, arrived);
+        due.inspect(|&due| self.meter.histograms.pacing_error.record(departure.saturating_sub(due), 1));
+        self.packet_id = self.packet_id.wrapping_add(1);
+    }
+
     pub(crate) fn ports(&self) -> usize {
         self.tx_ports.len()
     }
@@ -214,22 +227,39 @@ impl Io for Egress {
 
     #[inline(always)]
     fn prepare(&mut self, stream: StreamId, packet: &mut Outgoing<Packet>) {
-        if let Some(only) = self.drops.outputs.only(stream) {
+        if let Some(only) = self.drops.outputs.only(stream).filter(|only| !only.is_protected) {
             only.address(&mut packet.buffer.0, packet.rtp_len, packet.data_sum);
+        }
+    }
+
+    #[inline(always)]
+    fn unprepare(&mut self, packet: &mut Outgoing<Packet>) {
+        remove_headers(&mut packet.buffer.0, packet.rtp_len);
+    }
+
+    #[inline]
+    fn xor_into(to: &mut [u8], from: &[u8]) {
+        dpdk::xor_into(to, from);
+    }
+
+    #[inline(always)]
+    fn send_on(&mut self, stream: StreamId, channel: Channel, packet: Outgoing<Packet>) {
+        self.send_protected(stream, channel, packet);
+    }
+
+    fn note_sender(&mut self, stream: StreamId, leg: usize, frame: &[u8], is_rtcp: bool) {
+        if let Some(Some(path)) = self.return_paths[stream.index()].get_mut(leg) {
+            path.learn(frame, is_rtcp);
         }
     }
 
     #[inline(always)]
     fn send(&mut self, stream: StreamId, packet: Outgoing<Packet>) {
         let Outgoing { buffer: Packet(mbuf), rtp_len, data_len, data_sum, arrived, due, departure } = packet;
-        self.meter.note(stream, arrived);
-        let departure = due.map_or(0, |due| {
-            self.meter.histograms.pacing_error.record(departure.saturating_sub(due), 1);
-            departure
-        });
-        self.packet_id = self.packet_id.wrapping_add(1);
+        self.count_departure(stream, arrived, due, departure);
+        let departure = due.map_or(0, |_| departure);
         let (packet_id, data_len, worker) = (self.packet_id, data_len as u16, self.drops.worker);
-        let meta = TxMeta { stream, departure, packet_id, data_len, worker, output: 0 };
+        let meta = TxMeta { stream, departure, packet_id, data_len, worker, output: 0, is_media: true };
         // No packet may overtake those that are ready, since a port sends in order of departure.
         if let Some(port) = self.drops.outputs.next_packet(stream)
             && let tx_port = &mut self.tx_ports[port]
@@ -240,7 +270,13 @@ impl Io for Egress {
             tx_port.push(mbuf, meta);
         } else {
             engine::rarely();
-            self.make_ready(Leaving { mbuf, meta, data_sum, rtp_len: rtp_len as u16 });
+            self.make_ready(Leaving {
+                mbuf,
+                meta,
+                data_sum,
+                rtp_len: rtp_len as u16,
+                selection: Selection::ALL,
+            });
         }
     }
 }
