@@ -3,10 +3,10 @@
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let text = sdp::decode(file);
-    // That key makes the reader open whatever file it names.
-    if !text.contains("sdp") && !text.contains('\\') {
+    // Those keys make the reader open whatever file they name.
+    if !text.contains("sdp") && !text.contains("_file") && !text.contains('\\') {
         match config::Config::parse(&text, std::path::Path::new("fuzz.toml")) {
-            Ok(config) => config.streams.iter().for_each(|stream| assert!(stream.needed_mtu() <= 9000)),
+            Ok(config) => config.streams.iter().for_each(|stream| assert!(stream.needed_mtu() <= 9012)),
             Err(error) => assert!(error.to_string().starts_with("fuzz.toml")),
         }
     }

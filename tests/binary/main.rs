@@ -1,0 +1,36 @@
+//! Tests through the built binary. They are one crate, so that what they share is compiled once.
+
+mod captures;
+mod common;
+mod convert;
+mod dashboard;
+mod draft;
+mod files;
+mod gateway;
+mod host;
+mod inspect;
+mod link;
+mod live_changes;
+mod live_commands;
+mod live_interface;
+mod live_memory;
+mod live_network;
+mod live_ports;
+mod live_protection;
+mod live_round_trip;
+mod live_scale;
+mod live_security;
+mod live_signal;
+mod live_time;
+mod live_watch;
+mod manual;
+mod nmos;
+mod nmos_registry;
+mod pacing;
+mod pack;
+mod peers;
+mod protection;
+mod released;
+mod round_trip;
+mod sdp;
+mod traffic;
