@@ -167,14 +167,21 @@ impl Parity {
 #[inline(always)]
 pub fn xor_into(to: &mut [u8], from: &[u8]) {
     const BLOCK: usize = 32;
-    let (to_blocks, to_rest) = to[..from.len()].as_chunks_mut::<BLOCK>();
-    let (from_blocks, from_rest) = from.as_chunks::<BLOCK>();
-    for (to, from) in to_blocks.iter_mut().zip(from_blocks) {
-        for (to, from) in to.as_chunks_mut::<8>().0.iter_mut().zip(from.as_chunks::<8>().0) {
-            *to = (u64::from_ne_bytes(*to) ^ u64::from_ne_bytes(*from)).to_ne_bytes();
-        }
+    let xor = |to: &[u8; BLOCK], from: &[u8; BLOCK]| std::array::from_fn(|at| to[at] ^ from[at]);
+    let to = &mut to[..from.len()];
+    let ends = [to.first_chunk().zip(from.first_chunk()), to.last_chunk().zip(from.last_chunk())];
+    let [Some(first), Some(last)]: [Option<[u8; BLOCK]>; 2] =
+        ends.map(|end| end.map(|(to, from)| xor(to, from)))
+    else {
+        return to.iter_mut().zip(from).for_each(|(to, from)| *to ^= from);
+    };
+    // A store across two cache lines is slow, so the blocks are aligned. The two ends overlap them.
+    let start = to.as_ptr().addr().wrapping_neg() % BLOCK;
+    for (to, from) in to[start..].as_chunks_mut().0.iter_mut().zip(from[start..].as_chunks().0) {
+        *to = xor(to, from);
     }
-    to_rest.iter_mut().zip(from_rest).for_each(|(to, from)| *to ^= from);
+    to[..BLOCK].copy_from_slice(&first);
+    to[from.len() - BLOCK..].copy_from_slice(&last);
 }
 
 #[inline(always)]
@@ -190,6 +197,17 @@ fn long(bytes: &[u8], at: usize) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn xor_is_right_at_every_alignment_and_length() {
+        let from = Vec::from_iter((0..130u8).map(|byte| byte.wrapping_mul(37)));
+        for (start, length) in (0..32).flat_map(|start| (0..=from.len()).map(move |length| (start, length))) {
+            let mut to = [0x5A; 200];
+            xor_into(&mut to[start..], &from[..length]);
+            let expected = |at: usize| 0x5A ^ from[..length].get(at.wrapping_sub(start)).unwrap_or(&0);
+            assert_eq!(to, std::array::from_fn(expected));
+        }
+    }
 
     #[test]
     fn each_format_has_its_fields_where_its_standard_puts_them() {

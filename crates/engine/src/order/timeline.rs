@@ -66,6 +66,8 @@ pub(super) struct Timeline {
     steps: [i64; 2],
     /// A score that rises when a packet contradicts the one before it, and falls with each new timestamp.
     contradictions: u8,
+    /// A score that rises when a step differs from the one before it, and falls when it does not.
+    unevenness: u8,
     /// The longest recent pause between two timestamps.
     pause: Nanos,
     pub(super) window: Nanos,
@@ -117,6 +119,10 @@ impl Timeline {
                 (ticks, SHORT_STEP)
             };
             if rise > 0 && index <= self.head.index + reach {
+                self.unevenness = match rise == self.steps[0] {
+                    true => self.unevenness.saturating_sub(1),
+                    false => (self.unevenness + 4).min(64),
+                };
                 self.steps = [rise, self.steps[0]];
                 self.pause = arrived.saturating_sub(self.head_arrived).max(self.pause - self.pause / 8);
             }
@@ -193,8 +199,9 @@ impl Timeline {
     /// one does that miscounts or sends B-frames.
     #[inline]
     pub(super) fn agreement(&self, earlier: &Position, later: &Position) -> Agreement {
-        let agreement =
-            later.label.agreement(&earlier.label, later.index.wrapping_sub(earlier.index), self.steps);
+        // A flow that is stamped with its times of sending has two equal steps now and then, by chance.
+        let steps = if later.label.is_opaque() && self.unevenness > 16 { [0; 2] } else { self.steps };
+        let agreement = later.label.agreement(&earlier.label, later.index.wrapping_sub(earlier.index), steps);
         if self.contradictions > 24 || self.is_analysis {
             agreement.max(Agreement::Unknown)
         } else {

@@ -168,7 +168,9 @@ impl<B: Buffer> Protect<B> {
         sent.counts =
             [sent.counts[0].wrapping_add(1), sent.counts[1].wrapping_add((rtp_len - RTP_HEADER) as u32)];
         let Some(session) = &self.reporter.session else {
-            bytes[RTP_HEADER - 1] &= !u8::from(self.has_rist);
+            if self.has_rist && header.ssrc % 2 == 1 {
+                bytes[RTP_HEADER - 1] &= !1;
+            }
             return None;
         };
         // A passthrough sender may restart, and an outage may be long. Either shows as a gap of one packet.

@@ -170,3 +170,10 @@ fn jitter_is_measured_on_the_flow_s_own_clock() {
     let leg = convert(&settings(Mode::Passthrough, 1432), &packets).1.legs[0];
     assert!(leg.jitter_ticks.abs_diff(45) <= 1 && leg.media_jitter_ticks.abs_diff(24) <= 1, "{leg:?}");
 }
+
+#[test]
+fn timestamps_that_are_times_of_sending_cost_no_packet() {
+    let (mut packets, mut random) = (audio(20_000), Random(1));
+    packets.iter_mut().for_each(|packet| packet.rtp.timestamp += random.below(8) as u32);
+    assert_eq!(convert(&settings(Mode::Passthrough, 1432), &packets).0.len(), packets.len());
+}
