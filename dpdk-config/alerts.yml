@@ -20,7 +20,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "The link of port {{ $labels.port }} is down" }
       - alert: XsgateStreamAtRisk
-        expr: xsgate_stream_alarm{alarm=~"leg_down|late_packets|short_window"} == 1
+        expr: xsgate_stream_alarm{alarm=~"leg_down|late_packets|short_window|on_backup|backup_down|not_clock_numbered"} == 1
         for: 30s
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.stream }}: {{ $labels.alarm }}" }

@@ -4,10 +4,11 @@ use std::io::Write;
 use std::net::SocketAddrV4;
 use std::path::PathBuf;
 
-use capture::{Output, Selection};
+use capture::{Conversion, Output, Selection};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use engine::{
-    Fec, FlowProtection, InputFormat, Mode, Nanos, Pacing, Settings, StreamReport, Timestamps, units,
+    Fec, FlowProtection, InputFormat, Mode, Nanos, Numbering, Pacing, Settings, StreamReport, Timestamps,
+    units,
 };
 use jpegxs::FrameRate;
 use wire::FecFormat;
@@ -32,6 +33,9 @@ pub(crate) struct Arguments {
     /// Treat two flows as one ST 2022-7 pair, sent to the first; may be repeated
     #[arg(long, value_name = "ADDR:PORT,ADDR:PORT", value_parser = flags::pair)]
     merge: Vec<[SocketAddrV4; 2]>,
+    /// Fail over from the first flow to the second, and send to the first; may be repeated
+    #[arg(long, value_name = "MAIN:PORT,BACKUP:PORT", value_parser = flags::pair)]
+    backup: Vec<[SocketAddrV4; 2]>,
     /// Write the JSON report here
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
@@ -107,6 +111,21 @@ struct StreamKeys {
     /// The timestamps of interlaced video
     #[arg(long, default_value = "keep", value_parser = flags::word::<Timestamps>(Timestamps::WORDS))]
     timestamps: Timestamps,
+    /// The silence after which the other source goes on air [default: 10ms, or the reorder window]
+    #[arg(long, value_name = "DURATION", value_parser = flags::wait, requires = "backup")]
+    failover_after: Option<Nanos>,
+    /// Go back to the main source once it has been sound for this long
+    #[arg(long, value_name = "DURATION", value_parser = units::parse_duration, requires = "backup")]
+    revert_after: Option<Nanos>,
+    /// Rebase the timestamps across restarts and switches, so that they always rise
+    #[arg(long)]
+    continuous_timestamps: bool,
+    /// Where sequence numbers and F come from; twin gateways need `clock`
+    #[arg(long, default_value = "running", value_parser = flags::word::<Numbering>(Numbering::WORDS))]
+    numbering: Numbering,
+    /// Skip whole frames once the output is further behind than this
+    #[arg(long, value_name = "DURATION", value_parser = units::parse_duration)]
+    max_latency: Option<Nanos>,
 }
 
 impl StreamKeys {
@@ -129,14 +148,40 @@ impl StreamKeys {
 }
 
 impl Arguments {
-    pub(super) fn run(self) -> anyhow::Result<()> {
-        let selection =
-            Selection { flows: self.flow, pairs: self.merge, format: Some(self.keys.input_format) };
+    fn conversion(&self) -> anyhow::Result<Conversion> {
+        let (mut conversion, keys) = (Conversion::default(), &self.keys);
+        (conversion.protection, conversion.backups) = (self.protection.resolve()?, self.backup.clone());
+        let continuity = &mut conversion.continuity;
+        (continuity.backup_legs, continuity.numbering) = (self.backup.len().min(1), keys.numbering);
+        (continuity.failover_after, continuity.revert_after) = (keys.failover_after, keys.revert_after);
+        (continuity.continuous_timestamps, continuity.max_latency) =
+            (keys.continuous_timestamps, keys.max_latency);
+        let settings = keys.settings(self.to, 1, &conversion.protection);
+        settings.check(false).map_err(flags::conflict)?;
+        continuity.check(&settings, conversion.protection.keys.is_some()).map_err(flags::conflict)?;
+        Ok(conversion)
+    }
+
+    fn selection(&self) -> anyhow::Result<Selection> {
+        let (mut flows, sources) = (self.flow.clone(), self.backup.as_flattened());
+        flows.extend(sources.iter().filter(|_| !self.flow.is_empty()));
+        let selection = Selection { flows, pairs: self.merge.clone(), format: Some(self.keys.input_format) };
         if let Some(leg) = selection.repeated_leg() {
             return Err(flags::conflict(format_args!("{leg} is in more than one --merge")));
         }
-        let protection = self.protection.resolve()?;
-        self.keys.settings(self.to, 1, &protection).check(false).map_err(flags::conflict)?;
+        let is_taken = |&(at, flow): &(usize, _)| {
+            sources[..at].contains(flow) || self.merge.iter().any(|it| it[1] == *flow)
+        };
+        match sources.iter().enumerate().find(is_taken) {
+            Some((_, flow)) => Err(flags::conflict(format_args!(
+                "{flow} is a leg or a source already; in --backup, name each flow once, and a pair by its first leg"
+            ))),
+            None => Ok(selection),
+        }
+    }
+
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        let (selection, conversion) = (self.selection()?, self.conversion()?);
         let input = self.key.open(&self.input)?;
         let mut in_use = self.key.inputs(&self.input);
         in_use.extend(self.protection.output_srtp_key_file.as_deref());
@@ -147,11 +192,11 @@ impl Arguments {
         interrupt::remove_on_interrupt(outputs())?;
         let stdout_is_free = !outputs().any(Output::is_stdout);
 
-        let report = capture::convert_protected(
+        let report = capture::convert_with(
             &input,
             &selection,
-            |legs| self.keys.settings(self.to, legs, &protection),
-            &protection,
+            |legs| self.keys.settings(self.to, legs, &conversion.protection),
+            &conversion,
             &mut output,
         )?;
         output.finish()?;

@@ -13,7 +13,7 @@ pub(crate) use flags::packetization;
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Convert the JPEG XS flows of a capture, with the gateway's engine on the capture's clock
-    Convert(convert::Arguments),
+    Convert(Box<convert::Arguments>),
     /// Make a capture of JPEG XS codestreams
     Pack(pack::Arguments),
     /// Write a capture's whole pictures as bare codestreams

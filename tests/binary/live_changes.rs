@@ -221,7 +221,7 @@ fn a_bad_change_is_refused_whole_with_its_reason() {
         ("payload_size", json!(8000), 409, "jumbo"),
         ("name", json!("another"), 400, "differs"),
         ("input", json!([{ "port": "inn", "address": OTHER_IN }]), 400, "did you mean `in`"),
-        ("input", json!([{ "port": "in", "address": FLOW_IN }]), 400, "stream `cam` receives"),
+        ("output", json!([{ "port": "out", "address": FLOW_OUT }]), 400, "stream `cam` sends to"),
         ("input", json!([]), 400, "one input"),
         ("input", json!([["in", OTHER_IN, "/etc/passwd"]]), 400, "JSON object"),
         ("input", json!([{ "port": "in", "sdp": "/etc/passwd" }]), 400, "cannot name a file"),

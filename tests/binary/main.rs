@@ -30,6 +30,7 @@ mod pacing;
 mod pack;
 mod peers;
 mod protection;
+mod redundancy;
 mod released;
 mod round_trip;
 mod sdp;

@@ -200,23 +200,24 @@ fn a_salvo_has_one_time_and_bad_items_do_not_break_up_the_others() {
         Gateway::serving(&scratch, &(looping(&scratch, "") + &(1..=5).map(idle).collect::<String>()));
     let bulk = |groups: &[&str], activation: Value| {
         let item = |(number, group): (u8, &&str)| {
-            let params = json!({ "transport_params": [{ "multicast_ip": group }], "activation": activation });
-            json!({ "id": resource(&http, "receivers", name(number))["id"], "params": params })
+            let params =
+                json!({ "transport_params": [{ "destination_ip": group }], "activation": activation });
+            json!({ "id": resource(&http, "senders", name(number))["id"], "params": params })
         };
         let items: Value = (1..).zip(groups).map(item).collect();
-        let answers = http.send("POST", &format!("{CONNECTION}/bulk/receivers"), &items.to_string()).json();
+        let answers = http.send("POST", &format!("{CONNECTION}/bulk/senders"), &items.to_string()).json();
         answers.as_array().unwrap().iter().map(|answer| answer["code"].as_u64().unwrap()).collect::<Vec<_>>()
     };
-    let swap_and_clashes = ["239.7.0.2", "239.7.0.1", "239.7.0.9", "239.7.0.9", "239.1.0.1"];
+    let swap_and_clashes = ["239.8.0.2", "239.8.0.1", "239.8.0.9", "239.8.0.9", "239.2.0.1"];
     assert_eq!(bulk(&swap_and_clashes, json!({ "mode": "activate_immediate" })), [200, 200, 200, 400, 400]);
     for (number, last) in (1..).zip([2, 1, 9, 4, 5]) {
-        assert_eq!(http.stream(name(number))["inputs"][0]["address"], format!("239.7.0.{last}:5004"));
+        assert_eq!(http.stream(name(number))["outputs"][0]["address"], format!("239.8.0.{last}:5004"));
     }
 
     let later = json!({ "mode": "activate_scheduled_relative", "requested_time": "1000:0" });
-    assert_eq!(bulk(&["239.7.0.1", "239.7.0.2"], later), [202, 202]);
+    assert_eq!(bulk(&["239.8.0.1", "239.8.0.2"], later), [202, 202]);
     let due = |label| {
-        http.get(&(endpoint(&http, "receivers", label) + "/staged")).json()["activation"]["activation_time"]
+        http.get(&(endpoint(&http, "senders", label) + "/staged")).json()["activation"]["activation_time"]
             .clone()
     };
     assert!(due("in").is_string() && due("in") == due("s2"));
@@ -240,7 +241,11 @@ fn a_salvo_swaps_two_sources_and_a_pair_takes_one_leg_or_two() {
             http.send("POST", &format!("{CONNECTION}/bulk/receivers"), &items.to_string()).is(200, "").json();
         answers.as_array().unwrap().iter().map(|answer| answer["code"].as_u64().unwrap()).collect::<Vec<_>>()
     };
-    assert_eq!(bulk(json!([item("cam", &["239.1.0.2"]), { "id": PEER, "params": {} }])), [400, 404]);
+    assert_eq!(
+        bulk(json!([item("cam", &["239.1.0.2"]), { "id": PEER, "params": {} }])),
+        [200, 404],
+        "receivers may share a flow"
+    );
     assert_eq!(bulk(json!([item("cam", &["239.1.0.2"]), item("pair", &["239.1.0.1"])])), [200, 200]);
     gateway.wait_until("they have swapped", |_| http.stream("cam")["input_ssrc"] == OTHER_SSRC);
     assert_eq!(http.stream("pair")["inputs"][1]["enabled"], false);

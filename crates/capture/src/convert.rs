@@ -1,12 +1,13 @@
 //! Converts a capture's flows with the engine, and writes them to another capture.
 
-use engine::{Channel, FlowProtection, Outgoing, Report, Settings};
+use engine::{Channel, Outgoing, Report, Settings};
 use wire::{Checksums, HeaderTemplate, Route};
 
+use crate::flow::join_backups;
 use crate::link::parity_flows;
 use crate::replay::{replay, warn_of_trouble};
 use crate::survey::Survey;
-use crate::{ContentError, Error, Input, Output, Selection, Writer};
+use crate::{ContentError, Conversion, Error, Input, Output, Selection, Writer};
 
 /// Converts the selected flows of a capture, and writes them to `output` as pcap. `settings` is called for
 /// each flow with its number of legs.
@@ -16,24 +17,26 @@ pub fn convert_capture(
     settings: impl Fn(usize) -> Settings,
     output: &mut Output,
 ) -> Result<Report, Error> {
-    convert_protected(input, selection, settings, &FlowProtection::default(), output)
+    convert_with(input, selection, settings, &Conversion::default(), output)
 }
 
-/// Works as [`convert_capture`], and gives every flow of the output the parity and the key of `protection`.
-pub fn convert_protected(
+/// Works as [`convert_capture`], with protection, failover and the rest of `conversion`.
+pub fn convert_with(
     input: &Input,
     selection: &Selection,
     settings: impl Fn(usize) -> Settings,
-    protection: &FlowProtection,
+    conversion: &Conversion,
     output: &mut Output,
 ) -> Result<Report, Error> {
-    let (_, flows) = Survey::of(input, selection)?;
+    let (_, mut flows) = Survey::of(input, selection)?;
+    join_backups(&mut flows, &conversion.backups)
+        .map_err(|main| input.refuse(ContentError::NoSource(main)))?;
     for flow in &flows {
         let refuse = |reason| input.refuse(ContentError::Uncarried(flow.route.destination, reason));
         settings(1).check(flow.interlaced).map_err(refuse)?;
         let is_free =
             |port: &Option<_>| port.is_some_and(|it| flows.iter().all(|other| other.route.destination != it));
-        if protection.fec.is_some() && !parity_flows(flow.route.destination).iter().all(is_free) {
+        if conversion.protection.fec.is_some() && !parity_flows(flow.route.destination).iter().all(is_free) {
             return Err(input.refuse(ContentError::NoPortsForParity(flow.route.destination)));
         }
     }
@@ -52,7 +55,7 @@ pub fn convert_protected(
             input,
             &flows,
             settings,
-            protection,
+            conversion,
             |flow: usize, channel, packet: &mut Outgoing<Vec<u8>>| {
                 let [media, columns, rows] = &templates[flow];
                 let headers = match channel {

@@ -81,7 +81,15 @@ impl Destination {
             }
             (_, Some(&(route, _))) if evidence.is_jpeg_xs => {
                 let (rate, interlaced) = (self.rate.rate(), self.interlaced);
-                return Ok(Flow { route, format, rate, interlaced, second_leg: None, links: [None, None] });
+                return Ok(Flow {
+                    route,
+                    format,
+                    rate,
+                    interlaced,
+                    second_leg: None,
+                    links: [None, None],
+                    backup: None,
+                });
             }
             _ if self.signs.is_locked() && self.signs.not_authentic > 0 => FlowError::WrongKey(address),
             _ if self.signs.is_locked() => FlowError::Srtp(address),
@@ -95,6 +103,8 @@ impl Destination {
     }
 
     pub(crate) fn resembles_jpeg_xs(&self) -> bool {
-        self.evidence.is_jpeg_xs || self.evidence.has_payload_headers() || self.signs.is_locked()
+        self.evidence.is_jpeg_xs
+            || self.evidence.has_payload_headers() && self.signs.parity().is_none()
+            || self.signs.is_locked()
     }
 }

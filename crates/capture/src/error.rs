@@ -79,6 +79,9 @@ pub enum ContentError {
         "the parity of {0} needs the UDP ports 2 and 4 above it; convert that flow by itself, with --flow"
     )]
     NoPortsForParity(SocketAddrV4),
+    /// Neither the main flow to this destination nor its backup is in the capture.
+    #[error("the capture has neither the flow to {0} nor its backup; `xsgate inspect` lists its flows")]
+    NoSource(SocketAddrV4),
     /// No unused SSRC could be recorded for the key of the output.
     #[error(transparent)]
     NoSrtpSession(#[from] srtp::LedgerError),

@@ -1,6 +1,7 @@
 //! Capture files in and out, and the commands that work on them.
 
 mod clock;
+mod conversion;
 mod convert;
 mod deprecated;
 mod describe;
@@ -21,7 +22,8 @@ mod survey;
 mod unpack;
 mod write;
 
-pub use convert::{convert_capture, convert_protected};
+pub use conversion::Conversion;
+pub use convert::{convert_capture, convert_with};
 #[expect(deprecated, reason = "they are kept for other programs")]
 pub use deprecated::{convert, describe, pack, unpack};
 pub use describe::describe_flow;

@@ -144,7 +144,7 @@ impl Signs {
     }
 
     /// The format and the latest headers, if nearly all the packets are parity.
-    fn parity(&self) -> Option<(FecFormat, Parity)> {
+    pub(crate) fn parity(&self) -> Option<(FecFormat, Parity)> {
         let (&format, (count, latest)) = FecFormat::ALL.iter().zip(self.parity).max_by_key(|it| it.1.0)?;
         Some((format, latest?)).filter(|_| count * 10 >= self.datagrams * 9)
     }

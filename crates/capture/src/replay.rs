@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::net::SocketAddrV4;
 
 use engine::{
-    Channel, Counters, Datagram, Engine, FlowProtection, Io, Nanos, Outgoing, Protection, ProtectionSettings,
-    Report, Settings, SideFlow, Stream, StreamId, StreamReport,
+    Channel, Counters, Datagram, Engine, FIRST_BACKUP_LEG, FlowProtection, Io, Nanos, Outgoing, Protection,
+    ProtectionSettings, Report, Settings, SideFlow, Stream, StreamId, StreamReport,
 };
 use srtp::{Ledger, Role};
 use wire::{Integrity, Udp};
@@ -13,7 +14,7 @@ use wire::{Integrity, Udp};
 use crate::clock::Clock;
 use crate::error::some_of;
 use crate::flow::Flow;
-use crate::{Error, Input};
+use crate::{Conversion, Error, Input};
 
 /// This is enough for 450 ms of skew at 8K, or in packets of 64 bytes. Only the buffers that are used are
 /// allocated.
@@ -21,6 +22,9 @@ const MAX_BUFFERS_PER_STREAM: usize = 1 << 21;
 const MAX_BUFFERS_TOTAL: usize = 1 << 22;
 /// Parity needs a copy of each packet, which may be a jumbo frame's.
 const ROOM_FOR_COPIES: usize = 9700;
+
+/// The time between looks for switches that are to be logged. A stream remembers its last few.
+const SWITCH_INTERVAL: Nanos = 20_000_000;
 
 /// Gets each packet that the engine sends, in time order, with the index of its flow and what it is.
 pub(crate) trait Sink: FnMut(usize, Channel, &mut Outgoing<Vec<u8>>) -> io::Result<()> {}
@@ -80,38 +84,46 @@ impl<S: Sink> Pool<S> {
 }
 
 /// Runs the flows through an engine, and gives its output to `sink`. `settings` is called for each flow with
-/// its number of legs, and every flow is sent with `protection`. The inner error is the sink's.
+/// its number of legs. The inner error is the sink's.
 pub(crate) fn replay(
     input: &Input,
     flows: &[Flow],
     settings: impl Fn(usize) -> Settings,
-    protection: &FlowProtection,
+    Conversion { protection, continuity, always_waits_for_parity, .. }: &Conversion,
     sink: impl Sink,
 ) -> Result<io::Result<Report>, Error> {
     let mut engine = Engine::new(MAX_BUFFERS_TOTAL);
     let mut pool = Pool { free: Vec::new(), room: 0, sink, failure: None };
     let (mut ids, mut legs, mut ledger) = (Vec::new(), HashMap::new(), Ledger::new(None));
     for flow in flows {
-        let addresses: Vec<_> = [flow.route.destination].into_iter().chain(flow.second_leg).collect();
-        let inputs: Vec<_> = (0..addresses.len()).map(|leg| flow.protection(leg)).collect();
-        let (asked, is_default_window) = with_time_for_repairs(settings(addresses.len()), &inputs);
+        let protections =
+            |flow: &Flow| Vec::from_iter((0..flow.legs().count()).map(|leg| flow.protection(leg)));
+        let (inputs, backup) =
+            (protections(flow), flow.backup.as_deref().map(protections).unwrap_or_default());
+        let all = [&inputs[..], &backup].concat();
+        let (asked, is_default_window) =
+            with_time_for_repairs(settings(inputs.len().max(backup.len())), &all);
         let settings = Settings {
+            legs: inputs.len(),
             input_format: flow.format,
             rate: asked.rate.or(flow.rate),
             cap: MAX_BUFFERS_PER_STREAM,
             preallocate: false,
             ..asked
         };
-        let has_parity = inputs.iter().any(|input| input.fec.is_some());
+        let has_parity = all.iter().any(|input| input.fec.is_some());
         pool.room =
             pool.room.max(if has_parity { ROOM_FOR_COPIES } else { settings.room() + protection.overhead() });
-        let id = engine.add(Stream::new(&settings));
+        let mut continuity = *continuity;
+        continuity.backup_legs = backup.len();
+        let id = engine.add(Stream::with_continuity(&settings, &continuity));
         let mut stages = ProtectionSettings::new(inputs, vec![protection.clone()], settings.reorder_window);
         let session = protection.keys.as_ref().map(|keys| ledger.session(Role::Sender, &[keys], None));
         stages.sender_session = session.transpose().map_err(|error| input.refuse(error.into()))?;
-        stages.waits_for_parity = is_default_window;
+        (stages.backup, stages.waits_for_parity) = (backup, is_default_window || *always_waits_for_parity);
         engine.protect(id, &mut Protection::new(&stages), &mut pool);
-        for ((address, link), leg) in addresses.into_iter().zip(&flow.links).zip(0..) {
+        let sources = [flow].into_iter().chain(flow.backup.as_deref()).zip([0, FIRST_BACKUP_LEG as u8]);
+        for ((address, link), leg) in sources.flat_map(|(it, first)| it.legs().zip(&it.links).zip(first..)) {
             legs.extend(
                 link.iter()
                     .flat_map(|it| it.parity_flows())
@@ -122,7 +134,9 @@ pub(crate) fn replay(
         ids.push(id);
     }
 
-    let (mut clock, mut start) = (Clock::default(), None);
+    let (mut clock, mut start, mut next_look) = (Clock::default(), None, 0);
+    let with_backup = flows.iter().zip(&ids).filter(|(flow, _)| flow.backup.is_some());
+    let mut switches = Vec::from_iter(with_backup.map(|(flow, &id)| (flow.route.destination, id, 0)));
     let mut reader = input.capture("converting")?;
     while pool.failure.is_none()
         && let Some(record) = reader.next_record().map_err(|error| input.unreadable(error))?
@@ -135,6 +149,10 @@ pub(crate) fn replay(
             start.get_or_insert(now);
             // A packet that comes just as the wait for it ends is in time.
             pool.run_until(&mut engine, before, now.saturating_sub(1));
+            if now >= next_look {
+                log_switches(&engine, &mut switches);
+                next_look = now + SWITCH_INTERVAL;
+            }
             let integrity = Integrity::of(frame, udp.payload.clone());
             let datagram =
                 Datagram { buffer: pool.copy_of(frame), payload: udp.payload, source: *udp.source.ip() };
@@ -146,6 +164,7 @@ pub(crate) fn replay(
     }
     engine.end_input(clock.now, &mut pool);
     let end = pool.run_until(&mut engine, clock.now, Nanos::MAX);
+    log_switches(&engine, &mut switches);
 
     let report = |(flow, id): (&Flow, _)| {
         let mut status = engine.status(id);
@@ -155,6 +174,15 @@ pub(crate) fn replay(
     let streams = flows.iter().zip(ids).map(report).collect();
     let seconds = (end - start.unwrap_or(end)) as f64 / 1e9;
     Ok(pool.failure.map_or(Ok(Report { seconds, hugepages: false, streams }), Err))
+}
+
+/// Logs the new switches of each of `streams`, which also has the number that have been logged.
+fn log_switches(engine: &Engine<Vec<u8>>, streams: &mut [(SocketAddrV4, StreamId, u64)]) {
+    for (name, id, logged) in streams {
+        let status = engine.status(*id);
+        status.switches_since(*logged).for_each(|switch| tracing::warn!("{name}: {switch}"));
+        *logged = status.counters.failovers;
+    }
 }
 
 /// Lengthens a default window, and a default delay with it, for the repairs that the inputs bring. Also returns whether
@@ -177,6 +205,16 @@ pub(crate) fn warn_of_trouble(report: &Report) {
         report.streams.iter().filter_map(|stream| Some((&stream.name, trouble(&stream.status.counters)?)));
     let lines = some_of(troubled.map(|(name, trouble)| format!("{name}: {trouble}")), "\n");
     lines.lines().for_each(|line| tracing::warn!("{line}"));
+    for StreamReport { name, status } in &report.streams {
+        if let Some(fault) = status.numbering_fault() {
+            tracing::warn!("{name}: it cannot be numbered by the clock, since {fault}");
+        }
+        if let steps @ 1.. = status.counters.timestamp_steps_back {
+            tracing::warn!(
+                "{name}: the timestamps went back {steps} times, which --continuous-timestamps prevents"
+            );
+        }
+    }
 }
 
 fn trouble(counters: &Counters) -> Option<String> {
@@ -191,6 +229,7 @@ fn trouble(counters: &Counters) -> Option<String> {
             causes += &format!(", {name} {count}");
         }
     };
+    list("pictures_skipped", counters.pictures_skipped);
     list("pictures_malformed", counters.pictures_malformed);
     list("pictures_too_large", counters.pictures_too_large);
     harmful.drops().for_each(|(reason, count)| list(&format!("dropped_{reason}"), count));

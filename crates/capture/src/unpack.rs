@@ -6,7 +6,7 @@ use engine::{Assembler, Mode, Nanos, Outgoing, Settings};
 
 use crate::replay::{replay, warn_of_trouble};
 use crate::survey::Survey;
-use crate::{ContentError, Error, Input, Output, Selection};
+use crate::{ContentError, Conversion, Error, Input, Output, Selection};
 
 /// Writes the whole pictures of the one selected flow or pair to `output` as bare codestreams. Returns the
 /// number of pictures written.
@@ -23,12 +23,17 @@ pub fn unpack_capture(
     }
     let settings = |legs| Settings { reorder_window, ..Settings::new(Mode::Codestream, legs) };
     let (mut assembler, mut pictures) = (Assembler::default(), 0);
-    let written =
-        replay(input, &flows, settings, &Default::default(), |_, _, packet: &mut Outgoing<Vec<u8>>| {
+    let written = replay(
+        input,
+        &flows,
+        settings,
+        &Conversion { always_waits_for_parity: true, ..Conversion::default() },
+        |_, _, packet: &mut Outgoing<Vec<u8>>| {
             let Some(picture) = assembler.push(packet.rtp()) else { return Ok(()) };
             pictures += 1;
             output.write_all(picture.codestream())
-        })?;
+        },
+    )?;
     warn_of_trouble(&written.map_err(|error| output.unwritable(error))?);
     if pictures == 0 {
         return Err(input.refuse(ContentError::NothingToUnpack));

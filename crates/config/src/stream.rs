@@ -2,14 +2,17 @@
 
 use std::path::Path;
 
-use engine::{InputFormat, Mode, Nanos, PAYLOAD_SIZES, Pacing, ProtectionSettings, Settings, Timestamps};
+use engine::{
+    Continuity, FIRST_BACKUP_LEG, InputFormat, Mode, Nanos, Numbering, PAYLOAD_SIZES, Pacing,
+    ProtectionSettings, Settings, Timestamps,
+};
 use jpegxs::FrameRate;
 use serde::Deserialize;
 
 use crate::fault::Fault;
 use crate::flows::{Input, Output, OutputTable};
-use crate::protection::{Direction, FecKeys, Protection};
-use crate::values::{bit_rate, duration, frame_rate, name, within};
+use crate::protection::{Direction, Protection};
+use crate::values::{bit_rate, duration, frame_rate, long_duration, name, within};
 use crate::{Connection, PACKET_OVERHEAD, STANDARD_MTU};
 
 const MIN_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
@@ -23,6 +26,8 @@ pub struct Stream {
     pub name: String,
     /// The flow to receive, or the two flows of an ST 2022-7 pair.
     pub inputs: Vec<Input>,
+    /// The flow or the pair of another encoder, which takes over if the first fails. It is empty if there is none.
+    pub backup: Vec<Input>,
     /// The 1 to 16 flows to send, which all carry the same RTP packets.
     pub outputs: Vec<Output>,
     /// The packetization mode of the outputs.
@@ -49,6 +54,8 @@ struct StreamKeys {
     #[serde(deserialize_with = "name")]
     name: String,
     input: Vec<Input>,
+    #[serde(default)]
+    backup: Vec<Input>,
     output: Vec<OutputTable>,
     mode: Mode,
     input_format: Option<InputFormat>,
@@ -74,6 +81,15 @@ struct StreamKeys {
     rist_buffer: Option<Nanos>,
     #[serde(default, deserialize_with = "within::<_, _, 1, 100>")]
     rist_resend_limit: Option<u8>,
+    #[serde(default, deserialize_with = "duration")]
+    failover_after: Option<Nanos>,
+    #[serde(default, deserialize_with = "long_duration")]
+    revert_after: Option<Nanos>,
+    #[serde(default)]
+    continuous_timestamps: bool,
+    numbering: Option<Numbering>,
+    #[serde(default, deserialize_with = "long_duration")]
+    max_latency: Option<Nanos>,
     // These belong to the stream rather than to an output, because all outputs carry the same RTP packets.
     #[serde(default, deserialize_with = "within::<_, _, 0, 0xFFFF_FFFF>")]
     ssrc: Option<u32>,
@@ -86,6 +102,7 @@ impl From<StreamKeys> for Stream {
         Self {
             name: keys.name.clone(),
             inputs: std::mem::take(&mut keys.input),
+            backup: std::mem::take(&mut keys.backup),
             outputs: keys.output.iter().cloned().map(Output::from).collect(),
             mode: keys.mode,
             input_format: keys.input_format,
@@ -102,9 +119,10 @@ impl From<StreamKeys> for Stream {
 impl Stream {
     /// The engine's settings, with its defaults for absent keys.
     pub fn settings(&self) -> Settings {
-        let (defaults, keys) = (Settings::new(self.mode, self.inputs.len()), &self.keys);
+        let (defaults, keys) =
+            (Settings::new(self.mode, self.inputs.len().max(self.backup.len())), &self.keys);
         let repair_time =
-            self.inputs.iter().map(|it| it.protection.flow.default_window(self.mode, self.expected_rate()));
+            self.all_inputs().map(|it| it.protection.flow.default_window(self.mode, self.expected_rate()));
         let repair_time = repair_time.max().unwrap_or(0);
         let reorder_window = keys.reorder_window.unwrap_or(defaults.reorder_window.max(repair_time));
         let pacing = keys.pacing.unwrap_or(Pacing::Narrow);
@@ -124,12 +142,34 @@ impl Stream {
             rate: keys.rate.or_else(|| self.description.as_ref()?.rate()),
             reorder_window,
             max_rate: keys.max_rate,
-            constant_packets: keys.constant_packets,
+            legs: self.inputs.len(),
+            constant_packets: keys.constant_packets
+                || self.mode == Mode::Slice && keys.numbering == Some(Numbering::Clock),
             timestamps: keys.timestamps.unwrap_or(defaults.timestamps),
             ssrc: keys.ssrc,
             payload_type: keys.payload_type,
             ..defaults
         }
+    }
+
+    /// The engine's settings for failover, timestamps, numbering and latency.
+    pub fn continuity(&self) -> Continuity {
+        let (mut continuity, keys) = (Continuity::default(), &self.keys);
+        (continuity.backup_legs, continuity.max_latency) = (self.backup.len(), keys.max_latency);
+        (continuity.failover_after, continuity.revert_after) = (keys.failover_after, keys.revert_after);
+        continuity.continuous_timestamps = keys.continuous_timestamps;
+        continuity.numbering = keys.numbering.unwrap_or(continuity.numbering);
+        continuity
+    }
+
+    /// The flows of `input`, and then those of `backup`.
+    pub fn all_inputs(&self) -> impl Iterator<Item = &Input> + Clone {
+        self.inputs.iter().chain(&self.backup)
+    }
+
+    /// The same flows, each with the engine's number for its leg.
+    pub fn legs(&self) -> impl Iterator<Item = (&Input, u8)> + Clone {
+        self.inputs.iter().zip(0..).chain(self.backup.iter().zip(FIRST_BACKUP_LEG as u8..))
     }
 
     /// The expected rate in bits a second: `max_rate`, or else the bandwidth in the input's SDP.
@@ -174,6 +214,7 @@ impl Stream {
         let inputs = self.inputs.iter().map(|input| input.protection.flow.clone()).collect();
         let outputs = self.protected_outputs().map(|(_, protection)| protection.flow.clone()).collect();
         let mut settings = ProtectionSettings::new(inputs, outputs, self.settings().reorder_window);
+        settings.backup = self.backup.iter().map(|input| input.protection.flow.clone()).collect();
         settings.waits_for_parity = self.keys.reorder_window.is_none();
         settings.rist_buffer = self.keys.rist_buffer.unwrap_or(settings.rist_buffer);
         settings.resend_limit = self.keys.rist_resend_limit.unwrap_or(settings.resend_limit);
@@ -184,47 +225,33 @@ impl Stream {
     /// The names of the ports that the stream receives on. An output with RIST receives requests.
     pub fn receiving_ports(&self) -> impl Iterator<Item = &str> {
         let outputs = self.protected_outputs().filter(|it| it.1.flow.rist).map(|(output, _)| &*output.port);
-        self.inputs.iter().map(|input| &*input.port).chain(outputs)
+        self.all_inputs().map(|input| &*input.port).chain(outputs)
     }
 
     /// The names of the ports that the stream sends on. An input with RIST sends requests.
     pub fn sending_ports(&self) -> impl Iterator<Item = &str> {
-        let inputs = self.inputs.iter().filter(|input| input.protection.flow.rist).map(|input| &*input.port);
+        let inputs = self.all_inputs().filter(|input| input.protection.flow.rist).map(|input| &*input.port);
         self.outputs.iter().map(|output| &*output.port).chain(inputs)
     }
 
     /// The key files of all its flows.
     pub fn key_files(&self) -> impl Iterator<Item = &srtp::Keys> {
-        let protections = self.inputs.iter().map(|input| &input.protection);
+        let protections = self.all_inputs().map(|input| &input.protection);
         protections.chain(&self.output_protections).flat_map(|protection| &protection.flow.keys)
     }
 
-    /// Checks the protection of each flow, and reads the key files, whose paths start at `folder`. `described` has the
-    /// parity that the SDP gives each input.
-    pub(crate) fn resolve_protection(
-        &mut self,
-        folder: &Path,
-        described: [Option<FecKeys>; 2],
-    ) -> Result<(), Fault> {
-        let resolve = |fec, rist, key_file: &Option<std::path::PathBuf>, flow, direction| {
-            Protection::resolve(
-                fec,
-                rist,
-                key_file.as_ref().map(|file| folder.join(file)).as_deref(),
-                flow,
-                direction,
-            )
-        };
-        for ((leg, input), described) in self.inputs.iter_mut().enumerate().zip(described) {
-            let with = |fec| resolve(fec, input.rist, &input.srtp_key_file, input.address, Direction::In);
-            let of_sdp = described.filter(|_| input.fec.is_none()).and_then(|keys| with(Some(keys)).ok());
-            let of_sdp = of_sdp.map(|protection| Ok(Protection { is_described: true, ..protection }));
-            input.protection =
-                of_sdp.unwrap_or_else(|| with(input.fec.clone())).map_err(|it| it.in_flow("input", leg))?;
-        }
+    /// Checks the protection of each output, and reads the key files, whose paths start at `folder`.
+    pub(crate) fn resolve_output_protection(&mut self, folder: &Path) -> Result<(), Fault> {
         let of_output = |(number, output): (usize, &OutputTable)| {
-            resolve(output.fec.clone(), output.rist, &output.srtp_key_file, output.address, Direction::Out)
-                .map_err(|fault| fault.in_flow("output", number))
+            let key_file = output.srtp_key_file.as_ref().map(|file| folder.join(file));
+            Protection::resolve(
+                output.fec.clone(),
+                output.rist,
+                key_file.as_deref(),
+                output.address,
+                Direction::Out,
+            )
+            .map_err(|fault| fault.in_flow("output", number))
         };
         self.output_protections =
             self.keys.output.iter().enumerate().map(of_output).collect::<Result<_, _>>()?;

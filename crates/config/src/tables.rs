@@ -26,7 +26,7 @@ fn drop_nulls(value: &mut Value) {
 pub fn remove_sdp_keys(table: &mut Value) {
     let texts =
         table.as_object_mut().into_iter().flatten().flat_map(|(key, value)| match (key.as_str(), value) {
-            ("input", Value::Array(inputs)) => {
+            ("input" | "backup", Value::Array(inputs)) => {
                 inputs.iter_mut().filter_map(|it| it.get_mut("sdp_text")).collect()
             }
             ("nmos", nmos) => Vec::from_iter(nmos.get_mut("transport_file")),
@@ -81,8 +81,7 @@ impl Stream {
         let is_table =
             |flows: &Value| flows.as_array().is_none_or(|flows| flows.iter().all(Value::is_object));
         if !(table.is_object()
-            && is_table(&table["input"])
-            && is_table(&table["output"])
+            && ["input", "backup", "output"].iter().all(|side| is_table(&table[side]))
             && !table["nmos"].is_array())
         {
             return Err(StreamError::NotAnObject);

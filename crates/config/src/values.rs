@@ -145,6 +145,16 @@ pub(crate) fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Nano
     Ok(Some(nanos))
 }
 
+/// A time that holds no video, and so may be long.
+pub(crate) fn long_duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Nanos>, D::Error> {
+    let text = text(from)?;
+    let nanos = units::parse_duration(&text).map_err(de::Error::custom)?;
+    if nanos > 86_400 * MAX_DURATION {
+        return Err(de::Error::custom(format!("{text} is over a day; use at most 86400s")));
+    }
+    Ok(Some(nanos))
+}
+
 pub(crate) fn listen_address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
     let text = text(from)?;
     let wrong = || format!(r#"{text:?} is not an IP address and TCP port; write it like "127.0.0.1:9134""#);

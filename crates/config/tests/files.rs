@@ -105,12 +105,6 @@ fn errors_show_the_line_and_the_fix() {
         (mode, &second("caméra", "239.1.1.2:5004", "239.2.1.2:5004"), 19, "two streams are named"),
         (
             mode,
-            &second("b", "239.1.1.1:5004", "239.2.1.2:5004"),
-            20,
-            "stream `caméra` receives 239.1.1.1:5004",
-        ),
-        (
-            mode,
             &second("b", "239.1.1.2:5004", "239.2.1.1:5004"),
             21,
             "stream `caméra` sends to 239.2.1.1:5004",

@@ -10,6 +10,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use engine::Source;
 use model::{Basis, Health, Side};
 use serde::Deserialize;
 use serde_json::Value;
@@ -32,6 +33,7 @@ pub(crate) fn routes(service: Service) -> Router {
         .route("/api/v1/streams/{name}", get(table).put(put).delete(delete))
         .route("/api/v1/streams/{name}/sdp", get(description))
         .route("/api/v1/streams/{name}/recording", post(record))
+        .route("/api/v1/streams/{name}/source", post(select_source))
         .route_layer(middleware::from_fn_with_state(service.clone(), authorize))
         .with_state(service)
 }
@@ -104,6 +106,26 @@ async fn description(State(service): State<Service>, Path(name): Path<String>) -
         "what the stream carries is not known yet: that takes two pictures, or an SDP for its input".into(),
     ))?;
     Ok(([(header::CONTENT_TYPE, "application/sdp")], known.description.to_string()).into_response())
+}
+
+async fn select_source(
+    State(service): State<Service>,
+    Path(name): Path<String>,
+    body: Bytes,
+) -> Result<Json<Value>, ApiError> {
+    let sent: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let source = match sent["use"].as_str().filter(|_| sent.as_object().is_some_and(|keys| keys.len() == 1)) {
+        Some("main") => Some(Source::Main),
+        Some("backup") => Some(Source::Backup),
+        Some("auto") => None,
+        _ => {
+            return Err(ApiError::invalid(
+                r#"the body must be {"use": "main"}, {"use": "backup"} or {"use": "auto"}"#,
+            ));
+        }
+    };
+    service.work(move |manager| Ok(manager.gateway().select_source(&name, source)?)).await?;
+    Ok(Json(sent))
 }
 
 #[derive(Deserialize)]

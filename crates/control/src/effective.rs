@@ -154,8 +154,9 @@ fn files<'a>(table: &'a Value, side: &str, key: &'a str) -> impl Iterator<Item =
 
 /// A request can name only the key files that the configuration names, in any of its streams.
 fn refuse_key_files(table: &Value, base: &Config) -> Result<(), ApiError> {
-    let key_files =
-        |table| ["input", "output"].into_iter().flat_map(move |side| files(table, side, "srtp_key_file"));
+    let key_files = |table| {
+        ["input", "backup", "output"].into_iter().flat_map(move |side| files(table, side, "srtp_key_file"))
+    };
     let known: Vec<_> = base.streams.iter().flat_map(|stream| key_files(&stream.table)).collect();
     if key_files(table).all(|file| known.contains(&file)) {
         return Ok(());
@@ -167,7 +168,7 @@ fn refuse_key_files(table: &Value, base: &Config) -> Result<(), ApiError> {
 
 /// A request can name no SDP file. It may only keep one that the configuration gives the same side of that stream.
 fn refuse_files(table: &Value, configured: Option<&Value>) -> Result<(), ApiError> {
-    for side in ["input", "output"] {
+    for side in ["input", "backup", "output"] {
         let is_configured = |file: &Value| {
             configured.is_some_and(|table| files(table, side, "sdp").any(|known| known == file))
         };

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use config::StreamError;
-use model::{ChangeError, RecordError};
+use model::{ChangeError, RecordError, SelectError};
 
 use crate::state::StateError;
 
@@ -41,6 +41,9 @@ pub enum ApiError {
     /// The running gateway has refused to record (409).
     #[error(transparent)]
     Record(#[from] RecordError),
+    /// The running gateway has refused to put a source on air (409).
+    #[error(transparent)]
+    Select(#[from] SelectError),
     /// Too many changes wait for their turn (429).
     #[error("too many changes are waiting; try again")]
     Busy,
@@ -105,8 +108,8 @@ impl ApiError {
             Self::Invalid(_) | Self::Table(_) | Self::Config(_) => StatusCode::BAD_REQUEST,
             Self::Unauthorized => StatusCode::UNAUTHORIZED,
             Self::Forbidden => StatusCode::FORBIDDEN,
-            Self::NotFound(_) => StatusCode::NOT_FOUND,
-            Self::Conflict(_) | Self::Change(_) | Self::Record(_) => StatusCode::CONFLICT,
+            Self::NotFound(_) | Self::Select(SelectError::NoSuchStream(_)) => StatusCode::NOT_FOUND,
+            Self::Conflict(_) | Self::Change(_) | Self::Record(_) | Self::Select(_) => StatusCode::CONFLICT,
             Self::Busy => StatusCode::TOO_MANY_REQUESTS,
             Self::State(_) => StatusCode::INTERNAL_SERVER_ERROR,
             Self::InStream(_, error) => error.status(),

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::continuity::ContinuityStatus;
+
 /// Defines [`Counters`]. A counter of dropped packets is followed by `= "reason"`.
 macro_rules! counters {
     ($(#[doc = $help:literal] $name:ident $(= $reason:literal)?,)+) => {
@@ -12,6 +14,9 @@ macro_rules! counters {
         #[repr(C)] // The first few move with every packet, and should share a cache line.
         pub struct Counters {
             $(#[doc = concat!($help, ".")] pub $name: u64,)+
+            /// This belongs to [`Status`](crate::Status), which cannot have more fields, since callers build it.
+            #[serde(flatten, skip_deserializing)]
+            pub(crate) continuity: ContinuityStatus,
         }
 
         impl Counters {
@@ -135,4 +140,14 @@ counters! {
     packets_resent,
     /// Requests for a packet that was not kept, or no longer
     requests_unmet,
+    /// Switches between the main source and the backup
+    failovers,
+    /// Packets of the source that was not on air
+    packets_standby,
+    /// Pictures left out on purpose, to catch up or because they could not be numbered by the clock yet
+    pictures_skipped,
+    /// Times that the timestamps of the output went back
+    timestamp_steps_back,
+    /// Times that the timestamps were rebased, so that they went on rising
+    timestamps_rebased,
 }

@@ -7,7 +7,9 @@ use crate::predictor::DeparturePredictor;
 use crate::step::Step;
 use crate::stream::Stages;
 use crate::timers::Timers;
-use crate::{Buffer, Datagram, Io, MAX_STREAMS, Nanos, Protection, SideFlow, Status, Stream, StreamId};
+use crate::{
+    Buffer, Datagram, Io, MAX_STREAMS, Nanos, Protection, SideFlow, Source, Status, Stream, StreamId,
+};
 
 /// Up to this many streams stay in the cache without being prefetched.
 const MAX_CACHED_STREAMS: usize = 32;
@@ -94,6 +96,14 @@ impl<B: Buffer> Engine<B> {
         self.review(id, self.last_departure, io);
     }
 
+    /// Chooses the source of a stream that has a backup. It goes on air at the next frame at which it is up, and stays
+    /// there until it fails. With `None`, the stream chooses by itself again.
+    pub fn select_source(&mut self, id: StreamId, source: Option<Source>) {
+        if let Some(Some(stream)) = self.streams.get_mut(id.index()) {
+            stream.stages.select_source(source);
+        }
+    }
+
     /// Changes how many buffers the streams may borrow together.
     pub fn set_reserve(&mut self, reserve: usize) {
         self.reserve = reserve;
@@ -174,12 +184,12 @@ impl<B: Buffer> Engine<B> {
         io: &mut impl Io<Buffer = B>,
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
-        let Stream { stages, counters, protect, holding, recovers, share, .. } = &mut **stream;
+        let Stream { stages, counters, protect, holding, receives_aside, share, .. } = &mut **stream;
         let mut step = Step::new(io, counters, protect, id, now, self.tai_offset, *holding);
-        if *recovers {
+        if *receives_aside {
             crate::rarely();
             let Datagram { buffer, payload, source } = datagram;
-            step.aside(|step| stages.receive_protected(leg, buffer, payload, source, integrity, step));
+            step.aside(|step| stages.receive_aside(leg, buffer, payload, source, integrity, step));
         } else {
             stages.receive(leg, datagram, integrity, &mut step);
         }
@@ -368,7 +378,7 @@ impl<B: Buffer> Engine<B> {
         work: impl FnOnce(&mut Stages<B>, &mut Step<'_, I>),
     ) {
         let Some(Some(stream)) = self.streams.get_mut(id.index()) else { return };
-        let is_protected = stream.is_protected();
+        let has_timers = stream.has_timers();
         let Stream { stages, counters, protect, holding, share, cap, borrowed, .. } = &mut **stream;
         let mut step = Step::new(io, counters, protect, id, now, self.tai_offset, *holding);
         work(stages, &mut step);
@@ -395,14 +405,14 @@ impl<B: Buffer> Engine<B> {
             *borrowed = held.saturating_sub(*share) as u32;
             self.borrowed += *borrowed as usize;
         }
-        *holding = held > 0 || is_protected;
+        *holding = held > 0 || has_timers;
         if stages.pacer().is_crowded() {
             self.crowded = Some(id);
         } else if self.crowded == Some(id) {
             self.crowded = None;
         }
         // Paced packets have no timeout.
-        let deadline = if held > stages.paced() || is_protected { stages.deadline() } else { None };
+        let deadline = if held > stages.paced() || has_timers { stages.deadline() } else { None };
         self.timeouts
             .set(id, deadline.into_iter().chain(protect.as_ref().and_then(|it| it.deadline())).min());
         self.departures.set(id, stages.pacer().next_departure());

@@ -4,18 +4,21 @@
 //! [`Io`]. Once a [`Stream`] exists, nothing here allocates.
 //!
 //! ```text
-//! policer → verify → [recover] → format → order → unshuffle → depacketize → packetize → pace → [protect] → Io
+//! policer → verify → [recover] → format → order → [fail over] → unshuffle → depacketize → packetize → pace → [protect] → Io
 //! ```
 //!
 //! The stages are siblings. [`Stream`] owns each of them and connects them through the traits in `sink.rs`.
 
 mod assembler;
 mod context;
+mod continuity;
 mod counters;
 mod depacketize;
 mod engine;
+mod failover;
 mod format;
 mod io;
+mod legs;
 mod order;
 mod pace;
 mod packet;
@@ -24,6 +27,7 @@ mod policer;
 mod predictor;
 mod protect;
 mod protection;
+mod rebase;
 mod reception;
 mod recover;
 mod report;
@@ -38,14 +42,20 @@ mod unshuffle;
 mod verify;
 
 pub use assembler::{Assembler, WholePicture};
+pub use continuity::{
+    Continuity, ContinuityError, FIRST_BACKUP_LEG, FailoverStatus, NumberingFault, Switch, SwitchReason,
+};
 pub use counters::Counters;
 pub use engine::Engine;
 pub use io::{Buffer, Channel, Datagram, Io, Outgoing, SideFlow, StreamId};
+pub use legs::{LegStatus, OneOrTwo};
 pub use order::{DropCause, Resequenced, Resequencer};
 pub use packetize::Packer;
 pub use protection::{Fec, FecError, FlowProtection, ProtectionSettings};
-pub use report::{Chain, Format, LegStatus, OneOrTwo, Report, RtpState, Schedule, Status, StreamReport};
-pub use settings::{InputFormat, MAX_STREAMS, Mode, PAYLOAD_SIZES, Pacing, Settings, Timestamps, Uncarried};
+pub use report::{Chain, Format, Report, RtpState, Schedule, Status, StreamReport};
+pub use settings::{
+    InputFormat, MAX_STREAMS, Mode, Numbering, PAYLOAD_SIZES, Pacing, Settings, Source, Timestamps, Uncarried,
+};
 pub use stream::{Protection, Stream};
 
 /// A time in nanoseconds on a clock that never goes back, or a duration in nanoseconds.

@@ -154,6 +154,8 @@ impl FlowProtection {
 pub struct ProtectionSettings {
     /// By leg.
     pub inputs: Vec<FlowProtection>,
+    /// By leg of the backup.
+    pub backup: Vec<FlowProtection>,
     /// By output. There are at most 16.
     pub outputs: Vec<FlowProtection>,
     /// For each output, its index before this change. It then keeps its parity and its packets for resending.
@@ -189,6 +191,7 @@ impl ProtectionSettings {
         Self {
             former_outputs: (0..outputs.len()).map(Some).collect(),
             inputs,
+            backup: Vec::new(),
             outputs,
             window,
             waits_for_parity: false,

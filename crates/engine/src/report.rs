@@ -1,11 +1,9 @@
 //! A stream's state as users see it.
 
-use std::net::Ipv4Addr;
-
 use jpegxs::{Boxes, FrameRate, Header};
 use serde::ser::{Serialize, SerializeStruct, Serializer};
 
-use crate::{Counters, Mode, Nanos};
+use crate::{Counters, FailoverStatus, LegStatus, Mode, Nanos, NumberingFault, OneOrTwo, Source, Switch};
 
 /// The state of all streams at one moment.
 #[derive(Clone, Debug, Default, serde::Serialize)]
@@ -54,6 +52,36 @@ pub struct Status {
     pub rtp: Option<RtpState>,
 }
 
+impl Status {
+    /// The state of the stream's two sources, if it has a backup.
+    pub fn failover(&self) -> Option<&FailoverStatus> {
+        self.counters.continuity.failover.as_ref()
+    }
+
+    /// The source whose pictures are sent.
+    pub fn on_air(&self) -> Source {
+        self.failover().map_or(Source::Main, |failover| failover.on_air)
+    }
+
+    /// The switches after the first `known`, with the oldest first, as far as the stream remembers them.
+    pub fn switches_since(&self, known: u64) -> impl Iterator<Item = Switch> {
+        let new = self.counters.failovers.saturating_sub(known) as usize;
+        self.failover().into_iter().flat_map(move |it| it.switches.into_iter().take(new).rev().flatten())
+    }
+
+    /// Why the stream is not numbered by the clock, if it should be.
+    pub fn numbering_fault(&self) -> Option<NumberingFault> {
+        self.counters.continuity.numbering_fault
+    }
+
+    /// The legs of the input and then those of the backup, each with the SSRC of its sender.
+    pub fn all_legs(&self) -> impl Iterator<Item = (&LegStatus, Option<u32>)> {
+        let backup =
+            self.failover().into_iter().flat_map(|it| it.backup_legs.iter().map(|leg| (leg, it.backup_ssrc)));
+        self.legs.iter().map(|leg| (leg, self.input_ssrc)).chain(backup)
+    }
+}
+
 /// What an RTCP sender report needs to know of the output (RFC 3550, section 6.4.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
@@ -68,68 +96,6 @@ pub struct RtpState {
     /// The time at which that timestamp was received.
     #[serde(skip)]
     pub time: Nanos,
-}
-
-/// A list of one or two items that needs no allocation. It dereferences to a slice, and is serialized as a
-/// list.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct OneOrTwo<T> {
-    items: [T; 2],
-    two: bool,
-}
-
-impl<T> OneOrTwo<T> {
-    pub(crate) fn new(items: [T; 2], two: bool) -> Self {
-        Self { items, two }
-    }
-}
-
-impl<T> std::ops::Deref for OneOrTwo<T> {
-    type Target = [T];
-
-    fn deref(&self) -> &[T] {
-        &self.items[..1 + usize::from(self.two)]
-    }
-}
-
-impl<T: Serialize> Serialize for OneOrTwo<T> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(self.iter())
-    }
-}
-
-/// The reception statistics of one input leg.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-#[non_exhaustive]
-pub struct LegStatus {
-    /// The number of packets received on this leg.
-    pub packets_in: u64,
-    /// The number of packets missing from this leg, whether or not the other leg made up for them.
-    pub packets_lost: u64,
-    /// The number of packets dropped because their IPv4 or UDP checksum was wrong.
-    pub dropped_bad_checksum: u64,
-    /// The number of packets dropped because no accepted key has sealed them.
-    pub dropped_not_authentic: u64,
-    /// The number of authentic packets dropped because they had come before.
-    pub dropped_replayed: u64,
-    /// The columns of the parity matrix, once parity has been seen to match the media.
-    pub fec_columns: Option<u16>,
-    /// The rows of that matrix.
-    pub fec_rows: Option<u16>,
-    /// The round trip to the sender of a RIST input, once it has been measured.
-    pub round_trip_ns: Option<Nanos>,
-    /// How long a missing packet must be waited for, by the measured matrix and round trip.
-    pub window_needed_ns: Option<Nanos>,
-    /// The address of the sender, once the leg has carried the stream.
-    pub source: Option<Ipv4Addr>,
-    /// The interarrival jitter between pictures (RFC 3550, section 6.4.1), in ticks of a 90 kHz clock.
-    pub jitter_ticks: u32,
-    /// The same jitter in ticks of the stream's own RTP clock, as RTCP reports it.
-    #[serde(skip)]
-    pub media_jitter_ticks: u32,
-    /// The extended highest sequence number (RFC 3550, section 6.4.1). Its upper half counts the wraps.
-    #[serde(skip)]
-    pub highest_sequence: u32,
 }
 
 /// The state of a TDC prediction chain. With TDC, each picture is predicted from the one before it in the

@@ -119,6 +119,27 @@ words! {
     }
 }
 
+words! {
+    /// Where the output's sequence numbers and frame counter come from.
+    #[non_exhaustive]
+    Numbering {
+        /// They count on from those of the first input packet.
+        Running = "running",
+        /// They follow from each picture's timestamp, so that two gateways send identical packets.
+        Clock = "clock",
+    }
+}
+
+words! {
+    /// One of the two encoders of a stream with a backup.
+    Source {
+        /// The stream's `input`.
+        Main = "main",
+        /// The stream's `backup`.
+        Backup = "backup",
+    }
+}
+
 /// How one stream is to be converted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use jpegxs::Header;
+use jpegxs::{FrameRate, Header};
 use wire::{Field, RtpHeader};
 
 use crate::packet::{Packet, PictureKey};
@@ -48,6 +48,8 @@ pub(crate) trait PictureSink<I: Io> {
     fn event(&mut self, event: PictureEvent<'_>, step: &mut Step<'_, I>);
     /// Whether every byte of the picture has been passed on so far.
     fn is_whole(&self) -> bool;
+    /// Whether the picture that has just started is left out on purpose.
+    fn is_skipped(&self) -> bool;
 }
 
 #[derive(Clone, Copy)]
@@ -99,6 +101,12 @@ pub(crate) struct PictureStart {
     /// The frame's number, in the widest counter that an output has.
     pub(crate) frame: u16,
     pub(crate) time: PictureTime,
+    /// The frame rate, and whether it is from the timestamps or the settings rather than from the boxes.
+    pub(crate) rate: Option<(FrameRate, bool)>,
+    /// The timestamp of the picture's frame. A second field without its first has none.
+    pub(crate) frame_timestamp: Option<u32>,
+    /// For numbering by the clock: the codestream header, if the first packet has it, and the length that it declares.
+    pub(crate) header: Option<(Header, Option<u32>)>,
 }
 
 #[derive(Clone, Copy)]
@@ -124,6 +132,10 @@ pub(crate) trait OutputSink<I: Io> {
     /// Takes a passthrough packet, which is to leave at `due`.
     fn hold(&mut self, packet: Outgoing<I::Buffer>, due: Nanos, step: &mut Step<'_, I>);
     fn event(&mut self, event: OutputEvent<'_>, step: &mut Step<'_, I>);
+    /// Whether the frame that is about to start must be skipped, because the output is too far behind.
+    fn must_skip(&mut self, _time: &PictureTime, _step: &Step<'_, I>) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy)]

@@ -33,6 +33,12 @@ pub enum AlarmKind {
     NotAuthentic,
     /// A stream's parity or resends are seen to need more time than its `reorder_window` or its `delay`.
     ShortWindow,
+    /// A stream's backup is on air.
+    OnBackup,
+    /// A stream's backup has delivered no whole picture for a second.
+    BackupDown,
+    /// A stream that should be numbered by the clock has not been, in the last ten seconds.
+    NotClockNumbered,
 }
 
 impl AlarmKind {
@@ -47,6 +53,9 @@ impl AlarmKind {
         Self::OutputBlocked,
         Self::NotAuthentic,
         Self::ShortWindow,
+        Self::OnBackup,
+        Self::BackupDown,
+        Self::NotClockNumbered,
     ];
 
     /// The alarm's name, the kind of thing that it is raised for, and its meaning.
@@ -68,6 +77,11 @@ impl AlarmKind {
             Self::NotAuthentic => ["not_authentic", "stream", "packets have come that its key did not seal"],
             Self::ShortWindow => {
                 ["short_window", "stream", "repairs take longer than its window or its delay"]
+            }
+            Self::OnBackup => ["on_backup", "stream", "its backup is on air"],
+            Self::BackupDown => ["backup_down", "stream", "its backup delivers no whole pictures"],
+            Self::NotClockNumbered => {
+                ["not_clock_numbered", "stream", "its packets may differ from its twin's"]
             }
             Self::LinkDown => ["link_down", "port", "the link is down"],
             Self::ClockLost => ["clock_lost", "clock", "it follows no grandmaster, or has no TAI offset"],

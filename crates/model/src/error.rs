@@ -1,6 +1,7 @@
 //! Why a running gateway refuses a request.
 
 use config::MAX_STREAMS;
+use engine::Source;
 
 /// Why a change was refused. Nothing has changed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -85,4 +86,22 @@ pub enum RecordError {
     /// The gateway is shutting down.
     #[error("the gateway is stopping")]
     Stopping,
+}
+
+/// Why a source was not chosen.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SelectError {
+    /// No stream has this name.
+    #[error("there is no stream `{0}`")]
+    NoSuchStream(String),
+    /// The stream has only one source.
+    #[error("the stream has no `backup`, so there is nothing to choose")]
+    NoBackup,
+    /// The source delivers no whole pictures.
+    #[error("the {0} source is down, so it cannot go on air; try again when it delivers whole pictures")]
+    Down(Source),
+    /// The gateway is stopping, or the stream's worker has stalled.
+    #[error("the gateway is stopping, or the stream's worker has stalled")]
+    NotRunning,
 }

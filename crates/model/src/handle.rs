@@ -6,8 +6,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use config::Config;
+use engine::Source;
 
-use crate::error::{ChangeError, RecordError};
+use crate::error::{ChangeError, RecordError, SelectError};
 use crate::report::{Report, StreamReport};
 
 /// The control thread publishes ten times a second, so a report this old means that it has stalled.
@@ -48,6 +49,8 @@ pub enum Request {
     Change(Box<Config>, Sender<Result<(), ChangeError>>),
     /// Record a stream, and send the recording.
     Record(RecordRequest, Sender<Result<Recording, RecordError>>),
+    /// Choose the source of the stream with this name, or with `None` let it choose, and send the outcome.
+    Select(String, Option<Source>, Sender<Result<(), SelectError>>),
 }
 
 /// What is to be recorded.
@@ -138,6 +141,11 @@ impl GatewayHandle {
         self.ask(|reply| Request::Change(Box::new(config), reply)).ok_or(ChangeError::Stopping)?
     }
 
+    /// Chooses the source of a stream that has a backup. With `None`, the stream chooses by itself again.
+    pub fn select_source(&self, stream: &str, source: Option<Source>) -> Result<(), SelectError> {
+        self.ask(|reply| Request::Select(stream.into(), source, reply)).ok_or(SelectError::NotRunning)?
+    }
+
     /// Records a stream's packets, and returns when the recording has ended.
     pub fn capture(&self, stream: &str, side: Side, duration: Duration) -> Result<Recording, RecordError> {
         let report = self.report();
@@ -151,7 +159,7 @@ impl GatewayHandle {
 
 /// Room for every input and output at the stream's present rate, and a quarter more.
 fn recording_bytes(stream: &StreamReport, duration: Duration) -> usize {
-    let flows = (stream.inputs.len() + stream.outputs.len()) as f64;
+    let flows = (stream.config.all_inputs().count() + stream.outputs.len()) as f64;
     let packets = stream.rates.packets_in.max(stream.rates.packets_out);
     let bytes_a_second = flows * (stream.rates.bits_in / 8.0 + RECORD_OVERHEAD * packets);
     (1.25 * bytes_a_second * duration.as_secs_f64()).clamp(MIN_RECORDING_BYTES, MAX_RECORDING_BYTES) as usize

@@ -11,7 +11,7 @@ mod load;
 mod report;
 
 pub use alarms::{AlarmKind, OutputFault, RaisedAlarm};
-pub use error::{AdmissionError, ChangeError, RecordError};
+pub use error::{AdmissionError, ChangeError, RecordError, SelectError};
 pub use handle::{GatewayHandle, Health, RecordRequest, Recording, Request, Side};
 pub use load::{WorkerLoads, assumed_rate};
 pub use report::{

@@ -11,7 +11,7 @@ use xsgate_nmos::Node;
 
 /// An error that names this stream reads as if it named the stream `one` too.
 const MISLEADING: &str = "x` and stream `one";
-const REFUSED_GROUP: &str = "239.1.0.99";
+const REFUSED_GROUP: &str = "239.2.0.99";
 
 fn report(config: &Config) -> Report {
     let stream = |stream: &config::Stream| StreamReport {
@@ -42,14 +42,14 @@ fn report(config: &Config) -> Report {
     }
 }
 
-/// Takes every change, except one in which a stream receives `REFUSED_GROUP`.
+/// Takes every change, except one in which a stream sends to `REFUSED_GROUP`.
 fn start_gateway(config: &Config) -> GatewayHandle {
     let (handle, requests) = GatewayHandle::new(&report(config));
     let publisher = handle.clone();
     std::thread::spawn(move || {
         while let Ok(Request::Change(config, reply)) = requests.recv() {
             let refused =
-                config.streams.iter().find(|it| it.inputs[0].address.0.ip().to_string() == REFUSED_GROUP);
+                config.streams.iter().find(|it| it.outputs[0].address.0.ip().to_string() == REFUSED_GROUP);
             let outcome = match refused {
                 Some(stream) => Err(ChangeError::Stream {
                     name: stream.name.clone(),
@@ -64,8 +64,8 @@ fn start_gateway(config: &Config) -> GatewayHandle {
     handle
 }
 
-/// Gives four receivers, which have the groups 239.1.0.1 to 239.1.0.4, the new `groups` in one bulk request. Returns
-/// each item's status, and the last byte of each receiver's group afterwards.
+/// Gives four senders, which have the groups 239.2.0.1 to 239.2.0.4, the new `groups` in one bulk request. Returns
+/// each item's status, and the last byte of each sender's group afterwards.
 async fn route(groups: [&str; 4]) -> (Vec<u64>, Vec<u8>) {
     let names = ["one", "two", MISLEADING, "four"];
     let mut text =
@@ -85,36 +85,44 @@ async fn route(groups: [&str; 4]) -> (Vec<u64>, Vec<u8>) {
     let manager = ConfigManager::start(EffectiveConfig::of(config.clone()), gateway.clone()).unwrap();
     listener.spawn(manager, |service| Node::start(service, &config, None, address).routes()).unwrap();
 
-    let receivers =
-        client.request(Method::GET, "/x-nmos/node/v1.3/receivers", None).await.unwrap().to_json().unwrap();
+    let senders =
+        client.request(Method::GET, "/x-nmos/node/v1.3/senders", None).await.unwrap().to_json().unwrap();
     let item = |(name, group): (&str, &str)| {
-        let id = &receivers.as_array().unwrap().iter().find(|it| it["label"] == name).unwrap()["id"];
+        let id = &senders.as_array().unwrap().iter().find(|it| it["label"] == name).unwrap()["id"];
         let activation = json!({ "mode": "activate_immediate" });
-        json!({ "id": id, "params": { "transport_params": [{ "multicast_ip": group }], "activation": activation } })
+        json!({ "id": id, "params": { "transport_params": [{ "destination_ip": group }], "activation": activation } })
     };
     let items: Value = names.into_iter().zip(groups).map(item).collect();
     let answer =
-        client.request(Method::POST, "/x-nmos/connection/v1.1/bulk/receivers", Some(&items)).await.unwrap();
+        client.request(Method::POST, "/x-nmos/connection/v1.1/bulk/senders", Some(&items)).await.unwrap();
     assert_eq!(answer.status, 200);
     let codes =
         answer.to_json().unwrap().as_array().unwrap().iter().map(|it| it["code"].as_u64().unwrap()).collect();
-    (codes, gateway.report().streams.iter().map(|stream| stream.inputs[0].address.ip().octets()[3]).collect())
+    (
+        codes,
+        gateway
+            .report()
+            .streams
+            .iter()
+            .map(|stream| stream.config.outputs[0].address.0.ip().octets()[3])
+            .collect(),
+    )
 }
 
 #[tokio::test]
 async fn an_item_that_the_gateway_refuses_leaves_a_swap_whole_whatever_its_name() {
-    let outcome = route(["239.1.0.2", "239.1.0.1", REFUSED_GROUP, "239.1.0.8"]).await;
+    let outcome = route(["239.2.0.2", "239.2.0.1", REFUSED_GROUP, "239.2.0.8"]).await;
     assert_eq!(outcome, (vec![200, 200, 409, 200], vec![2, 1, 3, 8]));
 }
 
 #[tokio::test]
 async fn of_two_items_that_want_one_address_the_first_gets_it() {
-    let outcome = route(["239.1.0.2", "239.1.0.1", "239.1.0.8", "239.1.0.8"]).await;
+    let outcome = route(["239.2.0.2", "239.2.0.1", "239.2.0.8", "239.2.0.8"]).await;
     assert_eq!(outcome, (vec![200, 200, 200, 400], vec![2, 1, 8, 4]));
 }
 
 #[tokio::test]
 async fn an_item_that_needs_the_address_of_a_refused_one_fails_too() {
-    let outcome = route(["239.1.0.2", "239.1.0.1", "not an address", "239.1.0.3"]).await;
+    let outcome = route(["239.2.0.2", "239.2.0.1", "not an address", "239.2.0.3"]).await;
     assert_eq!(outcome, (vec![200, 200, 400, 400], vec![2, 1, 3, 4]));
 }

@@ -62,9 +62,16 @@ pub fn without_keys(text: &str) -> String {
     };
     text.split_inclusive(['\n', '\r'])
         .scan(false, |was_key, line| {
-            // The LF of a CRLF goes with its line.
-            *was_key = holds_key(line) || *was_key && line == "\n";
+            // A line that is wrapped goes on until the next one that starts like `a=`.
+            *was_key = holds_key(line) || *was_key && line.trim_start().as_bytes().get(1) != Some(&b'=');
             Some(if *was_key { "" } else { line })
         })
         .collect()
+}
+
+#[test]
+fn no_form_of_a_key_stays() {
+    for key in ["a=crypto:1 X inline:KEY\r\n", "A=Crypto:1 X\n inline:\nKEY==\n", " k=clear:KEY\r"] {
+        assert_eq!(without_keys(&format!("s=x\r\n{key}a=mid:1\n")), "s=x\r\na=mid:1\n");
+    }
 }

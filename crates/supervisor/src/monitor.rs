@@ -2,7 +2,7 @@
 
 use config::ClockSource;
 use engine::units::format_duration;
-use engine::{Counters, Nanos, Pacing, Settings};
+use engine::{Counters, Nanos, NumberingFault, Pacing, Settings, Source};
 use model::{AlarmKind, Latency, RaisedAlarm, Rates, Report, StreamReport};
 use tracing::{info, warn};
 use worker::Histograms;
@@ -44,7 +44,11 @@ struct StreamHistory {
     /// When the first update of the stream came.
     since: Option<Nanos>,
     rate_base: Option<(Nanos, Counters)>,
-    legs: [TimedCount; 2],
+    /// Those of the input, and then those of the backup.
+    legs: [TimedCount; 4],
+    failovers: u64,
+    /// The latest reason why the stream was not numbered by the clock, and when that was.
+    numbering_fault: Option<(NumberingFault, Nanos)>,
     loss: TimedCount,
     refused: TimedCount,
     late: TimedCount,
@@ -64,13 +68,27 @@ impl StreamHistory {
         }
         self.legs
             .iter_mut()
-            .zip(stream.status.legs.iter())
-            .for_each(|(leg, status)| leg.note(status.packets_in, at));
+            .zip(stream.status.all_legs())
+            .for_each(|(leg, (status, _))| leg.note(status.packets_in, at));
         let dropped: u64 = stream.outputs.iter().map(|output| output.packets_dropped).sum();
-        self.loss.note(counters.packets_lost + counters.pictures_damaged + dropped, at);
+        self.loss.note(
+            counters.packets_lost + counters.pictures_damaged + counters.dropped_too_long + dropped,
+            at,
+        );
         self.refused.note(counters.dropped_other_format + counters.dropped_interlaced, at);
         self.late.note(counters.packets_late + counters.packets_early, at);
         self.not_authentic.note(counters.dropped_not_authentic, at);
+        for switch in stream.status.switches_since(std::mem::replace(&mut self.failovers, counters.failovers))
+        {
+            warn!("stream {}: {switch}", stream.name);
+        }
+        let before = self.numbering_fault.take().filter(|fault| at < fault.1 + ALARM_HOLD_TIME);
+        self.numbering_fault = stream.status.numbering_fault().map(|fault| (fault, at)).or(before);
+        if let Some((fault, _)) =
+            self.numbering_fault.filter(|now| before.is_none_or(|before| before.0 != now.0))
+        {
+            warn!("stream {}: it cannot be numbered by the clock, since {fault}", stream.name);
+        }
         let needed = unmet_window(stream);
         if let Some(needed) = needed.filter(|_| !stream.alarms.contains(&AlarmKind::ShortWindow)) {
             warn!(
@@ -82,11 +100,22 @@ impl StreamHistory {
         }
 
         let settled = at.saturating_sub(*self.since.get_or_insert(at)) >= SIGNAL_TIMEOUT;
-        let enabled = || self.legs.iter().zip(&stream.inputs).filter(|(_, input)| input.enabled);
-        let silent = enabled().filter(|(leg, _)| settled && !leg.moved_within(SIGNAL_TIMEOUT, at)).count();
+        let (main_legs, backup_legs) = self.legs.split_at(stream.inputs.len());
+        // For each source: its legs that are silent, and those that are enabled.
+        let sources = [(main_legs, &stream.config.inputs), (backup_legs, &stream.config.backup)].map(
+            |(legs, inputs)| {
+                let enabled = legs.iter().zip(inputs).filter(|(_, input)| input.enabled);
+                let silent =
+                    enabled.clone().filter(|(leg, _)| settled && !leg.moved_within(SIGNAL_TIMEOUT, at));
+                (silent.count(), enabled.count())
+            },
+        );
+        let (silent, enabled) = sources[stream.status.on_air() as usize];
+        let backup_is_down =
+            |it: &engine::FailoverStatus| !it.is_up(Source::Backup, at.saturating_sub(SIGNAL_TIMEOUT));
         let found = [
-            (AlarmKind::NoSignal, silent > 0 && silent == enabled().count()),
-            (AlarmKind::LegDown, silent > 0 && silent < enabled().count()),
+            (AlarmKind::NoSignal, silent > 0 && silent == enabled),
+            (AlarmKind::LegDown, sources.iter().any(|&(silent, enabled)| silent > 0 && silent < enabled)),
             (AlarmKind::Loss, self.loss.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::WrongFormat, self.refused.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::TdcChainBroken, stream.status.chains.iter().any(|chain| chain.broken)),
@@ -94,6 +123,12 @@ impl StreamHistory {
             (AlarmKind::OutputBlocked, stream.outputs.iter().any(|output| output.alarm.is_some())),
             (AlarmKind::NotAuthentic, self.not_authentic.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::ShortWindow, needed.is_some()),
+            (AlarmKind::OnBackup, stream.status.on_air() == Source::Backup),
+            (
+                AlarmKind::BackupDown,
+                settled && sources[1].1 > 0 && stream.status.failover().is_some_and(backup_is_down),
+            ),
+            (AlarmKind::NotClockNumbered, self.numbering_fault.is_some()),
         ];
         stream.alarms = found.into_iter().filter(|found| found.1).map(|found| found.0).collect();
     }
@@ -101,7 +136,7 @@ impl StreamHistory {
 
 /// The window that a stream's repairs are seen to need, if its own window or its delay is shorter.
 fn unmet_window(stream: &StreamReport) -> Option<Nanos> {
-    let needed = stream.status.legs.iter().filter_map(|leg| leg.window_needed_ns).max()?;
+    let needed = stream.status.all_legs().filter_map(|(leg, _)| leg.window_needed_ns).max()?;
     let (settings, protection) = (stream.config.settings(), stream.config.protection_settings());
     let follows = protection.waits_for_parity && !protection.inputs.iter().any(|flow| flow.rist);
     let is_short = !follows && settings.reorder_window < needed

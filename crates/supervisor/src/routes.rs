@@ -106,7 +106,7 @@ pub(crate) struct SideInput {
 /// The flows of a stream's parity and of RIST's RTCP.
 pub(crate) fn side_inputs(config: &Config, stream: &Stream, facts: &[PortFacts]) -> Vec<SideInput> {
     let mut all = Vec::new();
-    for (input, leg) in stream.inputs.iter().zip(0..).filter(|(input, _)| input.enabled) {
+    for (input, leg) in stream.legs().filter(|(input, _)| input.enabled) {
         let (port, source) = (port_named(config, &input.port), input.source);
         let parity = input.protection.parity_flows().map(|flow| (flow, SideFlow::Parity(leg)));
         let rtcp =
@@ -149,7 +149,7 @@ pub(crate) fn control_flow(media: SocketAddrV4) -> SocketAddrV4 {
 pub(crate) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize, SocketAddrV4)> {
     let mut flows = Vec::new();
     for stream in config.streams.iter().filter(|stream| stream.rtcp) {
-        let inputs = stream.inputs.iter().filter(|input| input.enabled);
+        let inputs = stream.all_inputs().filter(|input| input.enabled);
         flows.extend(inputs.map(|input| (port_named(config, &input.port), input.address.0)));
         let outputs = stream.outputs.iter().filter(|output| output.enabled);
         for (port, route) in outputs.map(|output| output_route(config, output, ports)) {
@@ -179,7 +179,7 @@ pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
     };
     let mut all = Vec::new();
     for stream in &config.streams {
-        let inputs = stream.inputs.iter().filter(|input| input.enabled && input.port == *name);
+        let inputs = stream.all_inputs().filter(|input| input.enabled && input.port == *name);
         for input in inputs {
             let flows = [input.address].into_iter().chain(input.protection.column_flow.map(config::Flow));
             all.extend(flows.map(|flow| member(flow, input.vlan, input.source)));

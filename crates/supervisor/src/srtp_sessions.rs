@@ -47,7 +47,7 @@ impl SrtpSessions {
                 session.transpose().map_err(|error| (stream.name.clone(), error))
             };
             let outputs = stream.protected_outputs().flat_map(|(_, protection)| &protection.flow.keys);
-            let inputs = stream.inputs.iter().map(|input| &input.protection.flow);
+            let inputs = stream.all_inputs().map(|input| &input.protection.flow);
             let inputs = inputs.filter(|flow| flow.rist || stream.rtcp).flat_map(|flow| &flow.keys);
             Ok(Sessions {
                 sender: session(Role::Sender, outputs.collect(), running.sender)?,

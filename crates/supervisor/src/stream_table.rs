@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 
 use config::{Config, Stream};
-use engine::{Protection, Settings, Status};
+use engine::{FIRST_BACKUP_LEG, Protection, Settings, Status};
 use model::{InputReport, OutputReport, Report, StreamReport};
 use worker::{
     FlowTable, OpenPort, Rule, SLOTS, StreamChange, StreamSlot, WantedFlow, WorkerChannels, port_named,
@@ -55,14 +55,14 @@ pub(crate) struct StreamTable {
 
 fn has_same_inputs(old: &Stream, new: &Stream) -> bool {
     let flows = |stream: &Stream| -> Vec<_> {
-        stream.inputs.iter().map(|input| (input.port.clone(), input.address, input.source)).collect()
+        stream.legs().map(|(input, leg)| (leg, input.port.clone(), input.address, input.source)).collect()
     };
     flows(old) == flows(new)
 }
 
 /// Whether the engine's state is still good for `new`, so that a change of outputs costs no packet.
 fn can_run_on(old: &Stream, new: &Stream) -> bool {
-    old.settings() == new.settings() && has_same_inputs(old, new)
+    (old.settings(), old.continuity()) == (new.settings(), new.continuity()) && has_same_inputs(old, new)
 }
 
 impl StreamTable {
@@ -129,7 +129,7 @@ impl StreamTable {
                 channels.set_share(entry.slot, settings.share);
             }
         }
-        for input in config.streams.iter().flat_map(|stream| &stream.inputs).filter(|input| input.enabled) {
+        for input in config.streams.iter().flat_map(Stream::all_inputs).filter(|input| input.enabled) {
             ports[port_named(&config, &input.port)].start_receiving(channels);
         }
         for flow in config.streams.iter().flat_map(|stream| side_inputs(&config, stream, host.facts())) {
@@ -158,7 +158,8 @@ impl StreamTable {
             let running = old.filter(|_| before.is_some_and(|before| can_run_on(before, stream)));
 
             let settings = &assignment.settings[index];
-            let state = running.is_none().then(|| new_state(config, stream, settings, ports));
+            let state =
+                running.is_none().then(|| new_state(config, stream, kept_slot.is_some(), settings, ports));
             let change = stream_change(config, index, before, state, &sessions[index], host);
             prepared.push(Prepared { index, former_slot, change });
 
@@ -181,7 +182,7 @@ impl StreamTable {
     fn flow_rules(&self, config: &Config, host: &HostStack) -> Vec<Rule> {
         let mut rules = Vec::new();
         for (stream, slot) in config.streams.iter().zip(self.slots()) {
-            let inputs = stream.inputs.iter().zip(0..).filter(|(input, _)| input.enabled);
+            let inputs = stream.legs().filter(|(input, _)| input.enabled);
             rules.extend(
                 inputs.map(|(input, leg)| Rule::for_input(port_named(config, &input.port), input, slot, leg)),
             );
@@ -203,7 +204,7 @@ impl StreamTable {
     pub(crate) fn receive_flows(&self, ports: &mut [OpenPort], host: &HostStack, report: &mut Report) {
         let (config, mut flows) = (&*self.config, vec![Vec::new(); ports.len()]);
         for (stream, slot) in config.streams.iter().zip(self.slots()) {
-            for input in stream.inputs.iter().filter(|input| input.enabled) {
+            for input in stream.all_inputs().filter(|input| input.enabled) {
                 flows[port_named(config, &input.port)].push(WantedFlow::for_input(input, slot.worker));
             }
             for flow in side_inputs(config, stream, host.facts()) {
@@ -274,21 +275,26 @@ fn stream_change(
             (settings.former_outputs[number], is_protected);
         destination
     });
-    let return_paths = stream.inputs.iter().map(|input| return_path(config, input, facts));
+    let input_of = |leg| stream.legs().find(|it| usize::from(it.1) == leg).map(|it| it.0);
+    let return_paths = (0..2 * FIRST_BACKUP_LEG).map(|leg| return_path(config, input_of(leg)?, facts));
     StreamChange::new(state, Protection::new(&settings), destinations.collect(), return_paths.collect())
 }
 
 fn new_state(
     config: &Config,
     stream: &Stream,
+    has_same_inputs: bool,
     settings: &Settings,
     ports: &[OpenPort],
 ) -> Box<engine::Stream<worker::Packet>> {
     let facts = |name: &str| ports[port_named(config, name)].facts;
     // Summing while copying only saves time, so a stream that runs on through a change of outputs is left as it is.
     let sums_data = stream.outputs.iter().any(|output| facts(&output.port).sums_udp);
-    let mut state = engine::Stream::new(&Settings { sums_data, ..settings.clone() });
-    if stream.inputs.iter().any(|input| facts(&input.port).replay) {
+    // Whoever routes a new input to a stream expects to see that on air.
+    let mut continuity = stream.continuity();
+    continuity.keeps_source = has_same_inputs;
+    let mut state = engine::Stream::with_continuity(&Settings { sums_data, ..settings.clone() }, &continuity);
+    if stream.all_inputs().any(|input| facts(&input.port).replay) {
         state.expect_replay();
     }
     state

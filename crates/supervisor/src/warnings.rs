@@ -72,6 +72,11 @@ fn of_stream(stream: &StreamReport) -> Vec<(u64, &'static str)> {
     vec![
         (stream.status.counters.packets_lost, "packets lost"),
         (stream.status.counters.pictures_damaged, "pictures damaged"),
+        (stream.status.counters.pictures_skipped, "pictures skipped"),
+        (
+            stream.status.counters.timestamp_steps_back,
+            "times that the timestamps went back, which stops some receivers (set `continuous_timestamps`)",
+        ),
         (stream.status.counters.dropped_bad_checksum, "packets with a wrong checksum"),
         (
             stream.status.counters.dropped_not_authentic,
@@ -82,7 +87,10 @@ fn of_stream(stream: &StreamReport) -> Vec<(u64, &'static str)> {
             stream.status.counters.dropped_bad_parity,
             "unusable parity packets (is the `format` in `fec` right?)",
         ),
-        (stream.status.counters.dropped_too_long, "packets longer than `payload_size`"),
+        (
+            stream.status.counters.dropped_too_long,
+            "packets longer than `payload_size` (raise it, and the MTU if parity and SRTP leave no room)",
+        ),
         (stream.status.counters.dropped_over_rate, "packets over `max_rate`"),
         (
             stream.status.counters.dropped_other_format,

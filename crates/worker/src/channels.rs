@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use dpdk::{Mbuf, Pool};
-use engine::Nanos;
+use engine::{Nanos, Source};
 use model::Side;
 use wire::Mac;
 
@@ -78,6 +78,11 @@ impl WorkerChannels {
     /// Sets how many buffers a stream can always hold.
     pub fn set_share(&self, StreamSlot { worker, slot }: StreamSlot, buffers: usize) {
         self.command(worker, Command::SetShare { slot, buffers });
+    }
+
+    /// Chooses the source of a stream that has a backup, or with `None` lets the stream choose.
+    pub fn select_source(&self, StreamSlot { worker, slot }: StreamSlot, source: Option<Source>) -> bool {
+        self.command(worker, Command::SelectSource { slot, source })
     }
 
     /// Sets how many buffers a worker's streams may borrow together.

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use config::{MAX_OUTPUTS, MAX_STREAMS};
 use crossbeam::queue::ArrayQueue;
 use dpdk::Mbuf;
-use engine::{Nanos, Protection, Status, Stream};
+use engine::{Nanos, Protection, Source, Status, Stream};
 use model::{PortCounters, Recording};
 use wire::Mac;
 
@@ -58,6 +58,10 @@ pub(crate) enum Command {
     SetShare {
         slot: usize,
         buffers: usize,
+    },
+    SelectSource {
+        slot: usize,
+        source: Option<Source>,
     },
     SetSharedBuffers(usize),
     SetFlows(Arc<FlowTable>),

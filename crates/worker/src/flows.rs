@@ -1,5 +1,6 @@
 //! Finds the stream that a packet belongs to.
 
+use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use config::MAX_STREAMS;
@@ -35,15 +36,26 @@ pub(crate) struct Target {
     pub(crate) leg: u8,
     /// Which of a protected stream's other flows this is, if it is not its media.
     pub(crate) side: Option<SideFlow>,
+    /// Other targets may want the same packets.
+    pub(crate) is_shared: bool,
 }
 
 impl Target {
     /// For the control thread.
-    pub(crate) const RTCP: Self = Self { worker: u16::MAX, slot: 0, leg: 0, side: None };
+    pub(crate) const RTCP: Self = Self { worker: u16::MAX, slot: 0, leg: 0, side: None, is_shared: false };
 
-    /// Several streams and the control thread may all want the RTCP that comes to one address.
-    pub(crate) fn is_rtcp(self) -> bool {
-        self == Self::RTCP || matches!(self.side, Some(SideFlow::SenderRtcp(_) | SideFlow::ReceiverRtcp(_)))
+    pub(crate) fn is_control_thread(self) -> bool {
+        self.worker == Self::RTCP.worker
+    }
+
+    /// Whether both take a flow for the same kind of packet: media, parity or RTCP.
+    pub(crate) fn has_use_of(self, other: Self) -> bool {
+        let kind = |target: Self| match target.side {
+            Some(SideFlow::Parity(_)) => 1,
+            None if !target.is_control_thread() => 0,
+            _ => 2,
+        };
+        kind(self) == kind(other)
     }
 }
 
@@ -58,7 +70,13 @@ pub struct Rule {
 impl Rule {
     /// Sends an input, which arrives on the port with the index `port`, to one leg of a stream.
     pub fn for_input(port: usize, input: &config::Input, stream: StreamSlot, leg: u8) -> Self {
-        let target = Target { worker: stream.worker as u16, slot: stream.slot as u16, leg, side: None };
+        let target = Target {
+            worker: stream.worker as u16,
+            slot: stream.slot as u16,
+            leg,
+            side: None,
+            is_shared: false,
+        };
         Self { port, destination: input.address.0, source: input.source, target }
     }
 
@@ -70,8 +88,13 @@ impl Rule {
         stream: StreamSlot,
         side: SideFlow,
     ) -> Self {
-        let target =
-            Target { worker: stream.worker as u16, slot: stream.slot as u16, leg: 0, side: Some(side) };
+        let target = Target {
+            worker: stream.worker as u16,
+            slot: stream.slot as u16,
+            leg: 0,
+            side: Some(side),
+            is_shared: false,
+        };
         Self { port, destination, source, target }
     }
 
@@ -103,13 +126,17 @@ pub struct FlowTable {
 }
 
 impl FlowTable {
-    /// Builds the table. Where several rules match a packet, the first wins.
+    /// Builds the table. Where several rules match a packet, it goes to the first, and to those with the same use for it.
     pub fn new(rules: &[Rule]) -> Self {
         let size = (4 * rules.len()).max(4).next_power_of_two();
-        let entry = |rule: &Rule| Entry {
-            key: key(rule.port, rule.destination),
-            source: rule.source,
-            target: rule.target,
+        let mut by_key = HashMap::<_, Vec<_>>::new();
+        rules.iter().for_each(|rule| by_key.entry(key(rule.port, rule.destination)).or_default().push(rule));
+        let entry = |rule: &Rule| {
+            let key = key(rule.port, rule.destination);
+            let overlaps =
+                |other: &&&Rule| other.source.zip(rule.source).is_none_or(|(one, other)| one == other);
+            let is_shared = by_key[&key].iter().filter(overlaps).nth(1).is_some();
+            Entry { key, source: rule.source, target: Target { is_shared, ..rule.target } }
         };
         let (buckets, entries) = (vec![EMPTY; size].into(), rules.iter().map(entry).collect());
         let mut table = Self { buckets, entries, shift: u64::BITS - size.ilog2() };
@@ -183,7 +210,7 @@ mod tests {
     }
 
     fn target(slot: u16, leg: u8) -> Target {
-        Target { worker: slot % 3, slot, leg, side: None }
+        Target { worker: slot % 3, slot, leg, side: None, is_shared: false }
     }
 
     #[test]

@@ -34,7 +34,7 @@ pub(super) fn description_files(config: &Config) -> Result<(), Fault> {
     let read: Vec<_> = config
         .streams
         .iter()
-        .flat_map(|stream| &stream.inputs)
+        .flat_map(Stream::all_inputs)
         .flat_map(|input| &input.sdp)
         .map(PathBuf::as_path)
         .chain(config.streams.iter().flat_map(Stream::key_files).map(srtp::Keys::path))

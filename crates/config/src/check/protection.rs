@@ -12,7 +12,7 @@ const MAX_DELAY: Nanos = 1_000_000_000;
 
 pub(super) fn check(stream: &Stream) -> Result<(), Fault> {
     let Settings { mode, pacing, delay, reorder_window, ssrc, .. } = stream.settings();
-    let chosen = stream.inputs.iter().map(|input| &input.protection).filter(|it| !it.is_described);
+    let chosen = stream.all_inputs().map(|input| &input.protection).filter(|it| !it.is_described);
     for flow in chosen.map(|it| &it.flow).filter(|flow| flow.fec.is_some() || flow.rist) {
         let needed = flow.min_window(mode, stream.expected_rate());
         if reorder_window < needed {

@@ -7,7 +7,7 @@ use engine::Uncarried;
 
 use super::port_of;
 use crate::fault::{Fault, refuse};
-use crate::{Config, Flow, MAX_OUTPUTS, MAX_STREAMS, Protection, Stream};
+use crate::{Config, Flow, Input, MAX_OUTPUTS, MAX_STREAMS, Protection, Stream};
 
 pub(super) fn check(config: &Config) -> Result<(), Fault> {
     if config.streams.len() > MAX_STREAMS {
@@ -28,7 +28,14 @@ fn check_stream<'a>(config: &'a Config, index: usize, flows: &mut Flows<'a>) -> 
     if config.streams[..index].iter().any(|earlier| earlier.name == stream.name) {
         refuse!("name", "two streams are named `{}`; rename one", stream.name);
     }
-    flows.inputs(config, stream)?;
+    if !(1..=2).contains(&stream.inputs.len()) {
+        refuse!("input", "a stream needs one input, or two for an ST 2022-7 pair");
+    }
+    if stream.backup.len() > 2 {
+        refuse!("backup", "a backup is one flow, or two for an ST 2022-7 pair");
+    }
+    flows.inputs(config, stream, "input", &stream.inputs)?;
+    flows.inputs(config, stream, "backup", &stream.backup)?;
     flows.outputs(config, stream)?;
     rtcp(config, stream)?;
     settings(stream)?;
@@ -36,6 +43,11 @@ fn check_stream<'a>(config: &'a Config, index: usize, flows: &mut Flows<'a>) -> 
 }
 
 fn settings(stream: &Stream) -> Result<(), Fault> {
+    let is_encrypted = stream.protected_outputs().any(|(_, protection)| protection.flow.keys.is_some());
+    stream
+        .continuity()
+        .check(&stream.settings(), is_encrypted)
+        .map_err(|fault| Fault::new(fault.key(), fault))?;
     match stream.settings().check(false) {
         Err(fault @ Uncarried::PayloadSize) => refuse!("payload_size", "{fault}"),
         Err(fault) => refuse!("constant_packets", "{fault}"),
@@ -58,7 +70,7 @@ fn rtcp(config: &Config, stream: &Stream) -> Result<(), Fault> {
             );
         }
     }
-    let inputs = stream.inputs.iter().map(|input| (&input.port, input.address.0.port()));
+    let inputs = stream.all_inputs().map(|input| (&input.port, input.address.0.port()));
     let outputs = stream
         .outputs
         .iter()
@@ -105,7 +117,7 @@ fn with_side_flows(media: Flow, protection: &Protection) -> Vec<(Flow, Purpose)>
 /// Says that a flow is in use already.
 fn clash(key: &str, verb: &str, flow: Flow, port: &str, other: &str, purposes: [Purpose; 2]) -> Fault {
     let (side, fix) = match (verb, purposes) {
-        ("receives", [None, None]) => ("input", " or `source`, or give one stream several outputs"),
+        ("receives", [None, None]) => ("input", " or `source`"),
         ("receives", _) => ("input", ""),
         _ => ("output", ""),
     };
@@ -124,12 +136,16 @@ fn clash(key: &str, verb: &str, flow: Flow, port: &str, other: &str, purposes: [
 }
 
 impl<'a> Flows<'a> {
-    fn inputs(&mut self, config: &Config, stream: &'a Stream) -> Result<(), Fault> {
-        if !(1..=2).contains(&stream.inputs.len()) {
-            refuse!("input", "a stream needs one input, or two for an ST 2022-7 pair");
-        }
-        for (leg, input) in stream.inputs.iter().enumerate() {
-            let key = format!("input.{leg}");
+    /// Several streams may take one flow, if they take it for the same purpose.
+    fn inputs(
+        &mut self,
+        config: &Config,
+        stream: &'a Stream,
+        side: &str,
+        inputs: &[Input],
+    ) -> Result<(), Fault> {
+        for (leg, input) in inputs.iter().enumerate() {
+            let key = format!("{side}.{leg}");
             let port = port_of(config, &key, &input.port)?;
             if input.source.is_some_and(|source| source.is_multicast() || source.is_unspecified()) {
                 refuse!(
@@ -143,7 +159,9 @@ impl<'a> Flows<'a> {
             for (flow, purpose) in with_side_flows(input.address, &input.protection) {
                 let receivers = self.received.entry((port, flow)).or_default();
                 let overlaps = |other: &&Receiver| other.source.zip(input.source).is_none_or(|(a, b)| a == b);
-                if let Some(other) = receivers.iter().find(overlaps) {
+                let cannot_share =
+                    |other: &&Receiver| other.stream == stream.name || other.purpose != purpose;
+                if let Some(other) = receivers.iter().filter(overlaps).find(cannot_share) {
                     return Err(clash(
                         &key,
                         "receives",

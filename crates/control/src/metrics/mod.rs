@@ -95,6 +95,10 @@ fn legs_and_outputs(out: &mut Vec<MetricFamily>, report: &Report) {
         legs.extend(
             (0..).zip(stream.status.legs.iter()).map(|(number, leg)| (with(&labels, "leg", number), leg)),
         );
+        let backup = stream.status.failover().into_iter().flat_map(|failover| failover.backup_legs.iter());
+        legs.extend(
+            (0..).zip(backup).map(|(number, leg)| (with(&labels, "leg", format!("backup{number}")), leg)),
+        );
         outputs.extend(
             (0..).zip(&stream.outputs).map(|(number, output)| (with(&labels, "output", number), output)),
         );

@@ -33,6 +33,8 @@ pub(super) struct PictureNumbering {
     /// The timestamp of this frame or field. A second field has its own here, even if the sender gave it its
     /// frame's.
     pub(super) instant: u32,
+    /// The input's timestamp of the frame. A second field without its first has none.
+    pub(super) frame_timestamp: Option<u32>,
 }
 
 impl Cadence {
@@ -105,7 +107,8 @@ impl Cadence {
             Timestamps::PerField => instant,
             Timestamps::PerFrame => frame_timestamp,
         };
-        PictureNumbering { missing, frame: self.frame, timestamp, instant }
+        let frame_timestamp = (!second || partner.is_some()).then_some(frame_timestamp);
+        PictureNumbering { missing, frame: self.frame, timestamp, instant, frame_timestamp }
     }
 
     pub(super) fn rate(&self) -> Option<FrameRate> {

@@ -21,9 +21,10 @@ use wire::PAYLOAD_HEADER;
 use crate::format::Framing;
 use crate::io::prefetch_lines;
 use crate::packet::{Packet, PictureKey};
+use crate::rebase::Rebase;
 use crate::sink::{PictureEvent, PictureSink};
 use crate::step::Step;
-use crate::{Buffer, Chain, Format, Io, Mode, Nanos, Settings};
+use crate::{Buffer, Chain, Continuity, Format, Io, Mode, Nanos, Numbering, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -72,6 +73,10 @@ pub(crate) struct Depacketizer<B> {
     sender: SenderBehaviour,
     format: Option<Format>,
     chains: [Chain; 2],
+    pub(crate) rebase: Rebase,
+    is_numbered_by_clock: bool,
+    /// The sink leaves this picture out on purpose.
+    is_skipped: bool,
 }
 
 /// What this sender has been seen to do.
@@ -84,7 +89,7 @@ struct SenderBehaviour {
 }
 
 impl<B: Buffer> Depacketizer<B> {
-    pub(crate) fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings, continuity: &Continuity) -> Self {
         Self {
             state: State::Waiting,
             key: None,
@@ -106,6 +111,9 @@ impl<B: Buffer> Depacketizer<B> {
             sender: SenderBehaviour::default(),
             format: None,
             chains: [Chain::default(); 2],
+            rebase: Rebase::new(continuity.continuous_timestamps, false),
+            is_numbered_by_clock: continuity.numbering == Numbering::Clock,
+            is_skipped: false,
         }
     }
 
@@ -332,6 +340,7 @@ impl<B: Buffer> Depacketizer<B> {
         self.chains[0].breaks = old.chains.iter().map(|chain| chain.breaks).sum();
         if output_runs_on {
             self.cadence.inherit_from(&old.cadence);
+            self.rebase.inherit_from(&old.rebase);
         }
     }
 

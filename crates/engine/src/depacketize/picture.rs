@@ -1,15 +1,24 @@
 //! Begins and ends each picture, and counts it as whole or damaged.
 
-use jpegxs::{Boxes, FrameRate, Walker};
+use jpegxs::{Boxes, FrameRate, Header, Walker};
 use wire::{Field, HEADER_SEGMENT, RtpHeader};
 
 use super::counting::Counting;
 use super::{Depacketizer, SenderBehaviour, State};
 use crate::format::Framing;
 use crate::packet::Packet;
+use crate::rebase::{Period, Stamp};
 use crate::sink::{PictureEvent, PictureSink, PictureStart, PictureTime};
 use crate::step::Step;
 use crate::{Buffer, Format, Io, SECOND};
+
+/// The codestream header in a picture's first bytes, and the length of the picture segment if it declares one.
+fn header_in(first_bytes: &[u8]) -> Option<(Header, Option<u32>)> {
+    let mut walker = Walker::default();
+    walker.advance(first_bytes).ok()?;
+    let header = super::recovery::header_so_far(walker)?;
+    Some((header, (header.lcod > 0).then(|| walker.soc() + header.lcod)))
+}
 
 impl<B: Buffer> Depacketizer<B> {
     /// `from_start` says that `packet` is the picture's first.
@@ -48,25 +57,44 @@ impl<B: Buffer> Depacketizer<B> {
         (self.header_is_borrowed, self.is_malformed) = (false, false);
         self.counting.begin_picture();
         let rate = self.cadence.rate().or(hint);
+        let (arrived, halve) = (packet.arrived, u8::from(field.is_interlaced()));
+        if let Some(rate) = rate {
+            self.rebase.period =
+                Period { milliticks: rate.ticks(1000) as i64 >> halve, nanos: rate.nanos(1) >> halve };
+        }
+        let is_second_field = field.is_interlaced().then_some(field == Field::Second);
+        let stamp =
+            Stamp { timestamp: numbering.instant, arrived, follows_restart: joining, is_second_field };
+        self.rebase.follow(&stamp, step.counters);
         let time = PictureTime {
-            timestamp: numbering.instant,
-            arrived: packet.arrived,
+            timestamp: numbering.instant.wrapping_add(self.rebase.offset()),
+            arrived,
             lag: packet.lag.into(),
-            period: rate.map_or(SECOND / 60, |rate| rate.nanos(1) >> u8::from(field.is_interlaced())),
+            period: rate.map_or(SECOND / 60, |rate| rate.nanos(1) >> halve),
             period_is_guess: rate.is_none(),
             missing: numbering.missing,
             follows_restart: joining,
         };
-        let rtp = RtpHeader { timestamp: numbering.timestamp, ..packet.rtp };
-        out.event(PictureEvent::Start(&PictureStart { rtp, field, frame: numbering.frame, time }), step);
+        let start = PictureStart {
+            rtp: RtpHeader {
+                timestamp: numbering.timestamp.wrapping_add(self.rebase.offset()),
+                ..packet.rtp
+            },
+            field,
+            frame: numbering.frame,
+            time,
+            rate: rate.map(|rate| (rate, self.cadence.rate().is_some())),
+            frame_timestamp: numbering.frame_timestamp,
+            header: (self.is_numbered_by_clock && from_start).then(|| header_in(packet.data())).flatten(),
+        };
+        out.event(PictureEvent::Start(&start), step);
+        self.is_skipped = out.is_skipped();
     }
 
     /// The rate that the boxes give, if what else they say about the video is true.
     fn rate_in_boxes(&self, packet: &Packet<B>) -> Option<FrameRate> {
         let (video, interlaced) = (self.boxes.video?, packet.header.field.is_interlaced());
-        let mut walker = Walker::default();
-        walker.advance(packet.data()).ok()?;
-        let lcod = u64::from(super::recovery::header_so_far(walker)?.lcod);
+        let lcod = u64::from(header_in(packet.data())?.0.lcod);
         let megabits = (lcod * 8) as f64 * video.rate?.per_second() * if interlaced { 2e-6 } else { 1e-6 };
         let rate_fits =
             lcod == 0 || (megabits * 0.9..megabits * 1.5 + 1.0).contains(&video.megabits_per_second.into());
@@ -207,7 +235,11 @@ impl<B: Buffer> Depacketizer<B> {
             chain.pictures_since_break += 1;
             chain.broken &= self.walker.saw_tdc();
         } else {
-            step.counters.pictures_damaged += 1;
+            *if self.is_skipped {
+                &mut step.counters.pictures_skipped
+            } else {
+                &mut step.counters.pictures_damaged
+            } += 1;
             self.break_chain(self.frame_buffer(), self.key.map_or(0, |key| key.timestamp));
         }
         self.state = State::Ended;
@@ -224,6 +256,13 @@ impl<B: Buffer> Depacketizer<B> {
             (chain.broken, chain.last_break_timestamp, chain.pictures_since_break) =
                 (true, Some(timestamp), 0);
         }
+    }
+
+    /// Says that the next pictures are another encoder's. Returns whether that breaks a TDC chain.
+    pub(crate) fn break_chains(&mut self) -> bool {
+        let Some((format, key)) = self.format.zip(self.key) else { return false };
+        (0..=usize::from(format.interlaced)).for_each(|chain| self.break_chain(chain, key.timestamp));
+        format.tdc
     }
 
     /// Forgets the sender, which has restarted. The output runs on unbroken.

@@ -3,12 +3,13 @@
 
 use std::ops::Range;
 
-use wire::{RTP_HEADER, RTP_OFFSET};
+use wire::{RTP_OFFSET, RtpHeader};
 
 use crate::packet::Packet;
+use crate::rebase::{Rebase, Stamp};
 use crate::sink::OutputSink;
 use crate::step::Step;
-use crate::{Buffer, Io, Nanos, Outgoing, RtpState, Settings};
+use crate::{Buffer, Continuity, Counters, Io, Nanos, Outgoing, RtpState, Settings};
 
 /// An RTP packet whose payload is not read.
 pub(crate) struct Opaque<B> {
@@ -34,12 +35,69 @@ pub(crate) struct Passthrough {
     ssrc: Option<u32>,
     payload_type: Option<u8>,
     pub(crate) state: Option<RtpState>,
+    /// Whether the output keeps its SSRC, payload type and numbering across restarts and switches.
+    is_steady: bool,
+    /// The output's latest sequence number, and how far that is ahead of the input's.
+    sequence: u16,
+    sequence_offset: u16,
+    has_restarted: bool,
+    pub(crate) rebase: Rebase,
 }
 
 impl Passthrough {
-    pub(crate) fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings, continuity: &Continuity) -> Self {
         let Settings { delay, ssrc, payload_type, .. } = *settings;
-        Self { delay, max_packet_len: settings.room() - RTP_OFFSET, ssrc, payload_type, state: None }
+        Self {
+            delay,
+            max_packet_len: settings.room() - RTP_OFFSET,
+            ssrc,
+            payload_type,
+            state: None,
+            is_steady: continuity.continuous_timestamps || continuity.backup_legs > 0,
+            sequence: 0,
+            sequence_offset: 0,
+            has_restarted: false,
+            rebase: Rebase::new(continuity.continuous_timestamps, true),
+        }
+    }
+
+    /// A steady output runs on through a change, unless its `ssrc` or its `payload_type` is another.
+    pub(crate) fn inherit_from(&mut self, old: &Self) {
+        if self.is_steady && (self.ssrc, self.payload_type) == (old.ssrc, old.payload_type) {
+            (self.state, self.sequence, self.has_restarted) = (old.state, old.sequence, true);
+            self.rebase.inherit_from(&old.rebase);
+        }
+    }
+
+    pub(crate) fn restart(&mut self) {
+        self.has_restarted = true;
+    }
+
+    /// The header that a packet leaves with.
+    #[inline(always)]
+    fn renumber(&mut self, header: RtpHeader, arrived: Nanos, counters: &mut Counters) -> RtpHeader {
+        let (follows_restart, timestamp) = (std::mem::take(&mut self.has_restarted), header.timestamp);
+        if follows_restart
+            || self.state.is_none_or(|it| it.timestamp != timestamp.wrapping_add(self.rebase.offset()))
+        {
+            self.rebase
+                .follow(&Stamp { timestamp, arrived, follows_restart, is_second_field: None }, counters);
+        }
+        let steady = self.state.filter(|_| self.is_steady);
+        if follows_restart && steady.is_some() {
+            self.sequence_offset = self.sequence.wrapping_add(1).wrapping_sub(header.sequence);
+        }
+        self.sequence = header.sequence.wrapping_add(self.sequence_offset);
+        RtpHeader {
+            payload_type: self
+                .payload_type
+                .or(steady.map(|it| it.payload_type))
+                .unwrap_or(header.payload_type),
+            sequence: self.sequence,
+            timestamp: timestamp.wrapping_add(self.rebase.offset()),
+            ssrc: self.ssrc.or(steady.map(|it| it.ssrc)).unwrap_or(header.ssrc),
+            ..header
+        }
     }
 
     #[inline(never)]
@@ -58,16 +116,16 @@ impl Passthrough {
         let Some(mut buffer) = outgoing_buffer(buffer, rtp, step.io) else {
             return step.counters.dropped_no_buffer += 1;
         };
-        let bytes = &mut buffer.room()[RTP_OFFSET..][..RTP_HEADER];
-        let word = |at: usize| u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
-        let (timestamp, ssrc) = (word(4), self.ssrc.unwrap_or(word(8)));
-        let payload_type = self.payload_type.unwrap_or(bytes[1] & 0x7F);
-        bytes[1] = bytes[1] & 0x80 | payload_type;
-        bytes[8..].copy_from_slice(&ssrc.to_be_bytes());
-
+        let Some(bytes) = buffer.room()[RTP_OFFSET..].first_chunk_mut() else {
+            return step.io.release(buffer);
+        };
         // The packet is timed as if the faster leg had brought it, so that a repair from the slower leg
         // leaves in its turn.
         let time = arrived.saturating_sub(lag.into());
+        let header @ RtpHeader { ssrc, payload_type, timestamp, .. } =
+            self.renumber(RtpHeader::read(bytes), time, step.counters);
+        // The first byte says what follows the header.
+        bytes[1..].copy_from_slice(&header.to_bytes()[1..]);
         self.state = Some(RtpState { ssrc, payload_type, timestamp, time });
         let packet =
             Outgoing { buffer, rtp_len, data_len, data_sum: None, arrived, due: None, departure: step.now };

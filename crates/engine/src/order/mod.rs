@@ -204,6 +204,11 @@ impl<B: Buffer> Order<B> {
         held > 0
     }
 
+    /// When the latest packet came that the stream lacked. Packets on the fast path are not counted at once.
+    pub(crate) fn last_progress(&self) -> Nanos {
+        self.progress
+    }
+
     pub(crate) fn has_hole(&self) -> bool {
         !self.ring.held.is_empty()
     }

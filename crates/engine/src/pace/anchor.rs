@@ -34,6 +34,10 @@ impl Delay {
         Self { whole, for_jitter, for_transit, is_replay: false }
     }
 
+    pub(super) fn length(&self) -> Nanos {
+        self.whole as Nanos
+    }
+
     /// Returns the negative excess below which a picture would wait needlessly long.
     fn too_early(&self) -> i64 {
         if self.is_replay { i64::MIN } else { -self.whole.max(CLOCK_ERROR) }

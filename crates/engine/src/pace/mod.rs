@@ -63,10 +63,12 @@ pub(crate) struct Pacer<B> {
     peak: u32,
     anchor: Option<Anchor>,
     delay: Delay,
+    max_latency: Option<Nanos>,
+    is_catching_up: bool,
 }
 
 impl<B: Buffer> Pacer<B> {
-    pub(crate) fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings, max_latency: Option<Nanos>) -> Self {
         let capacity = |limit| {
             if settings.pacing == Pacing::Off && settings.mode != Mode::Passthrough { 0 } else { limit }
         };
@@ -80,6 +82,8 @@ impl<B: Buffer> Pacer<B> {
             anchor: None,
             delay: Delay::new(settings),
             cap: settings.cap,
+            max_latency,
+            is_catching_up: false,
         }
     }
 
@@ -148,7 +152,7 @@ impl<B: Buffer> Pacer<B> {
     /// The picture being cut is now thought to take this many packets.
     #[inline]
     fn expect(&mut self, packets: u32) {
-        if let Some(plan) = self.plans.back_mut().filter(|plan| plan.expected != packets) {
+        if let Some(plan) = self.plans.back_mut().filter(|plan| plan.expected != packets && !plan.ended) {
             plan.expected = packets;
             plan.set_limits(self.pacing, self.peak);
         }
@@ -284,5 +288,23 @@ impl<B: Buffer, I: Io<Buffer = B>> OutputSink<I> for Pacer<B> {
             OutputEvent::NewFormat => self.peak = 0,
             OutputEvent::PictureEnd => self.end_picture(),
         }
+    }
+
+    /// Once the output is too far behind, frames are skipped until the queue is as short as the delay needs. The
+    /// schedule then starts afresh.
+    fn must_skip(&mut self, time: &PictureTime, step: &Step<'_, I>) -> bool {
+        let Some(limit) = self.max_latency.filter(|_| !self.delay.is_replay) else { return false };
+        let (free, queued) = (self.allowed.max(step.now), self.packets.len() as u64);
+        let start =
+            self.plans.back_mut().map_or(step.now, |plan| plan.end.max(free + queued * plan.min_spacing));
+        let (latency, usual) = (start.saturating_sub(time.arrived), self.delay.length() + time.period / 2);
+        let was_catching_up = self.is_catching_up;
+        // A limit that a healthy stream reaches would skip frames for ever.
+        self.is_catching_up =
+            latency > if was_catching_up { usual } else { limit.max(usual + time.period / 2) };
+        if was_catching_up && !self.is_catching_up {
+            self.anchor = None;
+        }
+        self.is_catching_up
     }
 }

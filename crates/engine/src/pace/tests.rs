@@ -356,7 +356,7 @@ fn packet() -> Outgoing<Vec<u8>> {
 
 impl Bench {
     fn new(settings: &Settings) -> Self {
-        Self { pacer: Pacer::new(settings), port: Port::default(), counters: Counters::default() }
+        Self { pacer: Pacer::new(settings, None), port: Port::default(), counters: Counters::default() }
     }
 
     fn at<T>(&mut self, time: i64, work: impl FnOnce(&mut Pacer<Vec<u8>>, &mut Step<'_, Port>) -> T) -> T {

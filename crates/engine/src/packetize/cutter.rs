@@ -27,6 +27,10 @@ pub(super) struct Cutter<B> {
     pub(super) slots: u32,
     pub(super) omitted: bool,
     pub(super) has_sent: bool,
+    /// No more packets of this picture are sent.
+    pub(super) is_muted: bool,
+    /// A packet needs neither a sum nor a pointer, and the picture is not muted.
+    is_plain: bool,
 }
 
 impl<B: Buffer> Cutter<B> {
@@ -43,12 +47,25 @@ impl<B: Buffer> Cutter<B> {
             slots: 0,
             omitted: false,
             has_sent: false,
+            is_muted: false,
+            is_plain: false,
         }
     }
 
     pub(super) fn begin_picture(&mut self, timestamp: u32, field: Field, number: u16) {
         self.headers.begin_picture(field, number);
         (self.rtp.timestamp, self.slots, self.omitted) = (timestamp, 0, false);
+        (self.is_muted, self.is_plain) = (false, self.sum.is_none() && !self.has_pointers());
+    }
+
+    pub(super) fn has_pointers(&self) -> bool {
+        self.headers.has_pointers()
+    }
+
+    /// Omits the rest of the picture.
+    pub(super) fn mute(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        self.drop_block(step);
+        (self.is_muted, self.is_plain) = (true, false);
     }
 
     /// The next byte starts a slice. `after_unit` says that the one before it was written too.
@@ -94,8 +111,7 @@ impl<B: Buffer> Cutter<B> {
         out: &mut impl OutputSink<I>,
         step: &mut Step<'_, I>,
     ) {
-        let (size, filled, is_plain) =
-            (self.size, self.filled, self.sum.is_none() && !self.headers.has_pointers());
+        let (size, filled, is_plain) = (self.size, self.filled, self.is_plain);
         // This does what `write` and `send` would do for the bytes that finish the block, without their other
         // cases.
         if is_plain
@@ -176,6 +192,9 @@ impl<B: Buffer> Cutter<B> {
     #[inline(always)]
     fn allocate(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) -> Option<B> {
         self.sum = self.sum.map(|_| 0);
+        if self.is_muted {
+            return None;
+        }
         let block = step.io.allocate();
         if block.is_none() {
             step.counters.dropped_no_buffer += 1;

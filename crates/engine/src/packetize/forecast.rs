@@ -27,13 +27,13 @@ pub(super) struct Forecast {
 }
 
 impl Forecast {
-    pub(super) fn new(settings: &Settings) -> Self {
+    pub(super) fn new(settings: &Settings, wants_constant: bool) -> Self {
         Self {
             size: settings.payload_size.max(1) as u64,
             slice_mode: settings.mode == Mode::Slice,
             bytes: 0,
             packets: 0,
-            wants_constant: settings.constant_packets,
+            wants_constant,
             constant: 0,
             smaller: (0, 0, 0),
         }
@@ -44,7 +44,7 @@ impl Forecast {
     }
 
     /// The most packets that a picture of `bytes` can take, wherever its slices end.
-    fn bound(&self, header: &Header, bytes: u32) -> u32 {
+    pub(super) fn bound(&self, header: &Header, bytes: u32) -> u32 {
         u64::from(bytes).div_ceil(self.size) as u32 + if self.slice_mode { header.slices() } else { 0 }
     }
 
@@ -66,7 +66,8 @@ impl Forecast {
         // A count that varying pictures only just fit would soon have to rise again.
         let is_steady = header.lcod > 0 && least == most;
         let needed = self.bound(header, if is_steady { most } else { most + most / 8 });
-        let is_smaller = needed < self.constant - if is_steady { 0 } else { self.constant / 8 };
+        let is_smaller =
+            self.wants_constant && needed < self.constant - if is_steady { 0 } else { self.constant / 8 };
         let comes_down = is_smaller && count == SMALLER_PICTURES;
         self.smaller = (if is_smaller && !comes_down { count } else { 0 }, least, most);
         if comes_down {

@@ -1,5 +1,6 @@
 //! Makes packets of the pictures' bytes, numbers them, and tells the next stage how many to expect.
 
+mod clock;
 mod cutter;
 mod forecast;
 mod packer;
@@ -7,15 +8,17 @@ mod packer;
 use std::ops::Range;
 
 use jpegxs::Header;
-use wire::RtpHeader;
+use wire::{Field, RtpHeader};
 
+use self::clock::{ClockNumbering, Place};
 use self::cutter::Cutter;
 use self::forecast::Forecast;
 pub use self::packer::Packer;
+use crate::format::PICTURE_NUMBERS;
 use crate::io::prefetch_lines;
 use crate::sink::{OutputEvent, OutputSink, PictureEvent, PictureSink, PictureStart};
 use crate::step::Step;
-use crate::{Buffer, Io, Nanos, Pacing, RtpState, Settings};
+use crate::{Buffer, Continuity, Io, Nanos, Numbering, NumberingFault, Pacing, RtpState, Settings};
 
 #[repr(C, align(64))]
 pub(crate) struct Packetizer<B> {
@@ -27,17 +30,31 @@ pub(crate) struct Packetizer<B> {
     began: Nanos,
     ssrc: Option<u32>,
     payload_type: Option<u8>,
+    clock: Option<ClockNumbering>,
+    /// A twin sends this picture with the same numbers, so no packet may be sent whose number is a guess.
+    is_exact: bool,
+    /// While a picture is skipped: the sequence number that the next picture starts with.
+    skipped_from: Option<u16>,
+    /// Whether this frame is skipped to catch up, and how many have been. F runs on across them.
+    is_catching_up: bool,
+    frames_skipped: u16,
 }
 
 impl<B: Buffer> Packetizer<B> {
-    pub(crate) fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings, continuity: &Continuity) -> Self {
+        let clock = (continuity.numbering == Numbering::Clock).then(|| ClockNumbering::new(settings.rate));
         Self {
             cutter: Cutter::new(settings),
             is_paced: settings.pacing != Pacing::Off,
-            forecast: Forecast::new(settings),
+            forecast: Forecast::new(settings, settings.constant_packets && clock.is_none()),
             began: 0,
             ssrc: settings.ssrc,
             payload_type: settings.payload_type,
+            clock,
+            is_exact: false,
+            skipped_from: None,
+            is_catching_up: false,
+            frames_skipped: 0,
         }
     }
 
@@ -64,17 +81,58 @@ impl<B: Buffer> Packetizer<B> {
         out: &mut impl OutputSink<I>,
         step: &mut Step<'_, I>,
     ) {
-        let (PictureStart { rtp, field, frame, time }, cutter) = (start, &mut self.cutter);
-        if !cutter.has_sent {
+        let (PictureStart { rtp, field, frame, time, .. }, cutter) = (start, &mut self.cutter);
+        cutter.rtp.sequence = self.skipped_from.take().unwrap_or(cutter.rtp.sequence);
+        // Twins have seen different pasts, so they follow the sender that they have now.
+        if !cutter.has_sent || self.clock.is_some() {
             let (ssrc, payload_type) =
                 (self.ssrc.unwrap_or(rtp.ssrc), self.payload_type.unwrap_or(rtp.payload_type));
-            cutter.rtp = RtpHeader { ssrc, payload_type, ..*rtp };
+            let sequence = if cutter.has_sent { cutter.rtp.sequence } else { rtp.sequence };
+            cutter.rtp = RtpHeader { ssrc, payload_type, sequence, ..*rtp };
         }
         let each = self.forecast.usual_packets().max(cutter.slots).max(1);
         cutter.omit(u32::try_from(time.missing).unwrap_or(u32::MAX).saturating_mul(each));
-        cutter.begin_picture(rtp.timestamp, *field, *frame);
+        if *field != Field::Second {
+            self.is_catching_up = out.must_skip(time, step);
+            self.frames_skipped = self.frames_skipped.wrapping_add(self.is_catching_up.into());
+        }
+        let place = self.place_by_clock(start, step.tai_offset);
+        let (cutter, mut frame) =
+            (&mut self.cutter, frame.wrapping_sub(self.frames_skipped) % PICTURE_NUMBERS);
+        if let Place::At { sequence, frame: by_clock } = place {
+            (cutter.rtp.sequence, frame) = (sequence, by_clock);
+        }
+        self.is_exact = matches!(place, Place::At { .. });
+        cutter.begin_picture(rtp.timestamp, *field, frame);
         self.began = time.arrived.saturating_sub(time.lag);
+        if self.is_catching_up || matches!(place, Place::Withheld) {
+            self.skipped_from = Some(cutter.rtp.sequence);
+            return cutter.mute(step);
+        }
         out.event(OutputEvent::PictureStart(time, self.forecast.usual_packets()), step);
+    }
+
+    fn place_by_clock(&mut self, start: &PictureStart, tai_offset: i64) -> Place {
+        let packets = start.header.map(|(header, length)| self.packets_by_clock(&header, length));
+        let Some(clock) = &mut self.clock else { return Place::RunsOn };
+        let place = clock.place(start, packets, tai_offset);
+        self.fill_to_clock_count();
+        place
+    }
+
+    /// The packet count of a picture that is numbered by the clock. It depends on nothing but that picture's header.
+    fn packets_by_clock(&self, header: &Header, length: Option<u32>) -> u32 {
+        length.map_or(0, |bytes| self.forecast.bound(header, bytes))
+    }
+
+    fn fill_to_clock_count(&mut self) {
+        if let Some(clock) = self.clock.as_ref().filter(|_| !self.cutter.has_pointers()) {
+            self.forecast.constant = clock.packets.unwrap_or(0);
+        }
+    }
+
+    pub(crate) fn numbering_fault(&self) -> Option<NumberingFault> {
+        self.clock.as_ref()?.fault
     }
 
     fn end_picture<I: Io<Buffer = B>>(
@@ -92,7 +150,8 @@ impl<B: Buffer> Packetizer<B> {
         }
         // A filler packet that gets no buffer does not make the picture damaged.
         let omitted = cutter.omitted;
-        (cutter.slots..forecast.constant).for_each(|_| cutter.send_filler(out, step));
+        let constant = if cutter.is_muted { 0 } else { forecast.constant };
+        (cutter.slots..constant).for_each(|_| cutter.send_filler(out, step));
         cutter.omitted = omitted;
         out.event(OutputEvent::PictureEnd, step);
         if let Some((header, bytes)) = whole {
@@ -120,7 +179,10 @@ impl<B: Buffer> Packetizer<B> {
         let runs_on = old.cutter.has_sent && self.ssrc == old.ssrc && knows_its_type;
         if runs_on {
             let payload_type = self.payload_type.unwrap_or(old.cutter.rtp.payload_type);
-            (self.cutter.rtp, self.cutter.has_sent) = (RtpHeader { payload_type, ..old.cutter.rtp }, true);
+            let sequence = old.skipped_from.unwrap_or(old.cutter.rtp.sequence);
+            (self.cutter.rtp, self.cutter.has_sent) =
+                (RtpHeader { payload_type, sequence, ..old.cutter.rtp }, true);
+            self.frames_skipped = old.frames_skipped;
         }
         runs_on
     }
@@ -157,7 +219,13 @@ impl<B: Buffer, I: Io<Buffer = B>, S: OutputSink<I>> PictureSink<I> for Packetiz
     #[inline(always)]
     fn event(&mut self, event: PictureEvent<'_>, step: &mut Step<'_, I>) {
         let (packetizer, out) = (&mut *self.packetizer, &mut *self.out);
-        let Packetizer { cutter, forecast, .. } = packetizer;
+        let Packetizer { cutter, forecast, is_exact, .. } = packetizer;
+        // After these, the place of the next packet is a guess.
+        let is_guess = matches!(event, PictureEvent::Break | PictureEvent::Resume { .. })
+            || matches!(event, PictureEvent::Gap(_)) && cutter.has_pointers();
+        if is_guess && *is_exact {
+            cutter.mute(step);
+        }
         match event {
             PictureEvent::Start(start) => packetizer.begin_picture(start, out, step),
             PictureEvent::Header { header, length, is_new_format } => {
@@ -167,6 +235,15 @@ impl<B: Buffer, I: Io<Buffer = B>, S: OutputSink<I>> PictureSink<I> for Packetiz
                 }
                 let changed = length.is_some_and(|bytes| forecast.make_room(header, bytes));
                 step.counters.packet_count_changes += u64::from(changed);
+                // A header that stands in for a lost one gives no length, although the picture has one.
+                let packets = (length.is_some() || header.lcod == 0)
+                    .then(|| packetizer.packets_by_clock(header, length));
+                packetizer
+                    .clock
+                    .iter_mut()
+                    .zip(packets)
+                    .for_each(|(clock, packets)| clock.note_packets(packets));
+                packetizer.fill_to_clock_count();
             }
             PictureEvent::Slice { index, after_unit } => cutter.begin_slice(index, after_unit, out, step),
             PictureEvent::Progress { header, length, slice, bytes } => {
@@ -201,5 +278,9 @@ impl<B: Buffer, I: Io<Buffer = B>, S: OutputSink<I>> PictureSink<I> for Packetiz
 
     fn is_whole(&self) -> bool {
         !self.packetizer.cutter.omitted
+    }
+
+    fn is_skipped(&self) -> bool {
+        self.packetizer.skipped_from.is_some()
     }
 }

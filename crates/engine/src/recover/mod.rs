@@ -15,7 +15,9 @@ use self::requests::Requester;
 use crate::context::Context;
 use crate::order::Order;
 use crate::store::Stored;
-use crate::{Buffer, Datagram, Io, LegStatus, MILLISECOND, Nanos, ProtectionSettings, SECOND};
+use crate::{
+    Buffer, Datagram, FlowProtection, Io, LegStatus, MILLISECOND, Nanos, ProtectionSettings, SECOND,
+};
 
 /// How a packet came.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,15 +45,18 @@ pub(crate) struct Recover<B> {
 }
 
 impl<B: Buffer> Recover<B> {
-    /// Returns `None` if no input has any protection.
-    pub(crate) fn new(settings: &ProtectionSettings) -> Option<Box<Self>> {
-        let keys = [0, 1].map(|leg| settings.inputs.get(leg)?.keys.clone());
-        settings.inputs.iter().any(|flow| flow.is_on()).then(|| {
+    /// Returns `None` if none of the `inputs` has any protection. The stream numbers them from `first_leg`.
+    pub(crate) fn new(
+        settings: &ProtectionSettings,
+        inputs: &[FlowProtection],
+        first_leg: usize,
+    ) -> Option<Box<Self>> {
+        let keys = [0, 1].map(|leg| inputs.get(leg)?.keys.clone());
+        inputs.iter().any(|flow| flow.is_on()).then(|| {
             Box::new(Self {
                 srtp: keys.iter().any(Option::is_some).then(|| srtp::Receiver::new(keys)),
-                parity: [0, 1]
-                    .map(|leg| Some(ParityDecoder::new(settings.inputs.get(leg)?.fec?.format()).into())),
-                requester: Requester::new(settings),
+                parity: [0, 1].map(|leg| Some(ParityDecoder::new(inputs.get(leg)?.fec?.format()).into())),
+                requester: Requester::new(settings, inputs, first_leg),
                 originals: [None; 2],
                 rejected: [Rejected::default(); 2],
                 waits_for_parity: settings.waits_for_parity,

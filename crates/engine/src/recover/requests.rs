@@ -10,7 +10,7 @@ use wire::{Compound, CompoundWriter, RtcpItem};
 use super::round_trip::RoundTrip;
 use crate::context::{Context, ECHO_INTERVAL, REPORT_INTERVAL};
 use crate::order::Order;
-use crate::{Buffer, Channel, Datagram, Io, MILLISECOND, Nanos, ProtectionSettings, SECOND};
+use crate::{Buffer, Channel, Datagram, FlowProtection, Io, MILLISECOND, Nanos, ProtectionSettings, SECOND};
 
 /// The time between rounds of requests. It lets a packet that is merely out of order arrive, and gathers the holes.
 const ROUND: Nanos = 2 * MILLISECOND;
@@ -47,6 +47,8 @@ struct Leg {
 
 pub(super) struct Requester {
     legs: [Option<Leg>; 2],
+    /// The stream's number for the first of them.
+    first_leg: usize,
     /// In rising order.
     holes: Vec<Hole>,
     /// Every hole below this index has been noticed.
@@ -94,9 +96,13 @@ impl Nacks {
 
 impl Requester {
     /// Returns `None` if no input uses RIST.
-    pub(super) fn new(settings: &ProtectionSettings) -> Option<Self> {
+    pub(super) fn new(
+        settings: &ProtectionSettings,
+        inputs: &[FlowProtection],
+        first_leg: usize,
+    ) -> Option<Self> {
         let legs = [0, 1].map(|leg| {
-            settings.inputs.get(leg).filter(|flow| flow.rist).map(|flow| Leg {
+            inputs.get(leg).filter(|flow| flow.rist).map(|flow| Leg {
                 sender: None,
                 heard: 0,
                 srtcp: flow.keys.clone().map(RtcpReceiver::new),
@@ -106,6 +112,7 @@ impl Requester {
         });
         legs.iter().any(Option::is_some).then(|| Self {
             legs,
+            first_leg,
             holes: Vec::with_capacity(MAX_HOLES),
             searched: 0,
             next_round: None,
@@ -154,7 +161,7 @@ impl Requester {
         let Some(leg) = &mut self.legs[number] else { return };
         leg.heard = context.now;
         if leg.sender.replace((ssrc, datagram.source)) != leg.sender || self.next_report.is_none() {
-            context.io.note_sender(context.stream, number, datagram.buffer.frame(), false);
+            context.io.note_sender(context.stream, self.first_leg + number, datagram.buffer.frame(), false);
             (self.next_report, context.needs_review) = (Some(context.now), true);
         }
     }
@@ -200,7 +207,7 @@ impl Requester {
             }
         }
         leg.heard = now;
-        context.io.note_sender(context.stream, number, frame, true);
+        context.io.note_sender(context.stream, self.first_leg + number, frame, true);
         if let Some((timestamp, length)) = echo {
             self.send(number, context, |writer, ssrc| {
                 writer.echo_response(ssrc, timestamp, &padding[..length])
@@ -338,6 +345,6 @@ impl Requester {
             None => Some(length),
         };
         let ssrc = session.map_or(self.ssrc, |session| session.ssrc());
-        context.send_rtcp(Channel::ReceiverRtcp(number as u8), ssrc, write, seal);
+        context.send_rtcp(Channel::ReceiverRtcp((self.first_leg + number) as u8), ssrc, write, seal);
     }
 }

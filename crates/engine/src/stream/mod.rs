@@ -1,5 +1,6 @@
 //! One stream: its stages, side by side.
 
+mod failover;
 mod protection;
 mod wiring;
 
@@ -8,9 +9,12 @@ use std::ops::Range;
 
 use wire::{Integrity, PAYLOAD_HEADER};
 
+use self::failover::Failover;
 pub use self::protection::Protection;
 use self::wiring::{Delivery, Depacketize};
+use crate::continuity::ContinuityStatus;
 use crate::depacketize::Depacketizer;
+use crate::failover::SourceQueue;
 use crate::format::{Opaque, Passthrough, Reader};
 use crate::io::prefetch_lines;
 use crate::order::{Headers, Order, Predicted};
@@ -24,18 +28,18 @@ use crate::step::Step;
 use crate::unshuffle::Unshuffle;
 use crate::verify::{Received, Verify};
 use crate::{
-    Buffer, Counters, Datagram, Format, Io, LegStatus, Mode, Nanos, OneOrTwo, RtpState, Settings, Status,
-    rarely,
+    Buffer, Continuity, Counters, Datagram, Format, Io, LegStatus, Mode, Nanos, OneOrTwo, RtpState, Settings,
+    Status, rarely,
 };
 
 // Here and in the stages, the fields that every packet needs come first, so that they share cache lines.
 /// One stream, with all its stages and counters. An [`Engine`](crate::Engine) drives it.
 #[repr(C, align(64))]
 pub struct Stream<B> {
-    /// The stream holds packets or has timers. That is always so if it is protected.
+    /// The stream holds packets or has timers. That is always so if it is protected or has a backup.
     pub(crate) holding: bool,
-    /// Whether it has `stages.recover`.
-    pub(crate) recovers: bool,
+    /// Whether it has `stages.recover` or `stages.failover`.
+    pub(crate) receives_aside: bool,
     pub(crate) borrowed: u32,
     pub(crate) share: usize,
     pub(crate) protect: Option<Box<Protect<B>>>,
@@ -66,6 +70,8 @@ pub(crate) struct Stages<B> {
     /// Takes the place of unshuffling, the depacketizer and the packetizer.
     passthrough: Option<Passthrough>,
     recover: Option<Box<Recover<B>>>,
+    queue: Option<Box<SourceQueue<B>>>,
+    failover: Option<Box<Failover<B>>>,
     input: Input,
     pub(crate) slow_path_packets: u64,
 }
@@ -74,24 +80,17 @@ impl<B: Buffer> Stream<B> {
     /// Makes a stream. With [`Settings::preallocate`], this allocates all the memory that the stream will
     /// need.
     pub fn new(settings: &Settings) -> Box<Self> {
+        Self::with_continuity(settings, &Continuity::default())
+    }
+
+    /// Works as [`new`](Self::new). A backup's legs are numbered from [`FIRST_BACKUP_LEG`](crate::FIRST_BACKUP_LEG).
+    pub fn with_continuity(settings: &Settings, continuity: &Continuity) -> Box<Self> {
+        let has_backup = continuity.backup_legs > 0;
         Box::new(Self {
-            stages: Stages {
-                policer: settings.max_rate.map(Policer::new).map(Box::new),
-                verify: Verify::new(settings),
-                order: Order::new(settings),
-                reader: Reader::new(settings),
-                passthrough: (settings.mode == Mode::Passthrough).then(|| Passthrough::new(settings)),
-                unshuffle: Unshuffle::new(settings),
-                depacketizer: Depacketizer::new(settings),
-                packetizer: Packetizer::new(settings),
-                pacer: Pacer::new(settings),
-                recover: None,
-                input: Input::Open,
-                slow_path_packets: 0,
-            },
+            stages: Stages::new(settings, continuity),
             counters: Counters::default(),
-            holding: false,
-            recovers: false,
+            holding: has_backup,
+            receives_aside: has_backup,
             protect: None,
             share: settings.share.min(settings.cap),
             cap: settings.cap,
@@ -104,23 +103,38 @@ impl<B: Buffer> Stream<B> {
     pub fn expect_replay(&mut self) {
         self.stages.order.expect_replay();
         self.stages.pacer.expect_replay();
+        self.stages.depacketizer.rebase.is_replay = true;
+        self.stages.passthrough.iter_mut().for_each(|passthrough| passthrough.rebase.is_replay = true);
+        self.stages.failover.iter_mut().for_each(|failover| failover.backup.order.expect_replay());
     }
 
     pub(crate) fn inherit_from(&mut self, old: &mut Self) {
         self.counters = old.counters;
         // The protection goes with the stream, so that no packet can leave in the clear by mistake.
-        (self.protect, self.stages.recover) = (old.protect.take(), old.stages.recover.take());
-        self.recovers = old.recovers;
-        self.holding = self.is_protected();
-        let (new, old) = (&mut self.stages, &old.stages);
-        new.verify.inherit_from(&old.verify);
-        new.order.inherit_from(&old.order);
+        self.protect = old.protect.take();
+        let (new, old) = (&mut self.stages, &mut old.stages);
+        new.inherit_input_from(old);
+        if let Some((new, old)) = new.failover.as_mut().zip(old.failover.as_mut()) {
+            new.backup.inherit_input_from(&mut old.backup);
+            new.selector.inherit_from(&old.selector);
+        }
+        if let Some((new, old)) = new.passthrough.as_mut().zip(old.passthrough.as_ref()) {
+            new.inherit_from(old);
+        }
         let output_runs_on = new.packetizer.inherit_from(&old.packetizer);
         new.depacketizer.inherit_from(&old.depacketizer, output_runs_on);
+        self.note_stages();
     }
 
-    pub(crate) fn is_protected(&self) -> bool {
-        self.recovers || self.protect.is_some()
+    /// Call this when the stream has gained or lost a stage.
+    fn note_stages(&mut self) {
+        self.receives_aside = self.stages.recover.is_some() || self.stages.failover.is_some();
+        self.holding |= self.has_timers();
+    }
+
+    /// Whether it may have a deadline while it holds no packet.
+    pub(crate) fn has_timers(&self) -> bool {
+        self.receives_aside || self.protect.is_some()
     }
 
     pub(crate) fn held(&self) -> usize {
@@ -157,14 +171,14 @@ impl<B: Buffer> Stream<B> {
 
     /// Returns the stream's counters and present state.
     pub fn status(&self) -> Status {
-        let Stages { verify, recover, order, passthrough, depacketizer, packetizer, pacer, .. } =
-            &self.stages;
+        let Stages { order, passthrough, depacketizer, packetizer, pacer, .. } = &self.stages;
         let (picture_bytes, picture_packets) = packetizer.picture_size();
         let format = depacketizer.format().map(|format| Format { picture_bytes, picture_packets, ..format });
         let interlaced = format.is_some_and(|format| format.interlaced);
-        let leg = |leg: usize| {
-            let status = LegStatus { dropped_bad_checksum: verify.dropped(leg), ..order.leg_status(leg) };
-            recover.as_ref().map_or(status, |recover| recover.leg_status(leg, status))
+        let mut counters = self.counters;
+        counters.continuity = ContinuityStatus {
+            failover: self.stages.failover_status(),
+            numbering_fault: packetizer.numbering_fault(),
         };
         let rtp =
             passthrough.as_ref().map_or_else(|| packetizer.rtp_state(), |passthrough| passthrough.state);
@@ -174,9 +188,9 @@ impl<B: Buffer> Stream<B> {
         };
         Status {
             frame_buffers: 1 + u8::from(interlaced),
-            counters: self.counters,
+            counters,
             buffers_held: self.held(),
-            legs: OneOrTwo::new([0, 1].map(leg), order.is_paired()),
+            legs: self.stages.legs(),
             skew_ns: order.skew(),
             chains: OneOrTwo::new(depacketizer.chains(), interlaced),
             format,
@@ -188,6 +202,41 @@ impl<B: Buffer> Stream<B> {
 }
 
 impl<B: Buffer> Stages<B> {
+    fn new(settings: &Settings, continuity: &Continuity) -> Self {
+        let has_backup = continuity.backup_legs > 0;
+        Self {
+            policer: settings.max_rate.map(Policer::new).map(Box::new),
+            verify: Verify::new(settings),
+            order: Order::new(settings),
+            reader: Reader::new(settings),
+            passthrough: (settings.mode == Mode::Passthrough).then(|| Passthrough::new(settings, continuity)),
+            unshuffle: Unshuffle::new(settings),
+            depacketizer: Depacketizer::new(settings, continuity),
+            packetizer: Packetizer::new(settings, continuity),
+            pacer: Pacer::new(settings, continuity.max_latency),
+            recover: None,
+            queue: has_backup.then(|| SourceQueue::new(settings)),
+            failover: has_backup.then(|| Failover::new(settings, continuity)),
+            input: Input::Open,
+            slow_path_packets: 0,
+        }
+    }
+
+    fn inherit_input_from(&mut self, old: &mut Self) {
+        self.recover = old.recover.take();
+        self.verify.inherit_from(&old.verify);
+        self.order.inherit_from(&old.order);
+    }
+
+    fn legs(&self) -> OneOrTwo<LegStatus> {
+        let leg = |leg: usize| {
+            let status =
+                LegStatus { dropped_bad_checksum: self.verify.dropped(leg), ..self.order.leg_status(leg) };
+            self.recover.as_ref().map_or(status, |recover| recover.leg_status(leg, status))
+        };
+        OneOrTwo::new([0, 1].map(leg), self.order.is_paired())
+    }
+
     #[inline(always)]
     pub(crate) fn receive(
         &mut self,
@@ -335,7 +384,7 @@ impl<B: Buffer> Stages<B> {
     /// Lets the next packet take the fast path, if every stage can.
     #[inline(always)]
     fn predict(&mut self) {
-        let Self { order, reader, unshuffle, depacketizer, .. } = self;
+        let Self { order, reader, unshuffle, depacketizer, queue: None, .. } = self else { return };
         if reader.is_opaque() {
             order.predict(|_, _| true);
         } else if reader.is_native() {
@@ -351,11 +400,12 @@ impl<B: Buffer> Stages<B> {
         &'a mut self,
         step: &'a mut Step<'b, I>,
     ) -> (&'a mut Order<B>, Delivery<'a, 'b, I>) {
-        let Self { order, reader, passthrough, unshuffle, depacketizer, packetizer, pacer, .. } = self;
+        let Self { order, reader, queue, passthrough, unshuffle, depacketizer, packetizer, pacer, .. } = self;
         (
             order,
             Delivery {
                 reader,
+                queue,
                 passthrough,
                 unshuffle,
                 out: Depacketize { depacketizer, packetizer, pacer },
@@ -380,6 +430,8 @@ impl<B: Buffer> Stages<B> {
         self.verify.held()
             + self.recover.as_ref().map_or(0, |recover| recover.held())
             + self.order.held()
+            + self.queue.as_ref().map_or(0, |queue| queue.held())
+            + self.failover.as_ref().map_or(0, |failover| failover.held())
             + self.unshuffle.held()
             + self.depacketizer.held()
             + self.pacer.held()
@@ -388,10 +440,16 @@ impl<B: Buffer> Stages<B> {
     #[inline]
     pub(crate) fn deadline(&self) -> Option<Nanos> {
         let recover = self.recover.as_ref().and_then(|recover| recover.deadline());
-        [self.verify.deadline(), recover, self.order.deadline(), self.unshuffle.deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.verify.deadline(),
+            recover,
+            self.order.deadline(),
+            self.failover_deadline(),
+            self.unshuffle.deadline(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub(crate) fn expire(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
@@ -400,6 +458,8 @@ impl<B: Buffer> Stages<B> {
         let (order, mut delivery) = self.wire(step);
         order.expire(delivery.step.now, &mut delivery);
         delivery.unshuffle.expire(&mut delivery.out, delivery.step);
+        self.failover.iter_mut().for_each(|failover| failover.backup.expire(step));
+        self.choose_source(true, step);
     }
 
     pub(crate) fn begin_stopping(&mut self) {
@@ -418,6 +478,10 @@ impl<B: Buffer> Stages<B> {
         self.end_recovery(step);
         let (order, mut delivery) = self.wire(step);
         order.end_input(&mut delivery);
+        self.failover.iter_mut().for_each(|failover| failover.backup.end_input(step));
+        self.choose_source(false, step);
+        while self.release_standby(step) {}
+        let (_, mut delivery) = self.wire(step);
         delivery.unshuffle.finish(&mut delivery.out, delivery.step);
         self.depacketizer.end_input(&mut self.packetizer.writing_to(&mut self.pacer), step);
     }
@@ -432,6 +496,17 @@ impl<B: Buffer> Stages<B> {
     /// Frees at least one held packet, in the way that harms the video least.
     #[cold]
     pub(crate) fn release_buffers(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
+        if !self.release_standby(step) {
+            let held = self.held();
+            match self.failover.as_mut().filter(|failover| 2 * failover.held() > held) {
+                Some(failover) => failover.backup.release_own_buffers(step),
+                None => self.release_own_buffers(step),
+            }
+        }
+        self.choose_source(false, step);
+    }
+
+    fn release_own_buffers(&mut self, step: &mut Step<'_, impl Io<Buffer = B>>) {
         if self.recover.as_mut().is_some_and(|recover| recover.release_spare(step.io))
             || self.pacer.send_early(step)
         {

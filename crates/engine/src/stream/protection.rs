@@ -10,7 +10,7 @@ use crate::protect::Protect;
 use crate::recover::{Origin, Recover};
 use crate::step::Step;
 use crate::verify::Received;
-use crate::{Buffer, Datagram, Io, Nanos, ProtectionSettings, SideFlow};
+use crate::{Buffer, Datagram, FIRST_BACKUP_LEG, Io, Nanos, ProtectionSettings, SideFlow};
 
 /// The stages that protect a stream's flows, with all the memory that they will need. [`Engine::protect`] gives them to
 /// a stream.
@@ -18,35 +18,44 @@ use crate::{Buffer, Datagram, Io, Nanos, ProtectionSettings, SideFlow};
 /// [`Engine::protect`]: crate::Engine::protect
 pub struct Protection<B> {
     recover: Option<Box<Recover<B>>>,
+    recover_backup: Option<Box<Recover<B>>>,
     protect: Option<Box<Protect<B>>>,
 }
 
 impl<B: Buffer> Protection<B> {
     /// Makes the stages that the settings need, which may be none.
     pub fn new(settings: &ProtectionSettings) -> Self {
-        Self { recover: Recover::new(settings), protect: Protect::new(settings) }
+        Self {
+            recover: Recover::new(settings, &settings.inputs, 0),
+            recover_backup: Recover::new(settings, &settings.backup, FIRST_BACKUP_LEG),
+            protect: Protect::new(settings),
+        }
     }
 }
 
 impl<B: Buffer> Stream<B> {
-    pub(crate) fn swap_protection(&mut self, Protection { recover, protect }: &mut Protection<B>) {
-        recover
-            .as_mut()
-            .zip(self.stages.recover.as_mut())
-            .into_iter()
-            .for_each(|(new, old)| new.inherit_from(old));
+    pub(crate) fn swap_protection(
+        &mut self,
+        Protection { recover, recover_backup, protect }: &mut Protection<B>,
+    ) {
+        self.stages.swap_recovery(recover);
+        self.stages.failover.iter_mut().for_each(|failover| failover.backup.swap_recovery(recover_backup));
         protect.as_mut().zip(self.protect.as_mut()).into_iter().for_each(|(new, old)| new.inherit_from(old));
-        std::mem::swap(recover, &mut self.stages.recover);
         std::mem::swap(protect, &mut self.protect);
-        (self.recovers, self.holding, self.stages.order.parity_wait) =
-            (self.stages.recover.is_some(), true, 0);
+        self.holding = true;
+        self.note_stages();
     }
 }
 
 impl<B: Buffer> Stages<B> {
-    /// Works as [`receive`](Self::receive), for a stream with protection on an input.
-    #[inline(never)]
-    pub(crate) fn receive_protected(
+    fn swap_recovery(&mut self, recover: &mut Option<Box<Recover<B>>>) {
+        recover.as_mut().zip(self.recover.as_mut()).into_iter().for_each(|(new, old)| new.inherit_from(old));
+        std::mem::swap(recover, &mut self.recover);
+        self.order.parity_wait = 0;
+    }
+
+    #[inline(always)]
+    pub(super) fn receive_protected(
         &mut self,
         leg: usize,
         buffer: B,
@@ -75,9 +84,14 @@ impl<B: Buffer> Stages<B> {
         datagram: Datagram<B>,
         step: &mut Step<'_, impl Io<Buffer = B>>,
     ) {
-        let (followed, Some(recover)) = (self.order.ssrc(), &mut self.recover) else { return };
-        let opened = step.with_context(|context| recover.receive(leg, datagram, followed, context));
-        let may_restore = recover.may_restore(leg);
+        let followed = self.order.ssrc();
+        let (opened, may_restore) = match &mut self.recover {
+            Some(it) => (
+                step.with_context(|context| it.receive(leg, datagram, followed, context)),
+                it.may_restore(leg),
+            ),
+            None => (Some((datagram, Origin::Original)), false),
+        };
         match opened {
             Some((datagram, Origin::Original)) => self.forward(leg, datagram, None, step),
             Some((datagram, origin)) => self.repair(leg, datagram, origin, step),
@@ -89,6 +103,28 @@ impl<B: Buffer> Stages<B> {
     }
 
     pub(crate) fn receive_beside(
+        &mut self,
+        flow: SideFlow,
+        datagram: Datagram<B>,
+        integrity: Integrity,
+        step: &mut Step<'_, impl Io<Buffer = B>>,
+    ) {
+        let (stages, flow) = match flow {
+            SideFlow::Parity(leg) => {
+                let (stages, leg) = self.of_leg(leg.into());
+                (stages, SideFlow::Parity(leg as u8))
+            }
+            SideFlow::SenderRtcp(leg) => {
+                let (stages, leg) = self.of_leg(leg.into());
+                (stages, SideFlow::SenderRtcp(leg as u8))
+            }
+            _ => (&mut *self, flow),
+        };
+        stages.receive_own_beside(flow, datagram, integrity, step);
+        self.choose_source(false, step);
+    }
+
+    fn receive_own_beside(
         &mut self,
         flow: SideFlow,
         datagram: Datagram<B>,

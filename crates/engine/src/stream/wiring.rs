@@ -1,6 +1,7 @@
 //! Connects each stage to the next. These types only borrow the stages, so a call through them costs nothing.
 
 use crate::depacketize::Depacketizer;
+use crate::failover::{Queued, SourceQueue};
 use crate::format::{Passthrough, Reader};
 use crate::pace::Pacer;
 use crate::packet::{Packet, PictureKey};
@@ -13,30 +14,65 @@ use crate::{Buffer, Counters, Io};
 /// The stages after ordering.
 pub(super) struct Delivery<'a, 'b, I: Io> {
     pub(super) reader: &'a mut Reader,
+    /// With a backup, packets wait here until a source has been chosen.
+    pub(super) queue: &'a mut Option<Box<SourceQueue<I::Buffer>>>,
     pub(super) passthrough: &'a mut Option<Passthrough>,
     pub(super) unshuffle: &'a mut Unshuffle<I::Buffer>,
     pub(super) out: Depacketize<'a, I::Buffer>,
     pub(super) step: &'a mut Step<'b, I>,
 }
 
-impl<B: Buffer, I: Io<Buffer = B>> MergeSink<B> for Delivery<'_, '_, I> {
+impl<B: Buffer, I: Io<Buffer = B>> Delivery<'_, '_, I> {
     #[inline(always)]
-    fn packet(&mut self, mut packet: Packet<B>) {
+    fn pass_on(&mut self, packet: Packet<B>) {
         self.step.counters.bytes_in += packet.len() as u64;
-        self.reader.complete(&mut packet);
         match self.passthrough {
             Some(passthrough) => passthrough.receive(packet.into(), self.out.pacer, self.step),
             None => self.unshuffle.receive(packet, &mut self.out, self.step),
         }
     }
 
+    /// Says that the next packet is another sender's, or the first of one that has started afresh.
+    pub(super) fn begin_run(&mut self) {
+        self.passthrough.iter_mut().for_each(Passthrough::restart);
+        self.unshuffle.finish(&mut self.out, self.step);
+        self.out.restart(self.step);
+    }
+
+    /// Takes a packet of the source that is on air.
+    pub(super) fn take(&mut self, Queued { packet, lost, follows_restart, .. }: Queued<B>) {
+        if follows_restart {
+            self.begin_run();
+        }
+        if lost > 0 {
+            self.unshuffle.gap::<I>(lost, &mut self.out);
+        }
+        self.pass_on(packet);
+    }
+}
+
+impl<B: Buffer, I: Io<Buffer = B>> MergeSink<B> for Delivery<'_, '_, I> {
+    #[inline(always)]
+    fn packet(&mut self, mut packet: Packet<B>) {
+        self.reader.complete(&mut packet);
+        match self.queue {
+            None => self.pass_on(packet),
+            Some(queue) => queue.push(packet),
+        }
+    }
+
     fn gap(&mut self, packets: u64) {
-        self.unshuffle.gap::<I>(packets, &mut self.out);
+        match self.queue {
+            None => self.unshuffle.gap::<I>(packets, &mut self.out),
+            Some(queue) => queue.gap(packets),
+        }
     }
 
     fn restart(&mut self) {
-        self.unshuffle.finish(&mut self.out, self.step);
-        self.out.restart(self.step);
+        match self.queue {
+            None => self.begin_run(),
+            Some(queue) => queue.restart(),
+        }
     }
 
     #[inline]
@@ -46,7 +82,10 @@ impl<B: Buffer, I: Io<Buffer = B>> MergeSink<B> for Delivery<'_, '_, I> {
 
     #[inline]
     fn counters(&mut self) -> &mut Counters {
-        self.step.counters
+        match self.queue {
+            None => self.step.counters,
+            Some(queue) => queue.counters(self.step.counters),
+        }
     }
 }
 

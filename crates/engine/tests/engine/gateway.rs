@@ -109,6 +109,20 @@ impl Gateway {
         }
     }
 
+    /// A gateway with one stream.
+    pub(crate) fn with_continuity(settings: &Settings, continuity: &Continuity) -> Self {
+        Self::with_streams(std::slice::from_ref(settings), 1 << 20, |it| {
+            *it = *Stream::with_continuity(settings, continuity)
+        })
+    }
+
+    /// Feeds the first stream in order of time.
+    pub(crate) fn feed<'a>(&mut self, packets: impl IntoIterator<Item = &'a Packet>) {
+        let mut packets = Vec::from_iter(packets);
+        packets.sort_by_key(|packet| packet.time);
+        packets.into_iter().for_each(|packet| self.receive(0, packet));
+    }
+
     pub(crate) fn wait_until(&mut self, time: u64) {
         while let Some(event) = self.engine.next_event().filter(|&event| event <= time) {
             self.now = self.now.max(event);
@@ -146,9 +160,18 @@ impl Gateway {
 
 /// One stream, fed in order of time.
 pub(crate) fn convert(settings: &Settings, packets: &[Packet]) -> (Vec<Sent>, Status) {
-    let mut gateway = Gateway::new(std::slice::from_ref(settings), 1 << 20);
-    let mut packets: Vec<_> = packets.iter().collect();
-    packets.sort_by_key(|packet| packet.time);
-    packets.into_iter().for_each(|packet| gateway.receive(0, packet));
+    convert_with(settings, |_| {}, packets)
+}
+
+/// The same, with the continuity that `edit` makes of the default.
+pub(crate) fn convert_with(
+    settings: &Settings,
+    edit: impl FnOnce(&mut Continuity),
+    packets: &[Packet],
+) -> (Vec<Sent>, Status) {
+    let mut continuity = Continuity::default();
+    edit(&mut continuity);
+    let mut gateway = Gateway::with_continuity(settings, &continuity);
+    gateway.feed(packets);
     (gateway.finish(), gateway.status(0))
 }

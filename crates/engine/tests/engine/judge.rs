@@ -122,6 +122,21 @@ pub(crate) fn assert_perfect(settings: &Settings, shots: &[Shot], packets: &[Pac
     status
 }
 
+/// Asserts that the output has one SSRC, and that its sequence numbers and F run on unbroken.
+#[track_caller]
+pub(crate) fn assert_unbroken(sent: &[Sent]) {
+    for (before, after) in sent.iter().zip(&sent[1..]) {
+        let is_new_frame = after.header.field != Field::Second
+            && (before.rtp.timestamp, before.header.field) != (after.rtp.timestamp, after.header.field);
+        let expected = (
+            before.rtp.ssrc,
+            before.rtp.sequence.wrapping_add(1),
+            (before.header.frame + u8::from(is_new_frame)) % 32,
+        );
+        assert_eq!((after.rtp.ssrc, after.rtp.sequence, after.header.frame), expected, "{:?}", after.rtp);
+    }
+}
+
 pub(crate) const MODES: [Mode; 2] = [Mode::Codestream, Mode::Slice];
 
 /// Every input mode with every output mode.

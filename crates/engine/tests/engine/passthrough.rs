@@ -8,7 +8,7 @@ use crate::sender::*;
 use crate::{MS, SECOND};
 
 /// A packet each millisecond, whose payload means nothing as JPEG XS.
-fn audio(count: u64) -> Vec<Packet> {
+pub(crate) fn audio(count: u64) -> Vec<Packet> {
     let (mut random, template) = (Random(1), send(&small(1), Mode::Slice, 288).swap_remove(1));
     let packet = |index: u64| {
         let mut packet = Packet { time: SECOND + index * MS, ..template.clone() };

@@ -37,25 +37,38 @@ pub struct Holding {
     rist_buffer: Nanos,
     /// The packets that its inputs and outputs hold for their parity.
     parity: usize,
+    /// How long the source that is not on air holds its packets, if there is a backup.
+    standby: Nanos,
 }
 
 impl From<Settings> for Holding {
     fn from(settings: Settings) -> Self {
-        Self { settings, histories: 0, rist_buffer: 0, parity: 0 }
+        Self { settings, histories: 0, rist_buffer: 0, parity: 0, standby: 0 }
     }
 }
 
 impl From<&config::Stream> for Holding {
     fn from(stream: &config::Stream) -> Self {
-        let protection = stream.protection_settings();
+        let (settings, protection) = (stream.settings(), stream.protection_settings());
         // Outputs with the same protection share their packets.
         let outputs = protection.outputs.iter().enumerate();
         let distinct = outputs.filter(|&(at, flow)| !protection.outputs[..at].contains(flow)).map(|it| it.1);
         Self {
-            settings: stream.settings(),
+            standby: if stream.backup.is_empty() {
+                0
+            } else {
+                settings.reorder_window + stream.continuity().silence(&settings) + MARGIN
+            },
+            settings,
             histories: distinct.clone().filter(|flow| flow.rist).count(),
             rist_buffer: protection.rist_buffer,
-            parity: protection.inputs.iter().chain(distinct).map(|flow| flow.parity_buffers()).sum(),
+            parity: protection
+                .inputs
+                .iter()
+                .chain(&protection.backup)
+                .chain(distinct)
+                .map(|flow| flow.parity_buffers())
+                .sum(),
         }
     }
 }
@@ -67,6 +80,7 @@ impl From<&config::Stream> for Holding {
 /// - The payload size is `payload_size`, but at most 1200 bytes.
 /// - The margin is 20 ms at `max_rate`, and raises no guarantee above 32,768. Without `max_rate` there is none.
 /// - Protection adds the packets of `rist_buffer` for RIST on the outputs, and about two matrices for each parity.
+/// - A backup adds `reorder_window`, `failover_after` and 20 ms to the hold time.
 pub fn guarantee(stream: &Holding) -> usize {
     held(stream, RATE_HD).max(held_with_margin(stream))
 }
@@ -74,14 +88,13 @@ pub fn guarantee(stream: &Holding) -> usize {
 /// The buffers that a stream holds at its `max_rate`, or at `assumed_rate` if it has none.
 pub(super) fn held(stream: &Holding, assumed_rate: u64) -> usize {
     let rate = stream.settings.max_rate.unwrap_or(assumed_rate);
-    buffers_in(stream, rate, hold_time(&stream.settings)) + for_protection(stream, rate)
+    buffers_in(stream, rate, hold_time(stream)) + for_protection(stream, rate)
 }
 
 /// The buffers for the hold time and the margin, or 0 for a stream with no `max_rate`.
 pub(super) fn held_with_margin(stream: &Holding) -> usize {
     let Some(rate) = stream.settings.max_rate else { return 0 };
-    buffers_in(stream, rate, hold_time(&stream.settings) + MARGIN).min(MAX_WITH_MARGIN)
-        + for_protection(stream, rate)
+    buffers_in(stream, rate, hold_time(stream) + MARGIN).min(MAX_WITH_MARGIN) + for_protection(stream, rate)
 }
 
 fn for_protection(stream: &Holding, rate: u64) -> usize {
@@ -98,9 +111,9 @@ pub(super) fn full_share(streams: usize) -> usize {
     FULL_SHARE * FULL_SHARES / streams.max(FULL_SHARES)
 }
 
-fn hold_time(stream: &Settings) -> Nanos {
+fn hold_time(Holding { settings: stream, standby, .. }: &Holding) -> Nanos {
     let is_delayed = stream.pacing != Pacing::Off || stream.mode == Mode::Passthrough;
-    stream.reorder_window + if is_delayed { stream.delay } else { 0 }
+    standby + stream.reorder_window + if is_delayed { stream.delay } else { 0 }
 }
 
 fn buffers_in(stream: &Holding, rate: u64, time: Nanos) -> usize {

@@ -4,13 +4,17 @@ use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant, SystemTime};
 
 use config::Config;
-use model::{AdmissionError, ChangeError, RecordError, RecordRequest, Recording, Request};
+use engine::Source;
+use model::{AdmissionError, ChangeError, RecordError, RecordRequest, Recording, Request, SelectError};
 
 use super::Gateway;
 use crate::origin::Origin;
 
 /// How long a change waits for the workers, before and after it. They look for commands a thousand times a second.
 const WORKER_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// How old a stream's status can be, in nanoseconds.
+const STATUS_AGE: u64 = 400_000_000;
 
 /// A recording that is under way.
 pub(super) struct Recorder {
@@ -29,6 +33,7 @@ impl Gateway {
                 Ok(recorder) => self.recorder = Some(recorder),
                 Err(error) => drop(reply.send(Err(error))),
             },
+            Request::Select(stream, source, reply) => drop(reply.send(self.select_source(stream, source))),
             _ => {}
         }
     }
@@ -55,6 +60,20 @@ impl Gateway {
         self.wait_for_workers();
         self.review();
         Ok(())
+    }
+
+    fn select_source(&mut self, name: String, source: Option<Source>) -> Result<(), SelectError> {
+        let found = self.report.streams.iter().zip(self.table.slots()).find(|(found, _)| found.name == name);
+        let Some((stream, slot)) = found else { return Err(SelectError::NoSuchStream(name)) };
+        if stream.config.backup.is_empty() {
+            return Err(SelectError::NoBackup);
+        }
+        let lately = self.tai_clock.clock.now().saturating_sub(STATUS_AGE);
+        let is_up = |source| stream.status.failover().is_some_and(|failover| failover.is_up(source, lately));
+        if let Some(source) = source.filter(|&source| source != stream.status.on_air() && !is_up(source)) {
+            return Err(SelectError::Down(source));
+        }
+        self.channels.select_source(slot, source).then_some(()).ok_or(SelectError::NotRunning)
     }
 
     /// Returns whether the workers have taken every command in time.

@@ -94,7 +94,7 @@ impl RtcpSessions {
                 Output { port, route, sender, srtcp: Srtcp::new(protection, &srtp.sender) }
             };
             Sessions {
-                inputs: stream.inputs.iter().map(input).collect(),
+                inputs: stream.all_inputs().map(input).collect(),
                 outputs: stream.protected_outputs().map(output).collect(),
                 payload_header: if stream.mode == Mode::Passthrough { 0 } else { PAYLOAD_HEADER as u64 },
             }
@@ -129,8 +129,8 @@ impl RtcpSessions {
         report: &Report,
     ) -> impl Iterator<Item = (usize, Neighbour)> {
         let legs = self.streams.iter().zip(&report.streams);
-        legs.flat_map(|(sessions, stream)| sessions.inputs.iter().zip(stream.status.legs.iter())).filter_map(
-            |(input, leg)| match hop_towards(
+        legs.flat_map(|(sessions, stream)| sessions.inputs.iter().zip(stream.status.all_legs())).filter_map(
+            |(input, (leg, _))| match hop_towards(
                 &self.ports[input.port],
                 &facts[input.port],
                 *input.destination(leg.source)?.ip(),
@@ -146,12 +146,11 @@ impl RtcpSessions {
         let Ok(udp) = Udp::parse(control.packet.frame()) else { return };
         let datagram = &control.packet.frame()[udp.payload];
         for (sessions, stream) in self.streams.iter_mut().zip(&report.streams) {
-            for (input, leg) in sessions.inputs.iter_mut().zip(stream.status.legs.iter()) {
+            for (input, (leg, ssrc)) in sessions.inputs.iter_mut().zip(stream.status.all_legs()) {
                 let is_for_input = (input.port, input.flow, leg.source)
                     == (control.port, udp.destination, Some(*udp.source.ip()));
                 if is_for_input
-                    && let Some((ssrc, datagram)) =
-                        stream.status.input_ssrc.zip(input.srtcp.open(datagram, control.arrived))
+                    && let Some((ssrc, datagram)) = ssrc.zip(input.srtcp.open(datagram, control.arrived))
                     && input.receiver.receive(datagram, ssrc, control.arrived)
                 {
                     input.peer = Some(udp.source);
@@ -189,8 +188,8 @@ impl RtcpSessions {
         };
         for (index, (sessions, stream)) in self.streams.iter_mut().zip(&report.streams).enumerate() {
             let (status, leaving) = (&stream.status, leaves(index));
-            for (input, leg) in sessions.inputs.iter_mut().zip(status.legs.iter()) {
-                let Some((ssrc, destination)) = status.input_ssrc.zip(input.destination(leg.source)) else {
+            for (input, (leg, ssrc)) in sessions.inputs.iter_mut().zip(status.all_legs()) {
+                let Some((ssrc, destination)) = ssrc.zip(input.destination(leg.source)) else {
                     continue;
                 };
                 let (highest_sequence, jitter_ticks) = (leg.highest_sequence, leg.media_jitter_ticks);

@@ -81,6 +81,7 @@ impl Worker {
                 ));
             }
             Command::SetShare { slot, buffers } => engine.set_share(ids[slot]?, buffers),
+            Command::SelectSource { slot, source } => engine.select_source(ids[slot]?, source),
             Command::SetSharedBuffers(buffers) => engine.set_reserve(buffers),
             Command::SetFlows(flows) => {
                 return Some(Finished::Flows(std::mem::replace(&mut self.flows, flows)));

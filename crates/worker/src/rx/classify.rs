@@ -22,7 +22,8 @@ pub(crate) struct ControlFilter {
     pub(crate) ptp: bool,
 }
 
-/// The usual packet: one with no IP option and at most one VLAN tag, for a stream of this worker that is not being recorded.
+/// The usual packet: one with no IP option and at most one VLAN tag, for just one stream, which this
+/// worker has and is not recording.
 #[derive(Clone, Copy)]
 #[repr(align(16))] // An index then needs no multiplication.
 pub(crate) struct Found {
@@ -54,6 +55,7 @@ pub(crate) fn find_usual(
             && let Ok(target) = flows.find(port, destination, source)
             && target.worker == worker as u16
             && target.side.is_none()
+            && !target.is_shared
             && let Some(stream) = ids[usize::from(target.slot)]
             && stream.index() != recorded
         {
@@ -93,8 +95,8 @@ fn verify(mbuf: &Mbuf, payload: Range<usize>) -> Integrity {
 
 pub(crate) enum Class {
     Stream(Arrival),
-    /// RTCP to this address, for the first of those who want it.
-    Rtcp(Arrival, SocketAddrV4),
+    /// A packet to this address, for the first of several who want it.
+    Shared(Arrival, SocketAddrV4),
     Control(ControlProtocol, Mbuf),
     /// The reason has been counted.
     Unwanted(Mbuf),
@@ -113,8 +115,8 @@ pub(crate) fn classify(
             Ok(&target) => {
                 let integrity = verify(&mbuf, payload.clone());
                 let arrival = Arrival { mbuf, target, payload, source: *source.ip(), integrity };
-                return if target.is_rtcp() {
-                    Class::Rtcp(arrival, destination)
+                return if target.is_shared {
+                    Class::Shared(arrival, destination)
                 } else {
                     Class::Stream(arrival)
                 };

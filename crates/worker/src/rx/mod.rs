@@ -4,13 +4,14 @@ mod classify;
 
 use std::collections::VecDeque;
 
+use config::MAX_STREAMS;
 use dpdk::{Mbuf, Pool, RxQueue};
 use engine::{Datagram, Io, Nanos};
 use model::PortCounters;
 
 pub(crate) use self::classify::ControlFilter;
 use self::classify::{Class, Found, classify, find_usual};
-use crate::flows::{FlowTable, Target};
+use crate::flows::FlowTable;
 use crate::packet::{BURST, Packet};
 use crate::shared::{Arrival, ControlPacket, ControlProtocol, Shared};
 use crate::streams::Streams;
@@ -38,7 +39,10 @@ pub(crate) struct RxPoller {
 
 impl RxPoller {
     pub(crate) fn new(port: usize, queue: RxQueue, replay: bool, jumbo: Option<(Pool, usize)>) -> Self {
-        let (burst, waiting) = (Vec::with_capacity(BURST), VecDeque::with_capacity(BURST));
+        let (burst, waiting) = (
+            Vec::with_capacity(BURST),
+            VecDeque::with_capacity(if replay { BURST * MAX_STREAMS } else { 0 }),
+        );
         Self {
             port,
             arrival_clock: None,
@@ -151,9 +155,11 @@ impl RxPoller {
         }
         match classify(mbuf, self.port, self.filter, flows, counters) {
             Class::Stream(arrival) => self.pass_on(arrival, worker, shared, streams, arrived),
-            Class::Rtcp(arrival, destination) => {
-                for target in
-                    flows.find_all(self.port, destination, arrival.source).skip(1).filter(|it| it.is_rtcp())
+            Class::Shared(arrival, destination) => {
+                for target in flows
+                    .find_all(self.port, destination, arrival.source)
+                    .skip(1)
+                    .filter(|it| it.has_use_of(arrival.target))
                 {
                     match arrival.mbuf.pool().and_then(|pool| pool.copy_of(arrival.mbuf.frame())) {
                         Some(mbuf) => {
@@ -199,7 +205,7 @@ impl RxPoller {
         streams: &mut Streams,
         arrived: Nanos,
     ) {
-        if arrival.target == Target::RTCP {
+        if arrival.target.is_control_thread() {
             return self.pass_to_control(ControlProtocol::Rtcp, arrival.mbuf, shared, streams, arrived);
         }
         let counters = &mut self.counters;

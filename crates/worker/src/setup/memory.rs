@@ -168,11 +168,11 @@ impl PoolPlan {
             if owner == worker {
                 room = room.max(room_for(stream.needed_mtu()));
                 // Parity needs a copy of each input packet in this worker's own buffers.
-                for input in stream.inputs.iter().filter(|input| input.protection.flow.fec.is_some()) {
+                for input in stream.all_inputs().filter(|input| input.protection.flow.fec.is_some()) {
                     room = room.max(devices[port_named(config, &input.port)].rx_room);
                 }
                 own.push(Holding::from(stream));
-            } else if stream.inputs.iter().any(polls) {
+            } else if stream.all_inputs().any(polls) {
                 received.push(Holding::from(stream));
             }
         }

@@ -1,5 +1,6 @@
 //! A started port, which gives its queues to the workers when a stream first needs them.
 
+use std::collections::HashSet;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use config::{Config, UdpChecksum};
@@ -281,7 +282,10 @@ impl OpenPort {
             destination,
             queue: worker.and_then(queue_of).map(|queue| queue as u16),
         };
-        let flows: Vec<_> = wanted.iter().map(flow).collect();
+        // A flow that several streams share goes to the queue of the first.
+        let mut seen = HashSet::new();
+        let flows: Vec<_> =
+            wanted.iter().filter(|it| seen.insert((it.source, it.destination))).map(flow).collect();
         self.nic.receive(&flows, report);
         self.interface.iter_mut().for_each(|interface| interface.receive(&flows));
     }
