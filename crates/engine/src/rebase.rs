@@ -2,6 +2,9 @@
 
 use crate::{Counters, NEAR_TICKS, Nanos, SECOND, ticks_between};
 
+/// Another encoder on the same clock may be up to 200 ms later.
+const MAX_LEAD_TICKS: i64 = 18_000;
+
 /// The usual step from one timestamp to the next.
 #[derive(Clone, Copy)]
 pub(crate) struct Period {
@@ -65,7 +68,9 @@ impl Rebase {
                 if stamp.follows_restart || !(least + 1..=most).contains(&step_with(self.offset)) {
                     // Another encoder on the same clock needs no new offset.
                     let goes_on = |&it: &u32| {
-                        (1..=expected + ticks + 1).contains(&step_with(it)) && self.is_whole(step_with(it))
+                        ((expected - ticks - MAX_LEAD_TICKS).max(1)..=expected + ticks + 1)
+                            .contains(&step_with(it))
+                            && self.is_whole(step_with(it))
                     };
                     let fresh = latest.wrapping_add(expected as u32).wrapping_sub(stamp.timestamp);
                     let offset = [0, self.offset].into_iter().find(goes_on).unwrap_or(fresh);

@@ -101,8 +101,9 @@ pub(crate) struct PictureStart {
     /// The frame's number, in the widest counter that an output has.
     pub(crate) frame: u16,
     pub(crate) time: PictureTime,
-    /// The frame rate, and whether it is from the timestamps or the settings rather than from the boxes.
-    pub(crate) rate: Option<(FrameRate, bool)>,
+    pub(crate) rate_in_boxes: Option<FrameRate>,
+    /// The frame rate that the timestamps have shown, or until then that of the settings.
+    pub(crate) estimated_rate: Option<FrameRate>,
     /// The timestamp of the picture's frame. A second field without its first has none.
     pub(crate) frame_timestamp: Option<u32>,
     /// For numbering by the clock: the codestream header, if the first packet has it, and the length that it declares.

@@ -79,7 +79,7 @@ impl AlarmKind {
                 ["short_window", "stream", "repairs take longer than its window or its delay"]
             }
             Self::OnBackup => ["on_backup", "stream", "its backup is on air"],
-            Self::BackupDown => ["backup_down", "stream", "its backup delivers no whole pictures"],
+            Self::BackupDown => ["backup_down", "stream", "its backup is silent or damaged"],
             Self::NotClockNumbered => {
                 ["not_clock_numbered", "stream", "its packets may differ from its twin's"]
             }

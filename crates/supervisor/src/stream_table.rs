@@ -239,9 +239,10 @@ impl StreamTable {
                 inputs: stream.inputs.iter().map(InputReport::from).collect(),
                 outputs: stream.outputs.iter().enumerate().map(output).collect(),
                 status: old.as_ref().map(status).unwrap_or_default(),
-                rates: old.map(|old| old.rates).unwrap_or_default(),
+                rates: old.as_ref().map(|old| old.rates).unwrap_or_default(),
                 latency_ns: None,
-                alarms: Vec::new(),
+                // They stand until the worker's next update shows otherwise.
+                alarms: old.map(|old| old.alarms).unwrap_or_default(),
                 config: Arc::new(stream.clone()),
                 description: None,
             }

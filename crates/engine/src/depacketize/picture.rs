@@ -40,7 +40,8 @@ impl<B: Buffer> Depacketizer<B> {
                 packet.header.slice_mode && packet.header.sep == HEADER_SEGMENT && packet.header.last
                     || self.sender.marks_slices && packet.header.slice_mode;
         }
-        let hint = if self.cadence.rate().is_none() { self.rate_in_boxes(packet) } else { None };
+        let needs_hint = self.cadence.rate().is_none() || self.is_numbered_by_clock;
+        let hint = if needs_hint { self.rate_in_boxes(packet) } else { None };
 
         // A picture can be far smaller than the last, so this bound is generous.
         let max_missing = if joining { 0 } else { lost.min(lost * 16 / self.input_packets.max(1)) };
@@ -83,7 +84,8 @@ impl<B: Buffer> Depacketizer<B> {
             field,
             frame: numbering.frame,
             time,
-            rate: rate.map(|rate| (rate, self.cadence.rate().is_some())),
+            rate_in_boxes: hint,
+            estimated_rate: self.cadence.rate(),
             frame_timestamp: numbering.frame_timestamp,
             header: (self.is_numbered_by_clock && from_start).then(|| header_in(packet.data())).flatten(),
         };

@@ -136,8 +136,8 @@ impl Health {
         self.damaged & 7 == 7 || self.damaged.count_ones() >= MAX_DAMAGED
     }
 
-    /// Whether it has had hardly any damage lately. Between two sources that are both poor, a switch would not help.
-    pub(super) fn is_clean(&self) -> bool {
-        self.damaged.count_ones() <= 1
+    /// Whether it has had far less damage lately. Between two sources that are equally poor, a switch would not help.
+    pub(super) fn is_better_than(&self, other: &Self) -> bool {
+        3 * self.damaged.count_ones() <= other.damaged.count_ones()
     }
 }

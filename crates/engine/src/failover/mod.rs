@@ -137,8 +137,14 @@ impl Selector {
             None
         } else if self.selected == Some(source) {
             Some(SwitchReason::Request)
-        } else if on_air.health.keeps_failing() && health.is_clean() {
+        } else if on_air.health.keeps_failing() && health.is_better_than(&on_air.health) {
             Some(SwitchReason::Damage)
+        } else if self
+            .latest
+            .is_some_and(|(_, began)| (health.heard_since..on_air.health.heard_since).contains(&began))
+        {
+            // The silence ended before the other source, which is later, came to the frames that it took.
+            Some(SwitchReason::Silence)
         } else {
             let may_revert = source == Source::Main && self.selected.is_none();
             (may_revert && self.revert_after.is_some_and(has_recovered)).then_some(SwitchReason::Revert)

@@ -38,6 +38,7 @@ pub(super) struct ClockNumbering {
     pub(super) packets: Option<u32>,
     unsteady: u8,
     withheld: u8,
+    configured_rate: Option<FrameRate>,
     /// The rate that is trusted, and the timestamps of the two latest frames.
     rate: Option<FrameRate>,
     frames: [Option<i64>; 2],
@@ -47,8 +48,8 @@ pub(super) struct ClockNumbering {
 }
 
 impl ClockNumbering {
-    pub(super) fn new(rate: Option<FrameRate>) -> Self {
-        Self { rate, ..Self::default() }
+    pub(super) fn new(configured_rate: Option<FrameRate>) -> Self {
+        Self { configured_rate, ..Self::default() }
     }
 
     pub(super) fn note_packets(&mut self, packets: u32) {
@@ -60,7 +61,7 @@ impl ClockNumbering {
     /// `packets` is the picture's own count, if its first packet shows that.
     pub(super) fn place(&mut self, start: &PictureStart, packets: Option<u32>, tai_offset: i64) -> Place {
         if start.time.follows_restart {
-            *self = Self::new(self.rate);
+            *self = Self::new(self.configured_rate);
         }
         packets.into_iter().for_each(|packets| self.note_packets(packets));
         self.fault = None;
@@ -94,22 +95,42 @@ impl ClockNumbering {
         }
     }
 
-    /// A wrong rate gives wrong numbers, so an estimate is trusted only once two steps in a row have fitted it. The rate
-    /// in the boxes is trusted if the timestamp is exactly that of one of its frames.
+    /// A wrong rate gives wrong numbers. A stated rate is therefore trusted only if the timestamps are exactly those of
+    /// its frames, and an estimate only once two steps in a row have fitted it.
     fn review_rate(&mut self, ticks: i64, start: &PictureStart) {
         if start.field == Field::Second {
             return;
         }
         let [before, earlier] = self.frames;
         self.frames = [Some(ticks), before];
-        let Some((rate, is_estimate)) = start.rate else { return };
-        let period = rate.ticks(1) as i64;
-        let fits = |(from, to): (i64, i64)| (to - from - period).abs() <= period / 8;
-        let is_trusted = match is_estimate {
-            true => earlier.zip(before).is_some_and(|it| fits(it) && fits((it.1, ticks))),
-            false => frame_at(ticks, rate).1,
+        // How far each known timestamp is from where the rate puts it, in thousandths of a tick.
+        let errors = |rate: FrameRate| {
+            [(1, before), (2, earlier)].map(|(steps, then)| {
+                then.map(|then| (1000 * (ticks - then)).abs_diff(rate.ticks(1000 * steps) as i64))
+            })
         };
-        self.rate = if is_trusted { Some(rate) } else { self.rate };
+        let exact =
+            [start.rate_in_boxes, self.configured_rate, start.estimated_rate.filter(|_| before.is_some())]
+                .into_iter()
+                .flatten()
+                .flat_map(|rate| [Some(rate), counterpart(rate)])
+                .flatten()
+                .find(|&rate| {
+                    frame_at(ticks, rate).1 && errors(rate).into_iter().flatten().all(|error| error < 1000)
+                });
+        let fits = |&rate: &FrameRate| {
+            errors(rate).iter().all(|error| error.is_some_and(|it| it <= rate.ticks(125)))
+        };
+        self.rate = exact.or(start.estimated_rate.filter(fits)).or(self.rate);
+    }
+}
+
+/// 60 for 60000/1001, and the reverse. The two are easily confused, by people and by an estimate.
+fn counterpart(rate: FrameRate) -> Option<FrameRate> {
+    match rate.denominator() {
+        1 => FrameRate::new(rate.numerator().checked_mul(1000)?, 1001),
+        1001 => FrameRate::new(rate.numerator(), 1000),
+        _ => None,
     }
 }
 

@@ -72,6 +72,28 @@ fn a_failure_costs_at_most_two_pictures_wherever_it_falls() {
 }
 
 #[test]
+fn an_outage_that_is_shorter_than_the_lag_of_the_backup_costs_one_picture() {
+    for (lag, outage) in [(60, 50), (100, 90), (190, 190)] {
+        let (shots, settings) = (small(60), settings(Mode::Slice, 1000));
+        let packets = encoders(&shots, lag * MS as i64, |it| !is_out(it, 0, 410..410 + outage));
+        let (sent, _) = convert_with(&settings, with_backup, &packets);
+        assert!(lost(&settings, &shots, &sent).len() <= 1, "{lag} ms");
+    }
+}
+
+#[test]
+fn a_source_with_no_whole_picture_gives_way_to_one_with_a_little_damage() {
+    let (shots, settings) = (small(200), settings(Mode::Slice, 1000));
+    let is_hit = |it: &Packet| {
+        let picture = it.time.saturating_sub(START) / (20 * MS);
+        it.rtp.marker && if it.leg == 0 { picture >= 70 } else { picture % 30 == 5 }
+    };
+    let (sent, status) = convert_with(&settings, with_backup, &encoders(&shots, 0, |it| !is_hit(it)));
+    assert_eq!(reasons(&status), [(Source::Backup, SwitchReason::Damage)]);
+    assert!(lost(&settings, &shots, &sent).len() < 16);
+}
+
+#[test]
 fn a_switch_by_hand_costs_no_picture_and_repeats_none() {
     for (round, skew) in [0, 3, -3, 19, -19, 70, -70].into_iter().flat_map(|it| [it; 2]).enumerate() {
         let shots = video(&Shape::video(320, 96, 3), 120, ["50", "25"][round % 2], round % 2 == 1, 1);

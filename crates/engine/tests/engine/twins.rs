@@ -135,3 +135,16 @@ fn what_cannot_be_numbered_stays_on_air_and_gives_the_reason() {
         Vec::from_iter(steady.iter().map(|shot| Shot { start: shot.start + 3600 * SECOND, ..shot.clone() }));
     assert_eq!(fault(&unlocked), Some(NumberingFault::NotLocked));
 }
+
+#[test]
+fn a_rate_that_is_wrong_by_a_thousandth_changes_no_number() {
+    for (real, stated) in [("60000/1001", "60"), ("60", "60000/1001")] {
+        let packets = send(&locked(60, real, false, false), Mode::Codestream, 900);
+        let numbers = |rate: &str| {
+            let (sent, _) =
+                by_clock(&Settings { rate: rate.parse().ok(), ..settings(Mode::Slice, 500) }, &packets);
+            Vec::from_iter(sent.iter().map(|it| (it.rtp, it.header)))
+        };
+        assert!(!numbers(real).is_empty() && numbers(real) == numbers(stated), "{real}");
+    }
+}
