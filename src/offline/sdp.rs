@@ -49,7 +49,9 @@ pub(crate) enum Command {
 }
 
 pub(super) fn load(path: &Path) -> anyhow::Result<Description> {
-    Description::load(path).with_context(|| path.display().to_string())
+    let description = Description::load(path).with_context(|| path.display().to_string())?;
+    description.warnings().iter().for_each(|warning| tracing::warn!("{}: {warning}", path.display()));
+    Ok(description)
 }
 
 impl Command {

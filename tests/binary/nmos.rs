@@ -10,20 +10,20 @@ const NODE: &str = "/x-nmos/node/v1.3";
 const CONNECTION: &str = "/x-nmos/connection/v1.1";
 const PEER: &str = "0a1b2c3d-0000-4000-8000-000000000001";
 
-fn resource(http: &Http, list: &str, label: &str) -> Value {
+pub(crate) fn resource(http: &Http, list: &str, label: &str) -> Value {
     let all = http.get(&format!("{NODE}/{list}/")).is(200, "").json();
     all.as_array().unwrap().iter().find(|it| it["label"] == label).cloned().unwrap_or_default()
 }
 
-fn endpoint(http: &Http, list: &str, label: &str) -> String {
+pub(crate) fn endpoint(http: &Http, list: &str, label: &str) -> String {
     format!("{CONNECTION}/single/{list}/{}", resource(http, list, label)["id"].as_str().unwrap())
 }
 
-fn patch(http: &Http, endpoint: &str, body: Value) -> Message {
+pub(crate) fn patch(http: &Http, endpoint: &str, body: Value) -> Message {
     http.send("PATCH", &format!("{endpoint}/staged"), &body.to_string())
 }
 
-fn at_once(mut body: Value) -> Value {
+pub(crate) fn at_once(mut body: Value) -> Value {
     body["activation"] = json!({ "mode": "activate_immediate" });
     body
 }

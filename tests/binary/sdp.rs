@@ -28,7 +28,7 @@ fn convert_changes_the_mode_and_claims_only_what_will_be_true() {
     // 68 slices more, of 44 bytes each, 29.97 times a second.
     assert_has(
         &text,
-        &["RTP/AVP 112\r\n", "packetmode=1;", "fbblevel=Fbblev3bpp", "interlace;", "b=AS:130718"],
+        &["RTP/AVP 112\r\n", "packetmode=1;", "fbblevel=Fbblev3bpp", "; interlace\r\n", "b=AS:130718"],
         &["TP=", "SSN"],
     );
     let flags = ["--to", "slice", "--pacing", "wide", "--constant-packets"];
@@ -72,19 +72,35 @@ fn an_invalid_value_or_encryption_is_an_error_that_names_it() {
     for (good, bad, words) in [
         ("packetmode=0", "packetmode=2", "line 10: `packetmode=2`"),
         ("packetmode=0", "packetmode=0; transmode=0", "transmode=0"),
-        ("width=1920", "width=40000", "width must be a whole number from 1 to 32767"),
-        ("30000/1001", "30000/0", "exactframerate"),
-        ("interlace", "segmented", "without `interlace`"),
-        ("4:2:2", "4:1:1", "sampling must be one of"),
         ("jxsv/90000", "jxsv/48000", "line 9"),
         ("IP4 239.1.0.1/32", "IP6 ff0e::1", "not an IPv4 address"),
         ("a=mediaclk", "a=privacy:protocol=RTP\na=mediaclk", "a=privacy"),
+        ("a=mediaclk", "a=hkep:7000 IN IP4 192.0.2.7\na=mediaclk", "a=hkep"),
+        ("RTP/AVP", "RTP/SAVP", "SRTP"),
         ("jxsv", "H264", "not video/jxsv"),
     ] {
         converted(&scratch, OFFER.replace(good, bad)).exits(1, words);
     }
     converted(&scratch, OFFER.replace("c=IN IP4 239.1.0.1/32", "")).ok();
     converted(&scratch, OFFER.repeat(3000)).exits(1, "1 MiB");
+}
+
+#[test]
+fn an_odd_value_that_the_payload_overrides_is_left_out_with_a_warning() {
+    let scratch = Scratch::new();
+    for (good, odd, words) in [
+        ("width=1920", "width=40000", "width must be a whole number from 1 to 32767"),
+        ("30000/1001", "30000/0", "exactframerate"),
+        ("interlace", "segmented", "without `interlace`"),
+        ("interlace", "interlace=0", "interlace must be"),
+        ("4:2:2", "4:1:1", "sampling must be one of"),
+        ("depth=10", "depth=10; depth=12", "given twice"),
+        ("AS:130000", "AS:lots", "b=AS:lots"),
+    ] {
+        let printed = converted(&scratch, OFFER.replace(good, odd)).ok();
+        assert_has(&printed.stderr, &[words], &[]);
+        assert_has(&printed.stdout, &["packetmode=1"], &[odd]);
+    }
 }
 
 #[test]
@@ -95,6 +111,7 @@ fn an_answer_repeats_the_parameters_or_rejects() {
         xsgate(&[&"sdp", &"answer", &scratch.write("offer.sdp", offer), &"--address", &"192.0.2.9:7000"])
     };
     let fmtp = OFFER.lines().find(|line| line.starts_with("a=fmtp")).unwrap();
+    let fmtp = &*(fmtp.replace(" interlace;", "") + "; interlace");
     let accepted =
         [fmtp, "m=video 7000 RTP/AVP 112", "c=IN IP4 192.0.2.9", "a=recvonly", "m=audio 0 RTP/AVP 97"];
     assert_has(&answer(&unicast).ok().stdout, &accepted, &[]);

@@ -175,6 +175,11 @@ pub enum NoFlow {
     /// The capture has packets of this link type, which cannot be read.
     #[error("packets of link type {0} cannot be read; Ethernet, Linux cooked, raw IP and loopback can")]
     UnknownLink(u16),
+    /// The capture has packets inside the named wrapping, which cannot be read.
+    #[error(
+        "packets that are wrapped in {0} cannot be read; ERSPAN, VXLAN and Arista's timestamp header can"
+    )]
+    Wrapped(String),
     /// The capture has no packets.
     #[error("the capture holds no packets")]
     NoPackets,

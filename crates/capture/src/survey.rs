@@ -11,6 +11,7 @@ use crate::error::{ContentError, FlowError, NoFlow, some_of};
 use crate::flow::Flow;
 use crate::link::{LinkReport, Opened, Opener};
 use crate::probe::parse_partial_udp;
+use crate::read::Wrapping;
 use crate::{Error, Input, Record};
 
 /// When there are more destinations than this, those that have not shown JPEG XS are forgotten.
@@ -50,6 +51,7 @@ pub(crate) struct Survey {
     destinations: HashMap<SocketAddr, Destination>,
     first_snap: Option<Snap>,
     unknown_link: Option<u16>,
+    wrapping: Option<Wrapping>,
     wanted_format: Option<InputFormat>,
     keys: Option<srtp::Keys>,
 }
@@ -94,6 +96,10 @@ impl Survey {
                 return Ok(());
             }
         };
+        if record.wrapping.is_some() {
+            self.wrapping = record.wrapping;
+            return Ok(());
+        }
         let udp = Udp::parse(frame);
         let snap = (record.snapped && udp == Err(NotUdp::Truncated))
             .then_some(Snap { packet: record.number, kept: frame.len() });
@@ -236,7 +242,12 @@ impl Survey {
             self.warnings.push(format!("left out: {}", some_of(left_out, "; ")));
         }
         self.warnings.extend(self.unknown_link.map(|link_type| NoFlow::UnknownLink(link_type).to_string()));
+        self.warnings.extend(self.wrapped().map(|reason| reason.to_string()));
         Ok(flows)
+    }
+
+    fn wrapped(&self) -> Option<NoFlow> {
+        self.wrapping.map(|wrapping| NoFlow::Wrapped(wrapping.to_string()))
     }
 
     fn why_no_flow(&self) -> NoFlow {
@@ -249,6 +260,7 @@ impl Survey {
         (self.first_snap.map(|snap| NoFlow::Faults(vec![snap.error()])))
             .or_else(|| reasons(Destination::resembles_jpeg_xs))
             .or_else(|| self.unknown_link.map(NoFlow::UnknownLink))
+            .or_else(|| self.wrapped())
             .or_else(|| reasons(|destination| destination.evidence.rtp_packets > 0))
             .unwrap_or(match self.packets {
                 0 => NoFlow::NoPackets,

@@ -34,6 +34,9 @@ pub struct Input {
     #[serde(default)]
     pub(crate) rist: bool,
     pub(crate) srtp_key_file: Option<PathBuf>,
+    pub(crate) rtcp: Option<bool>,
+    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    pub(crate) rtcp_port: Option<u16>,
     /// How the flow is protected, once the configuration has been checked.
     #[serde(skip)]
     pub protection: Protection,
@@ -89,6 +92,21 @@ pub(crate) struct OutputTable {
     #[serde(default)]
     pub(crate) rist: bool,
     pub(crate) srtp_key_file: Option<PathBuf>,
+    pub(crate) rtcp: Option<bool>,
+    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    pub(crate) rtcp_port: Option<u16>,
+    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    pub(crate) rtcp_source_port: Option<u16>,
+}
+
+/// The UDP ports of a flow's RTCP.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RtcpPorts {
+    /// The port that the sender's reports go to.
+    pub destination: u16,
+    /// The port that the gateway's own reports come from.
+    pub source: u16,
 }
 
 impl From<OutputTable> for Output {

@@ -23,7 +23,7 @@ pub use descriptions::SdpError;
 pub use device::{Device, VirtualDevice};
 pub use engine::MAX_STREAMS;
 pub use error::{Error, Place};
-pub use flows::{Input, Output};
+pub use flows::{Input, Output, RtcpPorts};
 pub use model::{Clock, ClockSource, Config, Dpdk, Hugepages, LaunchTime, Port, UdpChecksum};
 pub use nmos::{Connection, Nmos};
 pub use protection::{FecKeys, Protection};

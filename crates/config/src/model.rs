@@ -57,9 +57,18 @@ pub struct Clock {
     pub(crate) domain: Option<u8>,
     #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
     pub(crate) vlan: Option<u16>,
+    pub(crate) grandmaster: Option<String>,
 }
 
 impl Clock {
+    /// The grandmaster that the system's clock is said to follow, as SDP writes it (RFC 7273, section 4.8).
+    pub fn grandmaster(&self) -> Option<String> {
+        let digits = self.grandmaster.as_ref()?.replace(['-', ':', '.'], "");
+        let is_sound = digits.len() == 16 && digits.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let identity = u64::from_str_radix(&digits, 16).ok().filter(|_| is_sound)?;
+        Some(identity.to_be_bytes().map(|byte| format!("{byte:02X}")).join("-"))
+    }
+
     /// The PTP domain, from 0 to 127. The default is 127, as in ST 2059-2.
     pub fn domain(&self) -> u8 {
         self.domain.unwrap_or(127)

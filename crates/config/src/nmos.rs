@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::{self, Deserializer};
 
 use crate::fault::{Fault, refuse};
-use crate::values::{listen_address, yes};
+use crate::values::{listen_address, within, yes};
 
 /// The `[nmos]` table, which sets up the gateway as an NMOS node (AMWA IS-04 and IS-05).
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -28,6 +28,9 @@ pub struct Nmos {
     /// The networks whose controllers may make changes without the token.
     #[serde(default, deserialize_with = "networks")]
     allow: Vec<IpNet>,
+    /// The web pages that may make use of `allow`. Without the key, any page may.
+    #[serde(default, deserialize_with = "origins")]
+    allow_origins: Option<Vec<String>>,
     /// The name that controllers show for the node.
     pub label: Option<String>,
     /// The name or address by which controllers reach the gateway.
@@ -40,6 +43,16 @@ impl Nmos {
     /// Whether `peer` is in one of the `allow` networks, and so may make changes without the token.
     pub fn allows(&self, peer: IpAddr) -> bool {
         self.allow.iter().any(|network| network.contains(&peer))
+    }
+
+    /// Whether a request with this `Origin` header may make use of `allow`. Only browsers send that header.
+    pub fn allows_origin(&self, origin: &str) -> bool {
+        self.allow_origins.as_ref().is_none_or(|origins| origins.contains(&plain_origin(origin)))
+    }
+
+    /// Whether any web page that is open on an allowed machine can make changes.
+    pub fn trusts_any_page(&self) -> bool {
+        !self.allow.is_empty() && self.allow_origins.is_none()
     }
 
     pub(crate) fn check(&self, is_listening: bool) -> Result<(), Fault> {
@@ -96,6 +109,26 @@ fn registries<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Erro
     one_or_more(from)?.iter().map(authority).collect()
 }
 
+/// An origin as browsers write it: in lower case, and without the usual port of its scheme.
+fn plain_origin(text: &str) -> String {
+    let origin = text.trim().trim_end_matches('/').to_lowercase();
+    origin.strip_suffix(if origin.starts_with("https:") { ":443" } else { ":80" }).unwrap_or(&origin).into()
+}
+
+fn origins<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<String>>, D::Error> {
+    let origin = |text: &String| {
+        let origin = plain_origin(text);
+        let host = origin.strip_prefix("http://").or(origin.strip_prefix("https://")).unwrap_or_default();
+        let is_sound = is_name(&host.replace([':', '[', ']'], ""));
+        is_sound.then_some(origin).ok_or_else(|| {
+            de::Error::custom(format!(
+                r#"{text:?} is no origin; write it like "http://controller.example:8080", without a path"#
+            ))
+        })
+    };
+    one_or_more(from)?.iter().map(origin).collect::<Result<_, _>>().map(Some)
+}
+
 fn networks<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<IpNet>, D::Error> {
     let network = |text: &String| {
         let parsed = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
@@ -124,10 +157,23 @@ pub struct Connection {
     /// The text of the input's SDP. Only what it says of the payload is used, since the inputs hold the
     /// addresses.
     pub transport_file: Option<String>,
+    /// What a passthrough stream has carried last, as an SDP. It stands while there is no transport file.
+    pub last_sdp: Option<String>,
+    /// The payload type that a transport file of the sender has given out.
+    #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
+    pub payload_type: Option<u8>,
 }
 
 impl Default for Connection {
     fn default() -> Self {
-        Self { receive: true, send: true, sender_id: None, receiver_id: None, transport_file: None }
+        Self {
+            receive: true,
+            send: true,
+            sender_id: None,
+            receiver_id: None,
+            transport_file: None,
+            last_sdp: None,
+            payload_type: None,
+        }
     }
 }

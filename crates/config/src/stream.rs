@@ -10,7 +10,7 @@ use jpegxs::FrameRate;
 use serde::Deserialize;
 
 use crate::fault::Fault;
-use crate::flows::{Input, Output, OutputTable};
+use crate::flows::{Input, Output, OutputTable, RtcpPorts};
 use crate::protection::{Direction, Protection};
 use crate::values::{bit_rate, duration, frame_rate, long_duration, name, within};
 use crate::{Connection, PACKET_OVERHEAD, STANDARD_MTU};
@@ -75,6 +75,8 @@ struct StreamKeys {
     timestamps: Option<Timestamps>,
     #[serde(default)]
     rtcp: bool,
+    essence: Option<sdp::Essence>,
+    group: Option<String>,
     #[serde(default)]
     nmos: Connection,
     #[serde(default, deserialize_with = "duration")]
@@ -110,7 +112,7 @@ impl From<StreamKeys> for Stream {
             description: None,
             nmos: keys.nmos.clone(),
             table: serde_json::Value::Null,
-            output_protections: Vec::new(),
+            output_protections: vec![Protection::default(); keys.output.len()],
             keys,
         }
     }
@@ -172,6 +174,54 @@ impl Stream {
         self.inputs.iter().zip(0..).chain(self.backup.iter().zip(FIRST_BACKUP_LEG as u8..))
     }
 
+    /// The `essence` key. A stream that has it takes no SDP of another essence.
+    pub fn fixed_essence(&self) -> Option<sdp::Essence> {
+        self.keys.essence
+    }
+
+    /// What the stream carries. A passthrough stream of which nothing is known carries data.
+    pub fn essence(&self) -> sdp::Essence {
+        match self.mode {
+            Mode::Passthrough => {
+                let described = self.description.as_ref().map(sdp::Description::essence);
+                self.keys.essence.or(described).unwrap_or(sdp::Essence::Data)
+            }
+            _ => sdp::Essence::Video,
+        }
+    }
+
+    /// The `group` key, under which NMOS controllers show streams together.
+    pub fn group(&self) -> Option<&str> {
+        self.keys.group.as_deref()
+    }
+
+    /// Whether every input has an SRTP key.
+    pub(crate) fn has_input_keys(&self) -> bool {
+        self.inputs.iter().all(|input| input.srtp_key_file.is_some())
+    }
+
+    /// Whether the stream passes SRTP through unopened, so that its headers must stay as they are.
+    pub fn passes_srtp(&self) -> bool {
+        self.mode == Mode::Passthrough
+            && !self.has_input_keys()
+            && self.description.as_ref().is_some_and(sdp::Description::is_srtp)
+    }
+
+    /// The RTCP ports of one of the stream's inputs, if it has RTCP. The usual port follows RTP's (RFC 3550, section 11).
+    pub fn rtcp_of_input(&self, input: &Input) -> Option<RtcpPorts> {
+        let port = input.rtcp_port.unwrap_or(input.address.0.port().wrapping_add(1));
+        input.rtcp.unwrap_or(self.rtcp).then_some(RtcpPorts { destination: port, source: port })
+    }
+
+    /// The RTCP ports of the output with this index, if it has RTCP.
+    pub fn rtcp_of_output(&self, number: usize) -> Option<RtcpPorts> {
+        let (output, keys) = (self.outputs.get(number)?, self.keys.output.get(number));
+        let destination = keys.and_then(|it| it.rtcp_port).unwrap_or(output.address.0.port().wrapping_add(1));
+        let after_media = output.source_port.unwrap_or(output.address.0.port()).wrapping_add(1);
+        let source = keys.and_then(|it| it.rtcp_source_port).unwrap_or(after_media);
+        keys.and_then(|it| it.rtcp).unwrap_or(self.rtcp).then_some(RtcpPorts { destination, source })
+    }
+
     /// The expected rate in bits a second: `max_rate`, or else the bandwidth in the input's SDP.
     pub fn expected_rate(&self) -> Option<u64> {
         self.keys
@@ -218,7 +268,9 @@ impl Stream {
         settings.waits_for_parity = self.keys.reorder_window.is_none();
         settings.rist_buffer = self.keys.rist_buffer.unwrap_or(settings.rist_buffer);
         settings.resend_limit = self.keys.rist_resend_limit.unwrap_or(settings.resend_limit);
-        settings.sends_sender_reports = !self.rtcp;
+        let mut outputs = self.protected_outputs().enumerate();
+        settings.sends_sender_reports =
+            outputs.all(|(number, it)| !it.1.flow.rist || self.rtcp_of_output(number).is_none());
         settings
     }
 

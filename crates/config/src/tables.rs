@@ -29,7 +29,7 @@ pub fn remove_sdp_keys(table: &mut Value) {
             ("input" | "backup", Value::Array(inputs)) => {
                 inputs.iter_mut().filter_map(|it| it.get_mut("sdp_text")).collect()
             }
-            ("nmos", nmos) => Vec::from_iter(nmos.get_mut("transport_file")),
+            ("nmos", nmos) => nmos.as_object_mut().into_iter().flat_map(|keys| keys.values_mut()).collect(),
             _ => Vec::new(),
         });
     for text in texts {

@@ -101,11 +101,15 @@ async fn delete(State(service): State<Service>, Path(name): Path<String>) -> Res
 
 async fn description(State(service): State<Service>, Path(name): Path<String>) -> Result<Response, ApiError> {
     let report = service.manager.gateway().report();
-    let known = report.stream(&name).ok_or_else(|| ApiError::no_stream(&name))?.description.as_ref();
-    let known = known.filter(|known| known.basis != Basis::Presumption).ok_or(ApiError::Conflict(
-        "what the stream carries is not known yet: that takes two pictures, or an SDP for its input".into(),
-    ))?;
-    Ok(([(header::CONTENT_TYPE, "application/sdp")], known.description.to_string()).into_response())
+    let stream = report.stream(&name).ok_or_else(|| ApiError::no_stream(&name))?;
+    let is_known = stream.description.as_ref().is_some_and(|known| known.basis != Basis::Presumption);
+    let text = is_known.then(|| service.manager.gateway().give_out_sdp(stream)).flatten().ok_or(
+        ApiError::Conflict(
+            "what the stream carries is not known yet: that takes two pictures, or an SDP for its input"
+                .into(),
+        ),
+    )?;
+    Ok(([(header::CONTENT_TYPE, "application/sdp")], text).into_response())
 }
 
 async fn select_source(

@@ -104,6 +104,13 @@ impl<B: Buffer> Engine<B> {
         }
     }
 
+    /// Gives a stream's output this payload type from now on.
+    pub fn set_payload_type(&mut self, id: StreamId, payload_type: u8) {
+        if let Some(Some(stream)) = self.streams.get_mut(id.index()) {
+            stream.set_payload_type(payload_type & 0x7F);
+        }
+    }
+
     /// Changes how many buffers the streams may borrow together.
     pub fn set_reserve(&mut self, reserve: usize) {
         self.reserve = reserve;

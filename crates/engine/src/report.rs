@@ -168,12 +168,13 @@ impl Serialize for Format {
 
 /// How a paced stream's pictures are timed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[non_exhaustive]
 pub struct Schedule {
     /// True if the sender's timestamps agree with our clock. Otherwise the schedule follows the arrival
     /// times.
     pub locked: bool,
     /// The delay from the time in a picture's timestamp to the departure of its first packet.
-    pub(crate) timestamp_delay_ns: i64,
+    pub timestamp_delay_ns: i64,
     /// How much slower the sender's clock runs than ours, in parts per billion.
     pub drift_ppb: i64,
 }

@@ -93,6 +93,11 @@ impl AlarmKind {
     pub fn name(self) -> &'static str {
         self.words()[0]
     }
+
+    /// What is wrong, as a clause for the operator.
+    pub fn meaning(self) -> &'static str {
+        self.words()[2]
+    }
 }
 
 impl Serialize for AlarmKind {

@@ -51,6 +51,8 @@ pub enum Request {
     Record(RecordRequest, Sender<Result<Recording, RecordError>>),
     /// Choose the source of the stream with this name, or with `None` let it choose, and send the outcome.
     Select(String, Option<Source>, Sender<Result<(), SelectError>>),
+    /// Keep the stream with this name to this payload type, since an SDP has given it out.
+    KeepPayloadType(String, u8),
 }
 
 /// What is to be recorded.
@@ -144,6 +146,18 @@ impl GatewayHandle {
     /// Chooses the source of a stream that has a backup. With `None`, the stream chooses by itself again.
     pub fn select_source(&self, stream: &str, source: Option<Source>) -> Result<(), SelectError> {
         self.ask(|reply| Request::Select(stream.into(), source, reply)).ok_or(SelectError::NotRunning)?
+    }
+
+    /// The text of a stream's SDP, if it has one. The stream keeps the payload type in it from now on, since a receiver
+    /// that has been given the text drops every other type.
+    pub fn give_out_sdp(&self, stream: &StreamReport) -> Option<String> {
+        let known = stream.description.as_ref()?;
+        if !known.keeps_payload_type {
+            let _ = self
+                .requests
+                .send(Request::KeepPayloadType(stream.name.clone(), known.description.payload_type));
+        }
+        Some(known.description.to_string())
     }
 
     /// Records a stream's packets, and returns when the recording has ended.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use model::{OutputDescription, Report, StreamReport};
 use serde_json::Value;
 
+use crate::groups::GroupHint;
 use crate::identity::{Identity, Kind};
 use crate::media::{Media, internal_clock};
 use crate::{resources, tai};
@@ -39,6 +40,7 @@ struct StreamSource {
     config: Arc<config::Stream>,
     description: Option<Arc<OutputDescription>>,
     clock: Value,
+    hint: GroupHint,
 }
 
 impl StreamSource {
@@ -63,19 +65,21 @@ impl Catalogue {
         let is_current = |sources: &HashMap<_, StreamSource>, stream: &StreamReport| {
             sources.get(&stream.name).is_some_and(|it| it.is_from(stream))
         };
-        let stale: Vec<_> =
-            report.streams.iter().filter(|stream| !is_current(&self.sources, stream)).collect();
-        if stale.is_empty() && self.sources.len() == report.streams.len() && !self.resources.is_empty() {
+        let are_current = report.streams.iter().all(|stream| is_current(&self.sources, stream));
+        if are_current && self.sources.len() == report.streams.len() && !self.resources.is_empty() {
             return;
         }
-        for stream in stale {
-            for (kind, data) in resources::of_stream(identity, report, stream) {
+        for (stream, hint) in report.streams.iter().zip(GroupHint::of_each(&report.streams)) {
+            if is_current(&self.sources, stream) && self.sources[&stream.name].hint == hint {
+                continue;
+            }
+            for (kind, data) in resources::of_stream(identity, report, stream, &hint) {
                 self.set((kind, identity.id(kind, &stream.name)), &stream.name, data, report);
             }
             let (config, description) = (stream.config.clone(), stream.description.clone());
             self.sources.insert(
                 stream.name.clone(),
-                StreamSource { config, description, clock: Media::of(stream).clock() },
+                StreamSource { config, description, clock: Media::of(stream).clock(), hint },
             );
         }
         self.sources =

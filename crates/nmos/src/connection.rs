@@ -14,6 +14,7 @@ use tracing::warn;
 use crate::catalogue::Key;
 use crate::parameters::Settings;
 use crate::state::NodeState;
+use crate::status::StatusService;
 use crate::tai;
 
 /// The longest that the scheduler sleeps, so that it follows a clock that is set.
@@ -114,6 +115,7 @@ type Outcome = Result<(StatusCode, Value), ApiError>;
 /// The Connection API of one node.
 pub(crate) struct Connections {
     pub(crate) node: Arc<NodeState>,
+    pub(crate) status: Arc<StatusService>,
     /// This lock is held for the whole of an activation, so that no request sees one half done.
     endpoints: Mutex<Endpoints>,
     rescheduled: Notify,
@@ -121,7 +123,12 @@ pub(crate) struct Connections {
 
 impl Connections {
     pub(crate) fn new(node: Arc<NodeState>) -> Self {
-        Self { node, endpoints: Mutex::default(), rescheduled: Notify::new() }
+        Self {
+            status: Arc::new(StatusService::new(node.clone())),
+            node,
+            endpoints: Mutex::default(),
+            rescheduled: Notify::new(),
+        }
     }
 
     pub(crate) async fn staged(&self, key: &Key) -> Result<Value, ApiError> {
@@ -225,6 +232,7 @@ impl Connections {
                     endpoint.staged = Some((item.settings, active));
                 }
                 self.node.with_catalogue(|catalogue, report| catalogue.touch(&item.key, report));
+                self.status.note_activation(&item.key);
             }
             outcomes.push(outcome);
         }
@@ -259,12 +267,22 @@ impl Connections {
                 .flat_map(|it| it.outputs.iter().map(|output| (output.address.0, it.name.clone())))
                 .collect()
         });
+        // With the state file, a payload type that has been given out then outlasts a restart.
+        let kept_types: HashMap<_, _> = self.node.with_catalogue(|_, report| {
+            let known =
+                report.streams.iter().filter_map(|it| Some((it.name.clone(), it.description.as_ref()?)));
+            known
+                .filter(|it| it.1.keeps_payload_type)
+                .map(|(name, it)| (name, it.description.payload_type))
+                .collect()
+        });
         let edit = move |stream: &config::Stream| {
             let (mut table, mut own) =
                 (stream.table.clone(), activations.iter().filter(|item| item.0 == stream.name).peekable());
             let is_touched = own.peek().is_some();
             let is_taken = |address| sent_to.get(&address).is_some_and(|name| *name != stream.name);
             own.try_for_each(|(_, settings)| settings.write(stream, &mut table, is_taken))?;
+            table["nmos"]["payload_type"] = kept_types.get(&stream.name).copied().into();
             Ok(is_touched.then_some(table))
         };
         self.node.service.work(move |manager| manager.edit(edit)).await

@@ -1,4 +1,4 @@
-//! The gateway as an NMOS node: IS-04 v1.3 and IS-05 v1.1, with BCP-004-01 and BCP-006-01.
+//! The gateway as an NMOS node: IS-04 v1.3, IS-05 v1.1 and IS-12 v1.0, with BCP-002-01, -004-01, -006-01 and -008.
 //!
 //! What is active is always read from the running gateway, and changed only through its `ConfigManager`, so NMOS, the
 //! HTTP API and the configuration file cannot disagree.
@@ -9,6 +9,7 @@ mod connection;
 mod discovery;
 mod dns_sd;
 mod fec;
+mod groups;
 mod identity;
 mod media;
 mod node;
@@ -16,7 +17,9 @@ mod parameters;
 mod registration;
 mod resources;
 mod routes;
+mod rtcp;
 mod state;
+mod status;
 mod tai;
 
 pub use node::Node;

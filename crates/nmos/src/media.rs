@@ -2,7 +2,7 @@
 
 use engine::{InputFormat, Mode};
 use model::StreamReport;
-use sdp::Description;
+use sdp::{Description, Essence};
 use serde_json::{Value, json};
 
 /// The default payload size in bytes, and the size of an IP packet that holds it. Their ratio gives a bit
@@ -45,14 +45,8 @@ impl<'a> Media<'a> {
         Some(format!("{}/{}", self.sdp?.media, self.encoding(0)?))
     }
 
-    fn format(&self) -> &'static str {
-        match (self.sdp.map(|sdp| sdp.media.as_str()), self.encoding(0)) {
-            (_, None | Some("smpte291")) => "data",
-            (_, Some("SMPTE2022-6" | "MP2T")) => "mux",
-            (Some("video"), _) => "video",
-            (Some("audio"), _) => "audio",
-            _ => "data",
-        }
+    fn format(&self) -> Essence {
+        self.stream.config.essence()
     }
 
     fn format_urn(&self) -> String {
@@ -69,6 +63,9 @@ impl<'a> Media<'a> {
         let has = |flag| self.sdp.is_some_and(|sdp| sdp.parameters.has(flag));
         match (has("interlace"), has("segmented")) {
             (false, _) => "progressive",
+            (true, false) if self.stream.description.as_ref().is_some_and(|it| it.is_bottom_field_first) => {
+                "interlaced_bff"
+            }
             (true, false) => "interlaced_tff",
             (true, true) => "interlaced_psf",
         }
@@ -126,7 +123,7 @@ impl<'a> Media<'a> {
         let count = self.encoding(2).and_then(|count| count.parse::<u8>().ok()).unwrap_or(1).max(1);
         let channels =
             (1..=count).map(|number| json!({ "label": format!("Channel {number}") })).collect::<Value>();
-        let channels = (self.format() == "audio").then_some(channels);
+        let channels = (self.format() == Essence::Audio).then_some(channels);
         merged(
             json!({ "format": self.format_urn() }),
             json!({ "grain_rate": self.grain_rate(), "channels": channels }),
@@ -134,10 +131,16 @@ impl<'a> Media<'a> {
     }
 
     pub(crate) fn flow(&self) -> Value {
-        let media_type = self.media_type().unwrap_or("application/octet-stream".into());
+        // A flow must name a media type of its essence, even before an SDP has given one.
+        let unknown = match self.format() {
+            Essence::Video => "video/unknown",
+            Essence::Audio => "audio/unknown",
+            _ => "application/octet-stream",
+        };
+        let media_type = self.media_type().unwrap_or(unknown.into());
         let [width, height, _] = self.size_and_depth();
         let own = match self.format() {
-            "video" => json!({
+            Essence::Video => json!({
                 "frame_width": width,
                 "frame_height": height,
                 "interlace_mode": self.interlace_mode(),
@@ -149,7 +152,7 @@ impl<'a> Media<'a> {
                 "sublevel": self.text("sublevel"),
                 "bit_rate": self.codestream_kilobits().filter(|_| self.encoding(0) != Some("raw")),
             }),
-            "audio" => json!({
+            Essence::Audio => json!({
                 "sample_rate": { "numerator": self.encoding(1).and_then(|rate| rate.parse().ok()).unwrap_or(48_000) },
                 "bit_depth": self.encoding(0).and_then(|name| name.strip_prefix('L')?.parse::<u8>().ok()),
             }),

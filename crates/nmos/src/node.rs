@@ -29,10 +29,11 @@ impl Node {
         listening: SocketAddr,
     ) -> Arc<Self> {
         let identity = Identity::new(config, config_file, listening);
-        let state = Arc::new(NodeState::new(service.clone(), config.nmos.clone(), identity));
+        let state = Arc::new(NodeState::new(service.clone(), config, identity));
         let (connections, registrar) =
             (Arc::new(Connections::new(state.clone())), Arc::new(Registrar::new(state)));
         tokio::spawn(connections.clone().keep_schedule());
+        tokio::spawn(connections.status.clone().keep_current());
         if config.nmos.discover || !config.nmos.registry.is_empty() {
             tokio::spawn(registrar.clone().keep_registered());
         }
@@ -41,7 +42,7 @@ impl Node {
 
     /// The routes under `/x-nmos/`.
     pub fn routes(self: &Arc<Self>) -> Router {
-        routes::routes(self.connections.clone())
+        routes::routes(self.connections.clone()).merge(self.connections.status.clone().routes())
     }
 
     /// Takes the node out of its registry, which would otherwise show it for twelve seconds more. This blocks.

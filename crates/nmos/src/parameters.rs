@@ -8,8 +8,8 @@ use sdp::Description;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
-use crate::fec;
 use crate::identity::Kind;
+use crate::{fec, rtcp};
 
 /// IS-05 has at most two legs. A stream's further outputs are left as they are.
 pub(crate) const LEGS: usize = 2;
@@ -53,6 +53,29 @@ fn written_flow(table: &Value, side: &str, leg: usize) -> Value {
     table[side].get(leg).unwrap_or(&table[side][0]).clone()
 }
 
+fn read_for(
+    stream: &config::Stream,
+    text: &str,
+    address: Option<SocketAddrV4>,
+) -> Result<Description, sdp::Error> {
+    Description::parse_for(text.as_bytes(), stream.wanted(address))
+}
+
+/// For each leg of a receiver, the leg of the description that it takes.
+fn assign_legs(description: &Description, stream: &config::Stream) -> [Option<usize>; LEGS] {
+    let mut used = description.used_legs().map(|leg| leg.0);
+    match (&stream.inputs[..], &description.legs[..]) {
+        ([_], _) => [used.next(), None],
+        // A stream that is sent twice to one address arrives whole on one input.
+        ([one, other], [a, b])
+            if one.port == other.port && (a.destination, a.source) == (b.destination, b.source) =>
+        {
+            [used.next(), None]
+        }
+        _ => [0, 1].map(|leg| used.clone().find(|&index| index == leg)),
+    }
+}
+
 impl Settings {
     pub(crate) fn active(kind: Kind, stream: &StreamReport, report: &Report) -> Self {
         let (config, nmos) = (&stream.config, &stream.config.nmos);
@@ -63,20 +86,22 @@ impl Settings {
                 .find(|port| port.name == name)
                 .map_or(Ipv4Addr::UNSPECIFIED, |port| port.address)
         };
-        let is_on = |leg| written_flow(&config.table, kind.keys()[2], leg)["enabled"] != false;
-        let output = |(leg, (output, protection)): (usize, (&config::Output, &config::Protection))| {
+        let written = |leg| written_flow(&config.table, kind.keys()[2], leg);
+        let is_on = |leg| written(leg)["enabled"] != false;
+        let output = |(number, (output, protection)): (usize, (&config::Output, &config::Protection))| {
             let (own, flow) = (own(&output.port), output.address.0);
             let mut leg = json!({
                 "source_ip": own,
                 "destination_ip": flow.ip(),
                 "source_port": output.source_port.unwrap_or(flow.port()),
                 "destination_port": flow.port(),
-                "rtp_enabled": is_on(leg),
+                "rtp_enabled": is_on(number),
             });
             fec::read(&mut leg, kind, protection.fec_keys.as_ref());
+            rtcp::read(&mut leg, kind, config.rtcp_of_output(number).is_some(), &written(number));
             (leg, vec![own])
         };
-        let input = |(leg, input): (usize, &config::Input)| {
+        let input = |(number, input): (usize, &config::Input)| {
             let (own, flow) = (own(&input.port), input.address.0);
             let group = Some(*flow.ip()).filter(Ipv4Addr::is_multicast);
             let interface = if group.is_some() { own } else { *flow.ip() };
@@ -85,9 +110,10 @@ impl Settings {
                 "multicast_ip": group,
                 "interface_ip": interface,
                 "destination_port": flow.port(),
-                "rtp_enabled": is_on(leg),
+                "rtp_enabled": is_on(number) && (input.enabled || !nmos.receive),
             });
             fec::read(&mut leg, kind, input.protection.fec_keys.as_ref());
+            rtcp::read(&mut leg, kind, config.rtcp_of_input(input).is_some(), &written(number));
             (leg, if interface == own { vec![own] } else { vec![own, interface] })
         };
         if kind == Kind::Sender {
@@ -102,8 +128,11 @@ impl Settings {
             };
         }
         let (legs, own_addresses) = config.inputs.iter().enumerate().map(input).unzip();
-        let transport_file =
-            nmos.transport_file.clone().or_else(|| Some(config.description.as_ref()?.to_string()));
+        let is_remembered = nmos.last_sdp.is_some();
+        let transport_file = nmos
+            .transport_file
+            .clone()
+            .or_else(|| Some(config.description.as_ref().filter(|_| !is_remembered)?.to_string()));
         Self {
             kind,
             is_enabled: nmos.receive,
@@ -117,6 +146,7 @@ impl Settings {
     /// The settings with no `auto` left, as IS-05 requires of the active ones.
     pub(crate) fn resolved(mut self) -> Self {
         self.legs.iter_mut().for_each(fec::resolve);
+        self.legs.iter_mut().for_each(rtcp::resolve);
         self
     }
 
@@ -196,14 +226,15 @@ impl Settings {
                 value == AUTO || address.is_some_and(|address| own.contains(&address)),
                 format!("{} or auto", own[0]),
             ),
-            "rtp_enabled" | "fec_enabled" => (value.is_boolean(), "true or false".into()),
-            "source_port" | "fec1D_source_port" | "fec2D_source_port" => {
+            "rtp_enabled" | "fec_enabled" | "rtcp_enabled" => (value.is_boolean(), "true or false".into()),
+            "source_port" | "fec1D_source_port" | "fec2D_source_port" | "rtcp_source_port" => {
                 (is_port(0), "a UDP port or auto".into())
             }
-            "destination_port" | "fec1D_destination_port" | "fec2D_destination_port" => {
-                (is_port(1), "a UDP port or auto".into())
-            }
-            "destination_ip" | "fec_destination_ip" => {
+            "destination_port"
+            | "fec1D_destination_port"
+            | "fec2D_destination_port"
+            | "rtcp_destination_port" => (is_port(1), "a UDP port or auto".into()),
+            "destination_ip" | "fec_destination_ip" | "rtcp_destination_ip" => {
                 (value == AUTO || address.is_some(), "an IPv4 address or auto".into())
             }
             _ if name.starts_with("fec") => {
@@ -224,7 +255,8 @@ impl Settings {
 
     fn take_file(&mut self, file: &Value, stream: &config::Stream) -> Result<(), ApiError> {
         let text = match (file.get("data"), file.get("type"), file.as_object().map(Map::len)) {
-            (Some(Value::Null), Some(Value::Null | Value::String(_)), Some(2)) => {
+            // Some controllers disconnect with an empty text.
+            (Some(data), Some(Value::Null | Value::String(_)), Some(2)) if data.is_null() || data == "" => {
                 self.transport_file = None;
                 return Ok(());
             }
@@ -236,14 +268,24 @@ impl Settings {
             }
         };
         let unusable = |reason| ApiError::invalid(format!("the transport file: {reason}"));
-        let description = stream.check_sdp(Description::parse(text.as_bytes())).map_err(unusable)?;
+        let description = stream.check_sdp(read_for(stream, text, None)).map_err(unusable)?;
+        let described = assign_legs(&description, stream);
         for (number, leg) in self.legs.iter_mut().enumerate() {
-            leg["rtp_enabled"] = (number < description.legs.len()).into();
-            if let Some(sdp::Leg { destination, source, .. }) = description.legs.get(number) {
+            leg["rtp_enabled"] = described[number].is_some().into();
+            if let Some(index) = described[number] {
+                let sdp::Leg { destination, source, .. } = &description.legs[index];
+                let source = source.filter(|source| !source.is_unspecified());
                 let group = Some(destination.ip()).filter(|address| address.is_multicast());
                 (leg["source_ip"], leg["multicast_ip"]) = (json!(source), json!(group));
                 leg["destination_port"] = destination.port().into();
-                let parity = description.protection(number).parity;
+                // The gateway's reports need an address to come from.
+                let rtcp_port =
+                    description.rtcp_port(index).filter(|_| !self.own_addresses[number][0].is_unspecified());
+                let rtcp_port = rtcp_port.filter(|&port| port != destination.port());
+                leg["rtcp_enabled"] = (stream.rtcp || rtcp_port.is_some()).into();
+                leg["rtcp_destination_ip"] = AUTO.into();
+                leg["rtcp_destination_port"] = rtcp_port.map_or(AUTO.into(), Value::from);
+                let parity = description.protection(index).parity;
                 fec::read(
                     leg,
                     self.kind,
@@ -271,8 +313,11 @@ impl Settings {
             ));
         }
         let mut flows: Vec<_> = (0..flows).map(|leg| written_flow(table, side, leg)).collect();
+        let first_flow =
+            address(&self.legs[0]["multicast_ip"]).zip(self.legs[0]["destination_port"].as_u64());
+        let first_flow = first_flow.map(|(group, port)| SocketAddrV4::new(group, port as u16));
         let description =
-            self.transport_file.as_ref().and_then(|text| Description::parse(text.as_bytes()).ok());
+            self.transport_file.as_ref().and_then(|text| read_for(stream, text, first_flow).ok());
         for (number, (leg, flow)) in self.legs.iter().zip(&mut flows).enumerate() {
             let mut port = leg["destination_port"].as_u64().unwrap_or(USUAL_PORT.into());
             let destination = if self.kind == Kind::Sender {
@@ -305,8 +350,10 @@ impl Settings {
                 SocketAddrV4::new(destination, port as u16),
                 source_port,
             )?;
+            rtcp::write(flow, leg, stream.rtcp, SocketAddrV4::new(destination, port as u16), source_port)?;
             // Only a transport file can name the format of the parity.
-            let described = description.as_ref().and_then(|it| it.protection(number).parity);
+            let described =
+                description.as_ref().and_then(|it| it.protection(assign_legs(it, stream)[number]?).parity);
             if let Some(parity) = described.filter(|_| !flow["fec"].is_null()) {
                 flow["fec"]["format"] = parity.format.name().into();
             }
@@ -318,6 +365,9 @@ impl Settings {
         table["nmos"][peer] = self.peer.clone().into();
         if self.kind == Kind::Receiver {
             table["nmos"]["transport_file"] = self.transport_file.clone().into();
+            let carried = description.as_ref().or(stream.description.as_ref());
+            let carried = carried.filter(|_| stream.mode == engine::Mode::Passthrough);
+            table["nmos"]["last_sdp"] = carried.map(Description::to_string).into();
         }
         Ok(())
     }

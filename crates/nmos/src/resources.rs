@@ -3,6 +3,7 @@
 use model::{Report, StreamReport};
 use serde_json::{Value, json};
 
+use crate::groups::{self, GroupHint};
 use crate::identity::{Identity, Kind};
 use crate::media::{Media, merged};
 use crate::parameters::{LEGS, Settings};
@@ -39,12 +40,20 @@ pub(crate) fn device(identity: &Identity, report: &Report) -> Value {
         "node_id": identity.id(Kind::Node, ""),
         "senders": ids(Kind::Sender),
         "receivers": ids(Kind::Receiver),
-        "controls": [{ "type": "urn:x-nmos:control:sr-ctrl/v1.1", "href": identity.url("x-nmos/connection/v1.1/") }],
+        "controls": [
+            { "type": "urn:x-nmos:control:sr-ctrl/v1.1", "href": identity.url("x-nmos/connection/v1.1/") },
+            { "type": "urn:x-nmos:control:ncp/v1.0", "href": identity.url("x-nmos/ncp/v1.0").replacen("http", "ws", 1) },
+        ],
     });
     core(identity, Kind::Device, "", &identity.label, device)
 }
 
-pub(crate) fn of_stream(identity: &Identity, report: &Report, stream: &StreamReport) -> [(Kind, Value); 4] {
+pub(crate) fn of_stream(
+    identity: &Identity,
+    report: &Report,
+    stream: &StreamReport,
+    hint: &GroupHint,
+) -> [(Kind, Value); 4] {
     let (media, id) = (Media::of(stream), |kind| identity.id(kind, &stream.name));
     let [sending, receiving] =
         [Kind::Sender, Kind::Receiver].map(|kind| Settings::active(kind, stream, report));
@@ -73,6 +82,10 @@ pub(crate) fn of_stream(identity: &Identity, report: &Report, stream: &StreamRep
     ]
     .map(|(kind, own)| {
         let own = merged(own, json!({ "device_id": identity.id(Kind::Device, "") }));
-        (kind, core(identity, kind, &stream.name, &stream.name, own))
+        let mut resource = core(identity, kind, &stream.name, &stream.name, own);
+        if kind >= Kind::Sender {
+            resource["tags"][groups::TAG] = json!([hint.for_kind(kind)]);
+        }
+        (kind, resource)
     })
 }

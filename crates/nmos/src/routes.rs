@@ -43,8 +43,8 @@ async fn serve(
     body: Bytes,
 ) -> Response {
     let node = connections.node.clone();
-    let is_trusted = node.config.allows(peer);
-    // CORS lets a page of any origin read. It allows changes only if the client's address is trusted, or the
+    let is_trusted = node.trusts(peer, &headers);
+    // CORS lets a page of any origin read. It allows changes only if the client and the page are trusted, or the
     // gateway has a token that the page could send.
     let methods = match is_trusted || node.service.auth.has_token() {
         true => "GET, HEAD, OPTIONS, PATCH, POST, PUT",
@@ -54,11 +54,9 @@ async fn serve(
     let answer = match method {
         Method::OPTIONS => json(json!({})),
         Method::GET | Method::HEAD => read(&connections, &path).await,
-        _ => match if is_trusted { Ok(()) } else { node.service.auth.authorize(&headers) } {
+        _ => match node.authorize(peer, &headers) {
             Ok(()) => write(connections, &method, &path, &body).await,
-            Err(error) => {
-                Err(ApiError::new(error.status(), format!("{error}, or add {peer} to `allow` in [nmos]")))
-            }
+            Err(error) => Err(error),
         },
     };
     let sharing = [
@@ -136,8 +134,8 @@ async fn read_endpoint(connections: &Connections, key: &Key, path: &[&str]) -> A
         (["active"], _) => json(connections.active(key).await?),
         (["transporttype"], _) => json(TRANSPORT.into()),
         (["transportfile"], Kind::Sender) => {
-            let text = node
-                .with_stream(key, |stream, _| Some(stream.description.as_ref()?.description.to_string()))?;
+            let text =
+                node.with_stream(key, |stream, _| node.service.manager.gateway().give_out_sdp(stream))?;
             let text = text.ok_or(ApiError::not_found(
                 "what a passthrough stream carries is known only from its input's SDP",
             ))?;

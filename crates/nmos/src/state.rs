@@ -1,8 +1,10 @@
 //! What the node's routes, its scheduler and its registration share.
 
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use axum::http::{HeaderMap, header};
 use control::{ApiError, Service};
 use model::Report;
 
@@ -14,6 +16,7 @@ use crate::tai;
 pub(crate) struct NodeState {
     pub(crate) service: Service,
     pub(crate) config: config::Nmos,
+    pub(crate) clock: config::Clock,
     pub(crate) identity: Identity,
     catalogue: Mutex<Catalogue>,
 }
@@ -23,8 +26,35 @@ pub(crate) fn unknown(key: &Key) -> ApiError {
 }
 
 impl NodeState {
-    pub(crate) fn new(service: Service, config: config::Nmos, identity: Identity) -> Self {
-        Self { service, config, identity, catalogue: Mutex::default() }
+    pub(crate) fn new(service: Service, config: &config::Config, identity: Identity) -> Self {
+        Self {
+            service,
+            config: config.nmos.clone(),
+            clock: config.clock.clone(),
+            identity,
+            catalogue: Mutex::default(),
+        }
+    }
+
+    /// Whether a request may make changes without the token.
+    pub(crate) fn trusts(&self, peer: IpAddr, headers: &HeaderMap) -> bool {
+        let mut origins = headers.get_all(header::ORIGIN).iter();
+        self.config.allows(peer)
+            && origins.all(|origin| self.config.allows_origin(origin.to_str().unwrap_or("?")))
+    }
+
+    /// Checks that a request may make changes.
+    pub(crate) fn authorize(&self, peer: IpAddr, headers: &HeaderMap) -> Result<(), ApiError> {
+        if self.trusts(peer, headers) {
+            return Ok(());
+        }
+        let fix = match self.config.allows(peer) {
+            true => "this page's origin to `allow_origins`".into(),
+            false => format!("{peer} to `allow`"),
+        };
+        let refusal =
+            |error: ApiError| ApiError::new(error.status(), format!("{error}, or add {fix} in [nmos]"));
+        self.service.auth.authorize(headers).map_err(refusal)
     }
 
     pub(crate) fn now(&self) -> Duration {

@@ -2,18 +2,23 @@
 //! written from the real payload.
 
 mod answer;
+mod choice;
+mod essence;
 mod output;
 mod parameters;
 mod payload;
 mod protection;
 mod read;
+mod section;
 mod text;
 mod write;
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 pub use answer::Answer;
+pub use choice::Wanted;
 use engine::InputFormat;
+pub use essence::Essence;
 pub use output::{Cadence, Sending};
 pub use parameters::Parameters;
 pub use protection::{LegProtection, Parity, without_keys};
@@ -62,6 +67,23 @@ pub struct Description {
     second_clock: Option<String>,
     #[serde(skip)]
     direction: Option<String>,
+    /// The deviations that cost a leg or a value.
+    #[serde(skip)]
+    warnings: Vec<String>,
+    /// The parameters as they were written, if some have been mended or left out.
+    #[serde(skip)]
+    as_offered: Option<Parameters>,
+    /// The leg of a pair that is inactive or has no address, while the other is sent.
+    #[serde(skip)]
+    unused_leg: Option<usize>,
+    /// By leg: the UDP port in `a=rtcp`. It is empty if no leg has one.
+    #[serde(skip)]
+    rtcp_ports: Vec<Option<u16>>,
+    /// The numbers of the payload's `m=` line and of any `a=hkep` line, for errors.
+    #[serde(skip)]
+    media_line: usize,
+    #[serde(skip)]
+    hkep_line: Option<usize>,
     /// Each `m=` line of the file, with the leg that it describes.
     #[serde(skip)]
     sections: Vec<(String, Option<usize>)>,
@@ -88,6 +110,39 @@ impl Description {
             DRAFT_2018 => Some(InputFormat::Draft2018),
             _ => None,
         }
+    }
+
+    /// What the stream carries.
+    pub fn essence(&self) -> Essence {
+        Essence::of(&self.media, &self.encoding)
+    }
+
+    /// Each leg with its index, but for one of a pair that is inactive or has no address.
+    pub fn used_legs(&self) -> impl Iterator<Item = (usize, &Leg)> + Clone {
+        self.legs.iter().enumerate().filter(|leg| Some(leg.0) != self.unused_leg)
+    }
+
+    /// A sentence for each leg that has been left out, and for each value that has been mended or ignored.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// The UDP port that `a=rtcp` gives the leg with this index.
+    pub fn rtcp_port(&self, leg: usize) -> Option<u16> {
+        *self.rtcp_ports.get(leg)?
+    }
+
+    /// Sets the UDP port in each leg's `a=rtcp`.
+    pub fn set_rtcp_ports(&mut self, legs: impl IntoIterator<Item = Option<u16>>) {
+        self.rtcp_ports = legs.into_iter().collect();
+        if self.rtcp_ports.iter().all(Option::is_none) {
+            self.rtcp_ports.clear();
+        }
+    }
+
+    /// Whether a leg that is used has SRTP.
+    pub fn is_srtp(&self) -> bool {
+        self.used_legs().any(|(leg, _)| self.protection(leg).is_encrypted)
     }
 
     /// How the leg with this index is protected.
@@ -151,6 +206,25 @@ impl Description {
 
     /// Says why the stream's mode cannot be changed, if it cannot.
     pub fn check_convertible(&self) -> Result<(), Error> {
+        self.check_readable(false).and_then(|()| self.check_payload())
+    }
+
+    /// Says why the stream's packets cannot be read, if HDCP or SRTP hides them. `has_key` says whether SRTP can be opened.
+    pub fn check_readable(&self, has_key: bool) -> Result<(), Error> {
+        let (line, reason) = match self.hkep_line {
+            Some(line) => (line, "a=hkep says that HDCP encrypts the payload, so it can only pass through"),
+            None if self.is_srtp() && !has_key => (
+                self.media_line,
+                "RTP/SAVP says that the stream is SRTP, so it can only pass through, unless a gateway's input has its \
+                 `srtp_key_file`",
+            ),
+            None => return Ok(()),
+        };
+        Err(Error::Line(line, reason.into()))
+    }
+
+    /// Says why the payload is not JPEG XS that can be converted, if it is not.
+    pub fn check_payload(&self) -> Result<(), Error> {
         match &self.privacy {
             Some(_) => Err(Error::Encrypted),
             None if self.payload_format().is_none() => {

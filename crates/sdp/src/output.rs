@@ -86,7 +86,7 @@ impl Description {
         let description = Self {
             media: "video".into(),
             payload_type: 112,
-            parameters: Parameters::parse(PARAMETERS, true).unwrap_or_default(),
+            parameters: Parameters::parse(PARAMETERS),
             kilobits_per_second: Some(384_382),
             ..Self::default()
         };
@@ -99,7 +99,10 @@ impl Description {
         (self.name, self.legs, self.payload_type, self.direction) = (name.into(), legs, payload_type, None);
         // The first sender's protection ends here.
         self.set_protection([]);
-        self.parameters.remove(&["FECPROFILE"]);
+        self.set_rtcp_ports([]);
+        self.unused_leg = None;
+        // IPMX needs the first sender's RTCP reports, which end here too.
+        self.parameters.remove(&["FECPROFILE", "IPMX"]);
         // Timestamps are kept, so they still refer to the first sender's clock (RFC 7273, section 4.3;
         // ST 2110-10).
         let ours = |mac: &Mac| match grandmaster.filter(|_| locked) {
@@ -125,6 +128,11 @@ impl Description {
             );
         }
         self
+    }
+
+    /// Sets `TSDELAY` to the time from a picture's timestamp to its first packet, where that has been measured.
+    pub fn set_timestamp_delay(&mut self, delay: Nanos) {
+        self.parameters.set("TSDELAY", Some(delay.div_ceil(1000).max(1)));
     }
 
     fn set_cadence(&mut self, cadence: Cadence) {

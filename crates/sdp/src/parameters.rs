@@ -56,19 +56,6 @@ const KNOWN: [(&str, Kind); 23] = [
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Parameters(Vec<(String, Option<String>)>);
 
-/// Why the parameters of video/jxsv are invalid.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum ParameterError {
-    #[error("`{item}` is invalid: {name} must be {expected}")]
-    Value { item: String, name: &'static str, expected: Kind },
-    #[error("{0} is given twice, with different values; remove one")]
-    Repeated(&'static str),
-    #[error("`segmented` is invalid without `interlace`; add that, or remove it")]
-    SegmentedProgressive,
-    #[error("`transmode=0` is invalid with packetmode=0: only slices may be sent out of order")]
-    UnorderedCodestream,
-}
-
 impl Kind {
     /// Returns the value as the standards spell it, or `None` for a flag. The error is the expected kind.
     fn check(self, value: &str) -> Result<Option<String>, Self> {
@@ -79,7 +66,8 @@ impl Kind {
                 number.map(|number| Some(number.to_string())).ok_or(self)
             }
             Self::OneOf(words) => {
-                let word = words.iter().find(|word| word.eq_ignore_ascii_case(&squeezed));
+                // `BT.709` is a common spelling.
+                let word = words.iter().find(|word| word.eq_ignore_ascii_case(&squeezed.replace('.', "")));
                 word.map(|&word| Some(word.into())).ok_or(self)
             }
             Self::Rate => match value.parse::<FrameRate>() {
@@ -109,35 +97,56 @@ impl fmt::Display for Kind {
 }
 
 impl Parameters {
-    /// Reads a list of parameters. If `checked`, those of video/jxsv must be valid. Any others are kept as
-    /// they are.
-    pub(crate) fn parse(text: &str, checked: bool) -> Result<Self, ParameterError> {
+    /// Reads a list of parameters, and keeps them as they are.
+    pub(crate) fn parse(text: &str) -> Self {
+        let parameter = |item: &str| match item.split_once('=') {
+            Some((name, value)) => (name.trim().into(), Some(value.trim().into())),
+            None => (item.into(), None),
+        };
+        Self(text.split(';').map(str::trim).filter(|item| !item.is_empty()).map(parameter).collect())
+    }
+
+    /// Reads the parameters of video/jxsv. The payload overrides an odd one, so that is left out with a warning. Only a
+    /// fault in `packetmode` is an error.
+    pub(crate) fn of_jpeg_xs(text: &str, warnings: &mut Vec<String>) -> Result<Self, String> {
         let mut parameters = Self::default();
-        for item in text.split(';').map(str::trim).filter(|item| !item.is_empty()) {
-            let (name, value) =
-                item.split_once('=').map_or((item, None), |(name, value)| (name.trim(), Some(value.trim())));
-            let Some((name, kind)) = KNOWN.iter().find(|known| checked && known.0.eq_ignore_ascii_case(name))
+        for (written, value) in Self::parse(text).0 {
+            let Some(&(name, kind)) = KNOWN.iter().find(|known| known.0.eq_ignore_ascii_case(&written))
             else {
-                parameters.0.push((name.into(), value.map(str::to_owned)));
+                parameters.0.push((written, value));
                 continue;
             };
-            let value = kind.check(value.unwrap_or_default().trim_matches('"'));
-            let value =
-                value.map_err(|expected| ParameterError::Value { item: item.into(), name, expected })?;
-            match parameters.0.iter().find(|earlier| earlier.0 == *name) {
-                Some(earlier) if earlier.1 != value => {
-                    return Err(ParameterError::Repeated(name));
+            let item = value.as_ref().map_or(written.clone(), |value| format!("{written}={value}"));
+            let value = value.as_deref().unwrap_or_default().trim_matches('"');
+            let earlier = parameters.0.iter().find(|earlier| earlier.0 == name);
+            let fault = match (kind.check(value), earlier) {
+                (Err(expected), _) => format!("`{item}` is invalid: {name} must be {expected}"),
+                (Ok(value), Some(earlier)) if earlier.1 != value => {
+                    format!("{name} is given twice, with different values; remove one")
                 }
-                Some(_) => {}
-                None => parameters.0.push(((*name).into(), value)),
+                (Ok(_), Some(_)) => continue,
+                (Ok(mended), None) => {
+                    if let (Kind::OneOf(_), Some(mended), true) = (kind, &mended, value.contains('.')) {
+                        warnings.push(format!("`{item}` is read as {name}={mended}"));
+                    }
+                    parameters.0.push((name.into(), mended));
+                    continue;
+                }
+            };
+            if name == "packetmode" {
+                return Err(fault);
             }
+            warnings.push(format!("{fault} (it is ignored)"));
         }
         // RFC 9134 forbids the next two combinations, in sections 7.1 and 4.3.
-        if checked && parameters.has("segmented") && !parameters.has("interlace") {
-            return Err(ParameterError::SegmentedProgressive);
+        if parameters.has("segmented") && !parameters.has("interlace") {
+            parameters.remove(&["segmented"]);
+            warnings.push("`segmented` is invalid without `interlace` (it is ignored)".into());
         }
-        if checked && (parameters.get("packetmode"), parameters.get("transmode")) == (Some("0"), Some("0")) {
-            return Err(ParameterError::UnorderedCodestream);
+        if (parameters.get("packetmode"), parameters.get("transmode")) == (Some("0"), Some("0")) {
+            return Err(
+                "`transmode=0` is invalid with packetmode=0: only slices may be sent out of order".into()
+            );
         }
         Ok(parameters)
     }
@@ -184,7 +193,10 @@ impl fmt::Display for Parameters {
         let item = |(name, value): &(String, Option<String>)| {
             value.as_ref().map_or(name.clone(), |value| format!("{name}={value}"))
         };
-        out.write_str(&self.0.iter().map(item).collect::<Vec<_>>().join("; "))
+        // FFmpeg joins a flag to the parameter after it, so flags come last, and `interlace` last of all.
+        let mut all = Vec::from_iter(&self.0);
+        all.sort_by_key(|(name, value)| (name.eq_ignore_ascii_case("interlace"), value.is_none()));
+        out.write_str(&all.into_iter().map(item).collect::<Vec<_>>().join("; "))
     }
 }
 

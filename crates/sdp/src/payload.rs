@@ -79,7 +79,10 @@ pub(crate) fn parameters_of(format: &Format, claimed: &Parameters) -> Parameters
     let range = match (true_colour, claimed.get("RANGE")) {
         (Some(Colour { full_range: true, .. }), Some("FULLPROTECT")) => "FULLPROTECT",
         (Some(colour), _) => ["NARROW", "FULL"][usize::from(colour.full_range)],
-        (None, claimed) => claimed.unwrap_or("NARROW"),
+        (None, Some(claimed)) => claimed,
+        // These are the defaults of RFC 9134, section 7.1.
+        (None, None) if all.get("colorimetry") == Some("UNSPECIFIED") => "FULL",
+        (None, None) => "NARROW",
     };
     all.set("RANGE", Some(range));
     all

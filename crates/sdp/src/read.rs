@@ -1,23 +1,20 @@
-//! Reads a description. Lines are parsed here rather than by a library, because devices and editors break the
-//! grammar's order, case and line ends, and an error must name its line.
+//! Reads a description, and notes where it departs from the standards.
 
 use std::fs::File;
 use std::io::Read;
-use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
 
 use engine::InputFormat;
 use jpegxs::FrameRate;
-use wire::FecFormat;
 
-use crate::{DRAFT_2018, Description, JPEG_XS, Leg, LegProtection, Parameters, Parity, decode};
+use crate::choice::Choice;
+use crate::section::{Section, lines};
+use crate::{Description, Wanted, decode};
 
 /// The length in bytes of the longest description that is read: 1 MiB.
 pub const MAX_FILE_SIZE: usize = 1 << 20;
 const MAX_SECTIONS: usize = 256;
 const MAX_PARITY_GROUPS: usize = 16;
-const PAYLOAD_ATTRIBUTES: [&str; 5] = ["ptime", "maxptime", "framerate", "framecount", "extmap"];
-const DIRECTIONS: [&str; 4] = ["sendonly", "recvonly", "sendrecv", "inactive"];
 
 /// Why a description cannot be read, or its stream cannot be converted.
 #[derive(Debug, thiserror::Error)]
@@ -47,186 +44,17 @@ pub enum Error {
     InterlacedDraft,
 }
 
-struct Line {
-    number: usize,
-    /// The letter in lower case, and for an attribute its name too: `c`, `a=fmtp`.
-    key: String,
-    value: String,
-}
-
-impl Line {
-    fn fault(&self, message: impl Into<String>) -> Error {
-        Error::Line(self.number, message.into())
-    }
-
-    fn word(&self, index: usize) -> &str {
-        self.value.split_whitespace().nth(index).unwrap_or_default()
-    }
-
-    fn address(&self, text: &str) -> Result<Ipv4Addr, Error> {
-        text.parse()
-            .map_err(|_| self.fault(format!("`{text}` is not an IPv4 address, and only those are supported")))
-    }
-}
-
-fn lines(text: &str) -> Vec<Line> {
-    let mut lines: Vec<Line> = Vec::new();
-    for (number, line) in (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty()) {
-        match (line.as_bytes(), lines.last_mut()) {
-            ([letter, b'=', ..], _) if letter.is_ascii_alphabetic() => {
-                let (letter, value) = (letter.to_ascii_lowercase() as char, line[2..].trim());
-                let (name, rest) = value.split_once(':').unwrap_or((value, ""));
-                let (key, value) = if letter == 'a' {
-                    (format!("a={}", name.trim().to_lowercase()), rest.trim())
-                } else {
-                    (letter.into(), value)
-                };
-                lines.push(Line { number, key, value: value.into() });
-            }
-            // This continues an `a=fmtp` line that was wrapped to fit a page or an email.
-            (_, Some(last)) if last.key == "a=fmtp" && !line.starts_with('#') => {
-                last.value.extend(last.value.bytes().all(|byte| byte.is_ascii_digit()).then_some(' '));
-                last.value.push_str(line.trim_start_matches('\\'));
-            }
-            _ => {}
-        }
-    }
-    lines
-}
-
-/// A media section, which falls back on the lines of the session.
-struct Section<'a> {
-    session: &'a [Line],
-    own: &'a [Line],
-}
-
-impl<'a> Section<'a> {
-    fn all(&self, key: &'a str) -> impl Iterator<Item = &'a Line> {
-        let lines = if self.own.iter().any(|line| line.key == key) { self.own } else { self.session };
-        lines.iter().filter(move |line| line.key == key)
-    }
-
-    fn first(&self, key: &'a str) -> Option<&'a Line> {
-        self.all(key).next()
-    }
-
-    /// Finds the `a=rtpmap` line for JPEG XS, and the encoding that it should name. RFC 9134 is preferred to
-    /// the draft.
-    fn jpeg_xs(&self) -> Option<(&'a Line, &'static str)> {
-        [("jxsv", JPEG_XS), ("jpeg-xs", DRAFT_2018)].into_iter().find_map(|(name, encoding)| {
-            Some((self.all("a=rtpmap").find(|line| line.word(1).to_lowercase().starts_with(name))?, encoding))
-        })
-    }
-
-    fn leg(&self) -> Result<Leg, Error> {
-        let media = &self.own[0];
-        let port = media.word(1).split('/').next().and_then(|port| port.parse().ok());
-        let port = port.ok_or_else(|| media.fault(format!("`{}` is not a UDP port", media.word(1))))?;
-        // The example in RFC 9134, section 8.1 has no `c=` line.
-        let connection = self.first("c");
-        let mut parts = connection.map_or("0.0.0.0", |line| line.word(2)).split('/');
-        let address = connection.unwrap_or(media).address(parts.next().unwrap_or_default())?;
-        let is_its = |line: &&Line| {
-            line.word(0).eq_ignore_ascii_case("incl") && ["*", &address.to_string()].contains(&line.word(3))
-        };
-        Ok(Leg {
-            destination: SocketAddrV4::new(address, port),
-            source: self
-                .all("a=source-filter")
-                .find(is_its)
-                .map(|line| line.address(line.word(4)))
-                .transpose()?,
-            ttl: parts.next().and_then(|ttl| ttl.parse().ok()),
-            mid: self.first("a=mid").map(|line| line.value.clone()),
-        })
-    }
-
-    /// The format of a section that describes parity, or `None` for any other section.
-    fn parity_format(&self) -> Option<FecFormat> {
-        let encoding = self.first("a=rtpmap").map(|line| line.word(1).to_lowercase()).unwrap_or_default();
-        if encoding.starts_with("1d-interleaved-parityfec") || encoding.contains("2022-1") {
-            return Some(FecFormat::St2022_1);
-        }
-        let is_repair_flow = self.own.iter().any(|line| line.key == "a=fec-repair-flow");
-        (is_repair_flow || self.own[0].word(2).eq_ignore_ascii_case("UDP/FEC") || encoding.contains("2022-5"))
-            .then_some(FecFormat::St2022_5)
-    }
-
-    fn is_in(&self, group: &Line) -> bool {
-        self.first("a=mid")
-            .is_some_and(|mid| group.value.split_whitespace().skip(1).any(|name| name == mid.value))
-    }
-
-    /// `groups` are the `FEC-FR` groups, which join a section to its parity (RFC 5956, section 4.1). The first parity
-    /// section is taken for the columns, and a second for the rows.
-    fn protection(&self, groups: &[&Line], sections: &[Section]) -> LegProtection {
-        let groups: Vec<_> = groups.iter().filter(|group| self.is_in(group)).collect();
-        let grouped = sections.iter().filter(|other| groups.iter().any(|group| other.is_in(group)));
-        let mut flows = grouped
-            .filter_map(|other| Some((other.parity_format()?, other.leg().ok()?.destination)))
-            .filter(|(_, flow)| flow.port() != 0 && !flow.ip().is_unspecified());
-        let parity = flows.next().map(|(format, columns)| {
-            let rows = flows.next().map(|it| it.1).filter(|rows| rows.ip() == columns.ip());
-            Parity { format, columns, rows, matrix: None }
-        });
-        LegProtection::new(parity, self.own[0].word(2).to_uppercase().contains("SAVP"))
-    }
-
-    fn payload(&self) -> Result<Description, Error> {
-        let (media, jpeg_xs) = (&self.own[0], self.jpeg_xs());
-        let (named_in, number) = jpeg_xs.map_or((media, media.word(3)), |(line, _)| (line, line.word(0)));
-        let payload_type = number.parse().ok().filter(|&number: &u8| number < 128);
-        let payload_type = payload_type
-            .ok_or_else(|| named_in.fault(format!("`{number}` is not a payload type from 0 to 127")))?;
-        let of_payload = |key| self.all(key).find(|line| line.word(0) == number);
-        let encoding = match jpeg_xs {
-            Some((line, encoding)) if !line.word(1).eq_ignore_ascii_case(encoding) => {
-                return Err(line.fault(format!("`{}` is invalid: it must be {encoding}", line.word(1))));
-            }
-            Some((_, encoding)) => encoding,
-            None => of_payload("a=rtpmap").map_or("", |line| line.word(1)),
-        };
-        let parse = |line: &Line| {
-            Parameters::parse(&line.value[number.len()..], jpeg_xs.is_some())
-                .map_err(|error| line.fault(error.to_string()))
-        };
-        let bandwidth = self.all("b").find_map(|line| {
-            Some((
-                line,
-                line.value.split_once(':').filter(|(kind, _)| kind.eq_ignore_ascii_case("AS"))?.1.trim(),
-            ))
-        });
-        let kilobits = |(line, text): (&Line, &str)| {
-            text.parse()
-                .map_err(|_| line.fault(format!("b=AS:{text} is invalid: it must be a whole number of kb/s")))
-        };
-        let attributes = self.own.iter().filter(|line| {
-            line.key.strip_prefix("a=").is_some_and(|name| PAYLOAD_ATTRIBUTES.contains(&name))
-        });
-        Ok(Description {
-            media: media.word(0).to_lowercase(),
-            payload_type,
-            encoding: encoding.into(),
-            parameters: of_payload("a=fmtp").map(parse).transpose()?.unwrap_or_default(),
-            kilobits_per_second: bandwidth.map(kilobits).transpose()?,
-            reference_clocks: self.all("a=ts-refclk").map(|line| line.value.clone()).collect(),
-            media_clock: self.first("a=mediaclk").map(|line| line.value.clone()),
-            privacy: self.first("a=privacy").map(|line| line.value.clone()),
-            attributes: attributes.map(|line| format!("{}:{}", &line.key[2..], line.value)).collect(),
-            direction: self.own.iter().chain(self.session).find_map(|line| {
-                Some(line.key.strip_prefix("a=").filter(|name| DIRECTIONS.contains(name))?.into())
-            }),
-            ..Description::default()
-        })
-    }
-}
-
 impl Description {
     /// Reads a file, and [parses](Self::parse) it.
     pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::load_for(path, Wanted::default())
+    }
+
+    /// Reads a file, and takes the stream that is wanted.
+    pub fn load_for(path: &Path, wanted: Wanted) -> Result<Self, Error> {
         let mut bytes = Vec::new();
         File::open(path)?.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
-        Self::parse(&bytes)
+        Self::parse_for(&bytes, wanted)
     }
 
     /// Whether a file starts as a description does, whatever it is called.
@@ -241,6 +69,11 @@ impl Description {
     /// Reads a description in any encoding that [`decode`] accepts. If it has several streams, the first JPEG
     /// XS stream is taken, or else the first stream.
     pub fn parse(bytes: &[u8]) -> Result<Self, Error> {
+        Self::parse_for(bytes, Wanted::default())
+    }
+
+    /// Works as [`parse`](Self::parse), but takes the stream that is wanted.
+    pub fn parse_for(bytes: &[u8], wanted: Wanted) -> Result<Self, Error> {
         if bytes.len() > MAX_FILE_SIZE {
             return Err(Error::TooLarge);
         }
@@ -254,24 +87,21 @@ impl Description {
                 extra.own[0].fault(format!("a description may have at most {MAX_SECTIONS} media sections"))
             );
         }
-        let first = sections.iter().position(|section| section.jpeg_xs().is_some());
-        let first =
-            first.or_else(|| sections.iter().position(|it| it.parity_format().is_none())).unwrap_or(0);
-        let mut description = sections[first].payload()?;
-        let mut chosen = vec![first];
-
-        // `a=group:DUP` names the two legs of a pair (RFC 7104, section 3.1).
         let groups = |kind: &'static str| {
             lines
                 .iter()
                 .filter(move |line| line.key == "a=group" && line.word(0).eq_ignore_ascii_case(kind))
                 .take(MAX_SECTIONS)
         };
-        if let Some(group) = groups("DUP").find(|group| sections[first].is_in(group)) {
-            let second = (0..sections.len()).find(|&index| index != first && sections[index].is_in(group));
-            let second = second.ok_or_else(|| {
-                group.fault("group:DUP names a second section that is not there; check a=mid")
-            })?;
+        let choice = Choice::new(&sections, &Vec::from_iter(groups("DUP")), wanted)?;
+        let mut description = sections[choice.payload].payload()?;
+        let chosen: Vec<_>;
+        (chosen, description.legs) = choice.legs.into_iter().unzip();
+        description.unused_leg = choice.unused_leg;
+        description.warnings.extend(choice.warnings);
+        if let (&[first, second], None) = (&chosen[..], choice.unused_leg)
+            && first != second
+        {
             let other = sections[second].payload()?;
             if (&other.encoding, &other.parameters) != (&description.encoding, &description.parameters) {
                 description
@@ -279,9 +109,9 @@ impl Description {
                     .push("the two legs differ in a=rtpmap or a=fmtp; the first is used".into());
             }
             description.privacy = description.privacy.or(other.privacy);
-            chosen.push(second);
+            description.hkep_line = description.hkep_line.or(other.hkep_line);
         }
-        description.legs = chosen.iter().map(|&index| sections[index].leg()).collect::<Result<_, _>>()?;
+        description.set_rtcp_ports(chosen.iter().map(|&index| sections[index].rtcp_port()));
         let parity_groups: Vec<_> = groups("FEC-FR").chain(groups("FEC")).take(MAX_PARITY_GROUPS).collect();
         description.set_protection(
             chosen.iter().map(|&index| sections[index].protection(&parity_groups, &sections)),
@@ -313,7 +143,7 @@ impl Description {
         );
         let found = [
             (
-                self.legs.iter().any(|leg| leg.destination.ip().is_unspecified()),
+                self.used_legs().any(|(_, leg)| leg.destination.ip().is_unspecified()),
                 "it gives no address in a c= line",
             ),
             (
@@ -341,6 +171,7 @@ impl Description {
                 "TP=2110TPN came only with ST 2110-22:2022",
             ),
         ];
+        self.deviations.extend(self.warnings.iter().cloned());
         self.deviations.extend(found.into_iter().filter(|found| found.0).map(|found| found.1.into()));
     }
 }

@@ -58,7 +58,9 @@ impl Description {
         let optional = [
             self.media_clock.as_ref().map(|clock| format!("a=mediaclk:{clock}")),
             self.privacy.as_ref().map(|privacy| format!("a=privacy:{privacy}")),
-            self.direction.as_ref().map(|direction| format!("a={direction}")),
+            self.rtcp_port(leg).map(|port| format!("a=rtcp:{port}")),
+            if self.unused_leg == Some(leg) { Some("inactive") } else { self.direction.as_deref() }
+                .map(|direction| format!("a={direction}")),
             protection.parity.map(|_| format!("a=fec-source-flow: id={leg}")),
             (mid.is_some() || self.legs.len() == 2 || protection.parity.is_some())
                 .then(|| format!("a=mid:{}", self.mid(leg))),

@@ -6,6 +6,7 @@ mod host;
 mod monitor;
 mod origin;
 mod routes;
+mod rtp_identity;
 mod sdp_publisher;
 mod srtp_sessions;
 mod stream_table;

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use config::{Config, Input, Output, Port, Protection, Stream};
+use config::{Config, Input, Output, Port, Protection, RtcpPorts, Stream};
 use engine::SideFlow;
 use network::{Membership, Neighbour, Vlan};
 use tracing::warn;
@@ -79,17 +79,39 @@ pub(crate) fn destination(
 
 /// The port and the headers of the RTCP that an input sends to its group. For a unicast input, the caller fills in the
 /// sender's addresses.
-pub(crate) fn report_route(config: &Config, input: &Input, facts: &[PortFacts]) -> (usize, Route) {
+pub(crate) fn report_route(
+    config: &Config,
+    input: &Input,
+    rtcp: Option<RtcpPorts>,
+    facts: &[PortFacts],
+) -> (usize, Route) {
     let (port, route) = output_route(config, &Output::to(&input.port, input.address, input.vlan), facts);
-    (
-        port,
-        Route { source: control_flow(route.source), destination: control_flow(route.destination), ..route },
-    )
+    // RIST has the usual port, whether or not the input has RTCP of its own.
+    let udp_port = rtcp.map_or(input.address.0.port().wrapping_add(1), |ports| ports.destination);
+    (port, with_ports(route, udp_port, udp_port))
+}
+
+/// The way of an output's sender reports.
+pub(crate) fn sender_report_route(
+    config: &Config,
+    output: &Output,
+    ports: RtcpPorts,
+    facts: &[PortFacts],
+) -> (usize, Route) {
+    let (port, route) = output_route(config, output, facts);
+    (port, with_ports(route, ports.source, ports.destination))
+}
+
+fn with_ports(mut route: Route, source: u16, destination: u16) -> Route {
+    route.source.set_port(source);
+    route.destination.set_port(destination);
+    route
 }
 
 /// The way back to the sender of an input, if that uses RIST.
 pub(crate) fn return_path(config: &Config, input: &Input, facts: &[PortFacts]) -> Option<ReturnPath> {
-    let (port, route) = Some(report_route(config, input, facts)).filter(|_| input.protection.flow.rist)?;
+    let (port, route) =
+        Some(report_route(config, input, None, facts)).filter(|_| input.protection.flow.rist)?;
     // The sender expects its requests from the address that it sends to.
     let source = if route.destination.ip().is_multicast() { route.source } else { route.destination };
     Some(ReturnPath::new(port, Route { source, ..route }, facts[port].checksums, facts[port].sums_udp))
@@ -148,18 +170,22 @@ pub(crate) fn control_flow(media: SocketAddrV4) -> SocketAddrV4 {
 /// The flows on which RTCP can come, each with its port.
 pub(crate) fn control_flows(config: &Config, ports: &[PortFacts]) -> Vec<(usize, SocketAddrV4)> {
     let mut flows = Vec::new();
-    for stream in config.streams.iter().filter(|stream| stream.rtcp) {
-        let inputs = stream.all_inputs().filter(|input| input.enabled);
-        flows.extend(inputs.map(|input| (port_named(config, &input.port), input.address.0)));
-        let outputs = stream.outputs.iter().filter(|output| output.enabled);
-        for (port, route) in outputs.map(|output| output_route(config, output, ports)) {
+    for stream in &config.streams {
+        for input in stream.all_inputs().filter(|input| input.enabled) {
+            let route =
+                stream.rtcp_of_input(input).map(|rtcp| report_route(config, input, Some(rtcp), ports));
+            flows.extend(route.map(|(port, route)| (port, route.destination)));
+        }
+        for (number, output) in stream.outputs.iter().enumerate().filter(|(_, output)| output.enabled) {
+            let Some(rtcp) = stream.rtcp_of_output(number) else { continue };
+            let (port, route) = sender_report_route(config, output, rtcp, ports);
             flows.push((port, route.source));
             flows.extend(route.destination.ip().is_multicast().then_some((port, route.destination)));
         }
     }
     flows.sort();
     flows.dedup();
-    flows.into_iter().map(|(port, media)| (port, control_flow(media))).collect()
+    flows
 }
 
 /// The flows on which PTP can come to a port. A master may answer a Delay_Req by unicast.
@@ -185,7 +211,10 @@ pub(crate) fn memberships(config: &Config, port: usize) -> Vec<Membership> {
             all.extend(flows.map(|flow| member(flow, input.vlan, input.source)));
         }
         // Receivers send their reports and requests to the group.
-        let outputs = stream.protected_outputs().filter(|it| stream.rtcp || it.1.flow.rist).map(|it| it.0);
+        let outputs = stream.protected_outputs().enumerate();
+        let outputs = outputs
+            .filter(|(number, it)| stream.rtcp_of_output(*number).is_some() || it.1.flow.rist)
+            .map(|(_, it)| it.0);
         let outputs = outputs.filter(|output| output.enabled && output.port == *name);
         all.extend(outputs.map(|output| member(output.address, output.vlan, None)));
     }

@@ -15,6 +15,8 @@ pub(crate) struct Sessions {
     pub(crate) sender: Option<Arc<Session>>,
     /// For the RTCP of its encrypted inputs, if they send any.
     pub(crate) receiver: Option<Arc<Session>>,
+    /// The mode that the sender's session was made for. Another mode needs another SSRC.
+    mode: Option<engine::Mode>,
 }
 
 pub(crate) struct SrtpSessions {
@@ -47,10 +49,17 @@ impl SrtpSessions {
                 session.transpose().map_err(|error| (stream.name.clone(), error))
             };
             let outputs = stream.protected_outputs().flat_map(|(_, protection)| &protection.flow.keys);
-            let inputs = stream.all_inputs().map(|input| &input.protection.flow);
-            let inputs = inputs.filter(|flow| flow.rist || stream.rtcp).flat_map(|flow| &flow.keys);
+            let inputs = stream
+                .all_inputs()
+                .filter(|it| it.protection.flow.rist || stream.rtcp_of_input(it).is_some());
+            let inputs = inputs.flat_map(|input| &input.protection.flow.keys);
             Ok(Sessions {
-                sender: session(Role::Sender, outputs.collect(), running.sender)?,
+                sender: session(
+                    Role::Sender,
+                    outputs.collect(),
+                    running.sender.filter(|_| running.mode == Some(stream.mode)),
+                )?,
+                mode: Some(stream.mode),
                 receiver: session(Role::Receiver, inputs.collect(), running.receiver)?,
             })
         };

@@ -16,6 +16,7 @@ use crate::admission::Assignment;
 use crate::host::HostStack;
 use crate::origin::{Origin, carry_over};
 use crate::routes::{cname, control_flows, destination, ptp_flows, return_path, side_inputs};
+use crate::rtp_identity::RtpIdentity;
 use crate::srtp_sessions::Sessions;
 
 struct Entry {
@@ -24,6 +25,7 @@ struct Entry {
     serial: u64,
     /// The share of buffers that the worker has been told.
     share: usize,
+    identity: RtpIdentity,
 }
 
 /// A stream that a change adds or alters, ready to be sent to its worker.
@@ -93,6 +95,21 @@ impl StreamTable {
         self.entries.iter().map(|entry| entry.slot)
     }
 
+    /// By stream: the payload type that an SDP has given out.
+    pub(crate) fn kept_payload_types(&self) -> impl Iterator<Item = Option<u8>> {
+        self.entries.iter().map(|entry| entry.identity.payload_type)
+    }
+
+    /// Keeps the stream with this index to a payload type that an SDP has given out, unless it has one already.
+    pub(crate) fn keep_payload_type(&mut self, index: usize, payload_type: u8, channels: &WorkerChannels) {
+        let Entry { slot, identity, .. } = &mut self.entries[index];
+        if identity.can_keep_payload_type(&self.config.streams[index])
+            && channels.set_payload_type(*slot, payload_type)
+        {
+            identity.payload_type = Some(payload_type);
+        }
+    }
+
     /// Gives the workers the streams of `config`. `host` must have been changed to them already.
     pub(crate) fn apply(
         &mut self,
@@ -155,9 +172,12 @@ impl StreamTable {
             let kept_slot =
                 former_slot.filter(|_| before.is_some_and(|before| has_same_inputs(before, stream)));
             let slot = StreamSlot::new(worker, kept_slot.unwrap_or_else(|| self.take_slot(former_slot)));
-            let running = old.filter(|_| before.is_some_and(|before| can_run_on(before, stream)));
+            let identity = RtpIdentity::of(stream, before.zip(old.as_ref().map(|old| old.identity)));
+            let running = old.filter(|old| {
+                old.identity == identity && before.is_some_and(|before| can_run_on(before, stream))
+            });
 
-            let settings = &assignment.settings[index];
+            let settings = &identity.applied_to(&assignment.settings[index]);
             let state =
                 running.is_none().then(|| new_state(config, stream, kept_slot.is_some(), settings, ports));
             let change = stream_change(config, index, before, state, &sessions[index], host);
@@ -165,7 +185,7 @@ impl StreamTable {
 
             let share = running.map_or(settings.share, |running| running.share);
             self.next_serial += 1;
-            Entry { slot, serial: self.next_serial, share }
+            Entry { slot, serial: self.next_serial, share, identity }
         });
         self.by_serial = entries.iter().map(|entry| entry.serial).zip(0..).collect();
         self.by_slot.fill(None);

@@ -85,6 +85,11 @@ impl WorkerChannels {
         self.command(worker, Command::SelectSource { slot, source })
     }
 
+    /// Gives a stream's output this payload type from now on.
+    pub fn set_payload_type(&self, StreamSlot { worker, slot }: StreamSlot, payload_type: u8) -> bool {
+        self.command(worker, Command::SetPayloadType { slot, payload_type })
+    }
+
     /// Sets how many buffers a worker's streams may borrow together.
     pub fn set_shared_buffers(&self, worker: usize, buffers: usize) {
         self.command(worker, Command::SetSharedBuffers(buffers));

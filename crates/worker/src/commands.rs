@@ -63,6 +63,10 @@ pub(crate) enum Command {
         slot: usize,
         source: Option<Source>,
     },
+    SetPayloadType {
+        slot: usize,
+        payload_type: u8,
+    },
     SetSharedBuffers(usize),
     SetFlows(Arc<FlowTable>),
     /// Starts polling a port that no stream received on before.

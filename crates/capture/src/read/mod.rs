@@ -4,12 +4,14 @@
 //! file cut short, and so that no option or block we have no use for can fail a capture or fill memory.
 
 mod link;
+mod mirror;
 mod pcap;
 mod pcapng;
 mod source;
 
 use std::io::Read;
 
+pub(crate) use mirror::Wrapping;
 pub(crate) use source::Source;
 
 /// The most that libpcap captures of one packet.
@@ -55,6 +57,8 @@ pub struct Record<'a> {
     pub frame: Result<&'a [u8], u16>,
     /// The capture kept less of the packet than was on the wire.
     pub(crate) snapped: bool,
+    /// The frame is inside this, which cannot be read.
+    pub(crate) wrapping: Option<Wrapping>,
 }
 
 /// What a file format says of the packet that it has just read.
@@ -120,8 +124,9 @@ impl<R: Read> Reader<R> {
         self.count += 1;
         let snapped = self.bytes.len() < packet.wire_length;
         let known = link::to_ethernet(packet.link_type, &mut self.bytes);
+        let wrapping = if known { mirror::unwrap(&mut self.bytes) } else { None };
         let frame = if known { Ok(&self.bytes[..]) } else { Err(packet.link_type) };
-        Ok(Some(Record { number: self.count, time: packet.time, frame, snapped }))
+        Ok(Some(Record { number: self.count, time: packet.time, frame, snapped, wrapping }))
     }
 
     /// Returns whether the capture has ended inside a record.

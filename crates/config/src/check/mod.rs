@@ -24,6 +24,12 @@ pub(crate) fn check(config: &Config) -> Result<(), Fault> {
 }
 
 fn clock(config: &Config) -> Result<(), Fault> {
+    if config.clock.grandmaster.is_some() && config.clock.source == Some(ClockSource::Ptp) {
+        refuse!("clock.grandmaster", "PTP finds its grandmaster itself; remove this key");
+    }
+    if config.clock.grandmaster.is_some() && config.clock.grandmaster().is_none() {
+        refuse!("clock.grandmaster", "this is no clock identity; write it like \"EC-46-70-FF-FE-0C-ED-71\"");
+    }
     match (config.clock.source, &config.clock.port) {
         (Some(ClockSource::Ptp), None) => {
             refuse!("clock.source", "PTP needs a port to listen on; add `port` to [clock]")

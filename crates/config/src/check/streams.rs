@@ -57,7 +57,7 @@ fn settings(stream: &Stream) -> Result<(), Fault> {
 
 fn rtcp(config: &Config, stream: &Stream) -> Result<(), Fault> {
     for (number, output) in stream.outputs.iter().enumerate().filter(|(_, output)| output.circuit_breaker) {
-        if !stream.rtcp {
+        if stream.rtcp_of_output(number).is_none() {
             refuse!(
                 "output.{number}.circuit_breaker",
                 "a circuit breaker acts on RTCP reports; add rtcp = true to the stream"
@@ -70,15 +70,25 @@ fn rtcp(config: &Config, stream: &Stream) -> Result<(), Fault> {
             );
         }
     }
-    let inputs = stream.all_inputs().map(|input| (&input.port, input.address.0.port()));
-    let outputs = stream
-        .outputs
-        .iter()
-        .map(|output| (&output.port, output.address.0.port().max(output.source_port.unwrap_or(0))));
-    for (name, udp_port) in inputs.chain(outputs).filter(|_| stream.rtcp) {
-        // RTCP uses the UDP port after RTP's (RFC 3550, section 11).
-        if udp_port == u16::MAX {
-            refuse!("rtcp", "RTCP needs the UDP port after {udp_port}; use a lower one");
+    let inputs =
+        stream.all_inputs().map(|it| (&it.port, it.address, &it.protection, stream.rtcp_of_input(it)));
+    let outputs = stream.protected_outputs().enumerate();
+    let outputs = outputs
+        .map(|(number, (it, protection))| (&it.port, it.address, protection, stream.rtcp_of_output(number)));
+    for (name, media, protection, ports) in inputs.chain(outputs) {
+        let Some(ports) = ports else { continue };
+        if ports.destination == 0 || ports.source == 0 {
+            refuse!("rtcp", "RTCP needs the UDP port after 65535; use a lower one");
+        }
+        if ports.destination == media.0.port() {
+            refuse!("rtcp", "RTCP cannot share the UDP port of {}; give it another `rtcp_port`", media.0);
+        }
+        if protection.flow.rist && ports.destination - 1 != media.0.port() {
+            refuse!(
+                "rtcp",
+                "RIST has its RTCP on the UDP port after that of {}; remove `rtcp_port`",
+                media.0
+            );
         }
         if config.port_index(name).is_some_and(|port| !config.ports[port].may_have_address()) {
             refuse!("rtcp", "RTCP on port `{name}` needs an `address` there; add one");

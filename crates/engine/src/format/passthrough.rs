@@ -33,7 +33,7 @@ pub(crate) struct Passthrough {
     delay: Nanos,
     max_packet_len: usize,
     ssrc: Option<u32>,
-    payload_type: Option<u8>,
+    pub(crate) payload_type: Option<u8>,
     pub(crate) state: Option<RtpState>,
     /// Whether the output keeps its SSRC, payload type and numbering across restarts and switches.
     is_steady: bool,

@@ -187,6 +187,10 @@ impl<B: Buffer> Packetizer<B> {
         runs_on
     }
 
+    pub(crate) fn set_payload_type(&mut self, payload_type: u8) {
+        (self.payload_type, self.cutter.rtp.payload_type) = (Some(payload_type), payload_type);
+    }
+
     /// The bytes and packets of the latest whole picture.
     pub(crate) fn picture_size(&self) -> (u32, u32) {
         (self.forecast.bytes, self.forecast.usual_packets())

@@ -126,6 +126,14 @@ impl<B: Buffer> Stream<B> {
         self.note_stages();
     }
 
+    pub(crate) fn set_payload_type(&mut self, payload_type: u8) {
+        self.stages.packetizer.set_payload_type(payload_type);
+        self.stages
+            .passthrough
+            .iter_mut()
+            .for_each(|passthrough| passthrough.payload_type = Some(payload_type));
+    }
+
     /// Call this when the stream has gained or lost a stage.
     fn note_stages(&mut self) {
         self.receives_aside = self.stages.recover.is_some() || self.stages.failover.is_some();

@@ -52,12 +52,16 @@ pub struct OutputDescription {
     pub description: sdp::Description,
     /// What it was made from.
     pub basis: Basis,
+    /// Whether its payload type has been given out, and so no longer follows the input's.
+    pub keeps_payload_type: bool,
+    /// Whether the video's boxes say that the bottom field comes first, which an SDP cannot say.
+    pub is_bottom_field_first: bool,
 }
 
 impl OutputDescription {
     /// Pairs a description with what it was made from.
     pub fn new(description: sdp::Description, basis: Basis) -> Self {
-        Self { description, basis }
+        Self { description, basis, keeps_payload_type: false, is_bottom_field_first: false }
     }
 }
 

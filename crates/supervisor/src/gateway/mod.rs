@@ -63,6 +63,8 @@ pub struct Gateway {
     port_counters: Vec<Vec<PortCounters>>,
     report: Report,
     warnings: Warnings,
+    /// The warnings about the present configuration, which have been logged.
+    config_warnings: Vec<String>,
     tai_clock: TaiClock,
     last_review: Instant,
     last_histograms: Instant,
@@ -143,6 +145,7 @@ impl Gateway {
             pools,
             report,
             warnings: Warnings::default(),
+            config_warnings: Vec::new(),
             tai_clock,
             last_review: Instant::now(),
             last_histograms: Instant::now(),
@@ -167,8 +170,8 @@ impl Gateway {
     ) {
         let Self { table, host, ports, channels, report, srtp, .. } = self;
         srtp.running = sessions;
-        let known = output_warnings(&table.config);
-        output_warnings(&config).iter().filter(|it| !known.contains(it)).for_each(|it| warn!("{it}"));
+        let known = std::mem::replace(&mut self.config_warnings, output_warnings(&config));
+        self.config_warnings.iter().filter(|it| !known.contains(it)).for_each(|it| warn!("{it}"));
         host.change(&config, origins, &srtp.running, channels, report, self.tai_clock.clock.now());
         self.sdp.change(&config, origins, host.facts());
         self.monitor.change(origins);
@@ -289,7 +292,7 @@ impl Gateway {
             return Err(WorkerError::PortReset(self.report.ports[port].name.clone()));
         }
         self.leave_network(exits);
-        self.sdp.review(&mut self.report);
+        self.sdp.review(&mut self.report, self.table.kept_payload_types());
         self.warnings.flush(&self.report);
         warn_of_silence(&self.report);
 

@@ -34,6 +34,11 @@ impl Gateway {
                 Err(error) => drop(reply.send(Err(error))),
             },
             Request::Select(stream, source, reply) => drop(reply.send(self.select_source(stream, source))),
+            Request::KeepPayloadType(name, payload_type) => {
+                if let Some(index) = self.report.streams.iter().position(|stream| stream.name == name) {
+                    self.table.keep_payload_type(index, payload_type, &self.channels);
+                }
+            }
             _ => {}
         }
     }

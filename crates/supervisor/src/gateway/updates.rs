@@ -15,7 +15,10 @@ impl Gateway {
             port.read_nic_clock(&mut self.tai_clock.clock, &self.channels, report);
         }
         self.reset_port = self.ports.iter().position(OpenPort::was_reset);
-        self.sdp.review(&mut self.report);
+        self.sdp.review(&mut self.report, self.table.kept_payload_types());
+        for (index, payload_type) in self.sdp.payload_types_in_files() {
+            self.table.keep_payload_type(index, payload_type, &self.channels);
+        }
         self.warnings.review(&self.report);
         let (now, running) = (self.tai_clock.clock.now(), self.started.elapsed().as_nanos() as u64);
         let silences = self.channels.heartbeats().map(|heartbeat| now.saturating_sub(heartbeat).min(running));

@@ -14,7 +14,7 @@ use worker::{ControlFrame, ControlPacket, PortFacts};
 use super::neighbours::Hosts;
 use super::srtcp::Srtcp;
 use crate::origin::{Origin, carry_over};
-use crate::routes::{NextHop, cname, control_flow, hop_towards, output_route, report_route};
+use crate::routes::{NextHop, cname, hop_towards, report_route, sender_report_route};
 use crate::srtp_sessions;
 
 pub(super) struct RtcpSessions {
@@ -25,8 +25,9 @@ pub(super) struct RtcpSessions {
 
 #[derive(Default)]
 struct Sessions {
-    inputs: Vec<Input>,
-    outputs: Vec<Output>,
+    /// By flow. One without RTCP has no session.
+    inputs: Vec<Option<Input>>,
+    outputs: Vec<Option<Output>>,
     /// The bytes a packet that RTCP counts as payload (RFC 3550, section 6.4.1), and the stream's counters do not.
     payload_header: u64,
 }
@@ -77,38 +78,38 @@ impl RtcpSessions {
     ) {
         let sessions = |stream: &config::Stream, srtp: &srtp_sessions::Sessions| {
             let input = |input: &config::Input| {
-                let (port, route) = report_route(config, input, facts);
+                let (port, route) = report_route(config, input, Some(stream.rtcp_of_input(input)?), facts);
                 let mut receiver = Receiver::new(cname(*route.source.ip()), now);
                 srtp.receiver.iter().for_each(|session| receiver.set_ssrc(session.ssrc()));
                 let srtcp = Srtcp::new(&input.protection, &srtp.receiver);
-                Input { port, flow: route.destination, route, peer: None, receiver, srtcp }
+                Some(Input { port, flow: route.destination, route, peer: None, receiver, srtcp })
             };
-            let output = |(output, protection): (&config::Output, &config::Protection)| {
-                let (port, route) = output_route(config, output, facts);
-                let route = Route {
-                    source: control_flow(route.source),
-                    destination: control_flow(route.destination),
-                    ..route
-                };
+            let output = |(number, (output, protection)): (usize, (&config::Output, &config::Protection))| {
+                let (port, route) =
+                    sender_report_route(config, output, stream.rtcp_of_output(number)?, facts);
                 let sender = Sender::new(cname(*route.source.ip()), output.circuit_breaker, now);
-                Output { port, route, sender, srtcp: Srtcp::new(protection, &srtp.sender) }
+                Some(Output { port, route, sender, srtcp: Srtcp::new(protection, &srtp.sender) })
             };
             Sessions {
                 inputs: stream.all_inputs().map(input).collect(),
-                outputs: stream.protected_outputs().map(output).collect(),
+                outputs: stream.protected_outputs().enumerate().map(output).collect(),
                 payload_header: if stream.mode == Mode::Passthrough { 0 } else { PAYLOAD_HEADER as u64 },
             }
         };
         carry_over(&mut self.streams, origins, |index, old| {
-            let stream = Some(&config.streams[index]).filter(|stream| stream.rtcp);
             let (mut new, mut old) =
-                (stream.map(|it| sessions(it, &srtp[index])).unwrap_or_default(), old.unwrap_or_default());
-            new.inputs
-                .iter_mut()
-                .zip(&mut old.inputs)
-                .for_each(|(new, old)| new.srtcp.inherit_from(&mut old.srtcp));
-            for new in &mut new.outputs {
-                let old = old.outputs.iter_mut().find(|old| (old.port, old.route) == (new.port, new.route));
+                (sessions(&config.streams[index], &srtp[index]), old.unwrap_or_default());
+            for pair in new.inputs.iter_mut().zip(&mut old.inputs) {
+                if let (Some(new), Some(old)) = pair {
+                    new.srtcp.inherit_from(&mut old.srtcp);
+                }
+            }
+            for new in new.outputs.iter_mut().flatten() {
+                let old = old
+                    .outputs
+                    .iter_mut()
+                    .flatten()
+                    .find(|old| (old.port, old.route) == (new.port, new.route));
                 old.into_iter().for_each(|old| new.srtcp.inherit_from(&mut old.srtcp));
             }
             new
@@ -119,6 +120,7 @@ impl RtcpSessions {
         self.streams[index]
             .outputs
             .get(output)
+            .and_then(Option::as_ref)
             .map_or((None, None), |output| (output.sender.far_end(), output.sender.trip()))
     }
 
@@ -130,14 +132,17 @@ impl RtcpSessions {
     ) -> impl Iterator<Item = (usize, Neighbour)> {
         let legs = self.streams.iter().zip(&report.streams);
         legs.flat_map(|(sessions, stream)| sessions.inputs.iter().zip(stream.status.all_legs())).filter_map(
-            |(input, (leg, _))| match hop_towards(
-                &self.ports[input.port],
-                &facts[input.port],
-                *input.destination(leg.source)?.ip(),
-                input.route.vlan,
-            ) {
-                NextHop::Neighbour(neighbour) => Some((input.port, neighbour)),
-                NextHop::Known(_) => None,
+            |(input, (leg, _))| {
+                let input = input.as_ref()?;
+                match hop_towards(
+                    &self.ports[input.port],
+                    &facts[input.port],
+                    *input.destination(leg.source)?.ip(),
+                    input.route.vlan,
+                ) {
+                    NextHop::Neighbour(neighbour) => Some((input.port, neighbour)),
+                    NextHop::Known(_) => None,
+                }
             },
         )
     }
@@ -147,6 +152,7 @@ impl RtcpSessions {
         let datagram = &control.packet.frame()[udp.payload];
         for (sessions, stream) in self.streams.iter_mut().zip(&report.streams) {
             for (input, (leg, ssrc)) in sessions.inputs.iter_mut().zip(stream.status.all_legs()) {
+                let Some(input) = input else { continue };
                 let is_for_input = (input.port, input.flow, leg.source)
                     == (control.port, udp.destination, Some(*udp.source.ip()));
                 if is_for_input
@@ -158,7 +164,7 @@ impl RtcpSessions {
             }
             // Many senders use SSRC 0, so the addresses must tell outputs apart.
             for Output { route, sender, srtcp, .. } in
-                sessions.outputs.iter_mut().filter(|output| output.port == control.port)
+                sessions.outputs.iter_mut().flatten().filter(|output| output.port == control.port)
             {
                 let is_multicast = route.destination.ip().is_multicast();
                 let to_us = udp.destination == route.source
@@ -189,6 +195,7 @@ impl RtcpSessions {
         for (index, (sessions, stream)) in self.streams.iter_mut().zip(&report.streams).enumerate() {
             let (status, leaving) = (&stream.status, leaves(index));
             for (input, (leg, ssrc)) in sessions.inputs.iter_mut().zip(status.all_legs()) {
+                let Some(input) = input else { continue };
                 let Some((ssrc, destination)) = ssrc.zip(input.destination(leg.source)) else {
                     continue;
                 };
@@ -217,7 +224,8 @@ impl RtcpSessions {
             let packets = status.counters.packets_out;
             let payload_bytes = status.counters.bytes_out + packets * sessions.payload_header;
             let sent = Sent { ssrc: rtp.ssrc, packets, payload_bytes, timestamp: (rtp.timestamp, rtp.time) };
-            for (number, Output { port, route, sender, srtcp }) in sessions.outputs.iter_mut().enumerate() {
+            for (number, output) in sessions.outputs.iter_mut().enumerate() {
+                let Some(Output { port, route, sender, srtcp }) = output else { continue };
                 send(
                     *port,
                     *route,

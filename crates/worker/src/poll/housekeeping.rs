@@ -82,6 +82,9 @@ impl Worker {
             }
             Command::SetShare { slot, buffers } => engine.set_share(ids[slot]?, buffers),
             Command::SelectSource { slot, source } => engine.select_source(ids[slot]?, source),
+            Command::SetPayloadType { slot, payload_type } => {
+                engine.set_payload_type(ids[slot]?, payload_type)
+            }
             Command::SetSharedBuffers(buffers) => engine.set_reserve(buffers),
             Command::SetFlows(flows) => {
                 return Some(Finished::Flows(std::mem::replace(&mut self.flows, flows)));
