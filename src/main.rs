@@ -4,6 +4,7 @@ mod console;
 mod live;
 mod offline;
 mod operate;
+mod thumbnail;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -37,6 +38,8 @@ enum Command {
     Offline(offline::Command),
     #[command(flatten)]
     Operate(operate::Command),
+    #[command(name = thumbnail::DECODER, hide = true)]
+    Decoder(thumbnail::DecoderArguments),
 }
 
 fn main() -> ExitCode {
@@ -54,6 +57,7 @@ fn main() -> ExitCode {
         Command::Live(command) => command.run(),
         Command::Offline(command) => command.run(),
         Command::Operate(command) => command.run(),
+        Command::Decoder(arguments) => arguments.run(),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -41,21 +41,24 @@ impl Service {
         let manager = ConfigManager::start(effective.clone(), gateway.handle())?;
         if let Some(listener) = self.listener {
             let address = listener.address();
-            let start_node = |service: &_| {
-                node.insert(Node::start(service, effective.config(), effective.file(), address)).routes()
+            let start_node = |service: &control::Service| {
+                let node = node.insert(Node::start(service, effective.config(), effective.file(), address));
+                node.routes().merge(crate::thumbnail::routes(service.clone()))
             };
             listener.spawn(manager.clone(), start_node)?;
         }
         feed_watchdog(manager.clone());
         // The manager logs what came of it.
-        std::thread::spawn(move || self.hangups.forever().for_each(|_| drop(manager.reload())));
+        let reloader = manager.clone();
+        std::thread::spawn(move || self.hangups.forever().for_each(|_| drop(reloader.reload())));
         tell_systemd(NotifyState::Ready);
-        Ok(Serving { node })
+        Ok(Serving { node, manager })
     }
 }
 
 pub(super) struct Serving {
     node: Option<Arc<Node>>,
+    manager: Arc<ConfigManager>,
 }
 
 impl Serving {
@@ -64,7 +67,9 @@ impl Serving {
         tell_systemd(NotifyState::Stopping);
         std::thread::scope(|scope| {
             scope.spawn(|| self.node.as_deref().map(Node::leave));
-            Ok(gateway.stop()?)
+            let report = gateway.stop()?;
+            self.manager.note_stop();
+            Ok(report)
         })
     }
 }

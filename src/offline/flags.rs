@@ -20,7 +20,7 @@ pub(crate) struct Key {
 
 impl Key {
     /// Opens a capture, to be read with this key.
-    pub(super) fn open(&self, capture: &Path) -> anyhow::Result<capture::Input> {
+    pub(crate) fn open(&self, capture: &Path) -> anyhow::Result<capture::Input> {
         let keys = self.srtp_key_file.as_deref().map(srtp::Keys::load).transpose()?;
         let mut input = crate::console::open(capture)?;
         keys.into_iter().for_each(|keys| input.set_keys(keys));

@@ -21,6 +21,9 @@ pub(crate) struct Arguments {
     /// Draw CINST and packet spacing over time
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+    /// Write a small JPEG of the first whole picture in a capture
+    #[arg(long, value_name = "FILE.jpg")]
+    thumbnail: Option<PathBuf>,
     /// Inspect only the flow to this destination; may be repeated
     #[arg(long, value_name = "ADDR:PORT", value_delimiter = ',', value_parser = flags::address)]
     flow: Vec<SocketAddrV4>,
@@ -37,14 +40,23 @@ enum Tagged<'a> {
 
 impl Arguments {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        if self.plot.is_none() && sdp::Description::is_in(&self.file) {
+        if self.plot.is_none() && self.thumbnail.is_none() && sdp::Description::is_in(&self.file) {
             let description = super::sdp::load(&self.file)?;
             return match self.json {
                 true => console::print(serde_json::to_string_pretty(&Tagged::Sdp(&description))? + "\n"),
                 false => console::print(description.summary()),
             };
         }
-        let inspection = capture::inspect::inspect_file(&self.key.open(&self.file)?, &self.flow)?;
+        let input = self.key.open(&self.file)?;
+        let inspection = capture::inspect::inspect_file(&input, &self.flow)?;
+        if let Some(path) = &self.thumbnail {
+            let selection = capture::Selection { flows: self.flow.clone(), ..Default::default() };
+            let (codestream, is_field) = capture::first_picture(&input, &selection)?;
+            let jpeg = crate::thumbnail::of_codestream(&codestream, is_field)?;
+            let mut file = Output::create(path, &self.key.inputs(&self.file))?;
+            file.write_all(&jpeg).map_err(|error| file.unwritable(error))?;
+            file.finish()?;
+        }
         if let Some(path) = &self.plot {
             let plot = inspection.plot().context(
                 "there is nothing to plot: it takes a capture with three pictures or more at one rate",

@@ -8,7 +8,7 @@ mod pack;
 mod sdp;
 mod unpack;
 
-pub(crate) use flags::packetization;
+pub(crate) use flags::{Key, packetization};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

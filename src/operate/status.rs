@@ -51,22 +51,49 @@ fn scaled(value: &Value, unit: f64) -> String {
     value.as_f64().map_or("-".into(), |value| format!("{:.1}", value / unit))
 }
 
-fn row(stream: &Value) -> [String; 10] {
+/// A duration in the unit that suits it.
+fn duration(nanos: Option<f64>) -> String {
+    let Some(nanos) = nanos else { return "-".into() };
+    let units = [(86_400e9, "d"), (3600e9, "h"), (60e9, "min"), (1e9, "s"), (1e6, "ms")];
+    let (size, unit) = units.into_iter().find(|unit| nanos.abs() >= unit.0).unwrap_or((1e3, "µs"));
+    format!("{:.1} {unit}", nanos / size)
+}
+
+fn row(stream: &Value) -> [String; 11] {
     let (format, alarms) = (&stream["format"], joined(list(&stream["alarms"]).map(printable)));
     let flows = |side| joined(list(&stream[side]).map(|flow| printable(&flow["address"])));
+    let mode = printable(&stream["mode"]);
     let scan = if format["interlaced"] == true { 'i' } else { 'p' };
     let video = format!("{}x{}{scan} {}", format["width"], format["height"], printable(&format["rate"]));
     [
         printable(&stream["name"]),
-        if alarms.is_empty() { "ok".into() } else { alarms },
+        match alarms.is_empty() {
+            true if ["inputs", "outputs"]
+                .iter()
+                .any(|side| list(&stream[side]).all(|it| it["enabled"] == false)) =>
+            {
+                "off".into()
+            }
+            true => "ok".into(),
+            false => alarms,
+        },
         flows("inputs"),
         flows("outputs"),
-        format!("{} > {}", printable(&format["input_mode"]), printable(&stream["mode"])),
-        if format.is_null() { "-".into() } else { video },
+        if stream["mode"] == "passthrough" {
+            mode
+        } else {
+            format!("{} > {mode}", printable(&format["input_mode"]))
+        },
+        match (format, &stream["inputs"][0]["carries"]) {
+            (Value::Null, Value::Null) => "-".into(),
+            (Value::Null, carried) => printable(carried),
+            _ => video,
+        },
         scaled(&stream["rates"]["bits_out"], 1e6),
         stream["packets_lost"].to_string(),
         stream["pictures_damaged"].to_string(),
-        scaled(&stream["latency_ns"]["p99"], 1e3),
+        duration(stream["skew_ns"].as_f64()),
+        duration(stream["latency_ns"]["p99"].as_f64()),
     ]
 }
 
@@ -85,10 +112,11 @@ fn memory(report: &Value) -> Option<[String; 2]> {
 
 fn summary(report: &Value) -> String {
     const FIRST_NUMBER: usize = 6;
-    let head = ["stream", "health", "input", "output", "mode", "format", "Mb/s", "lost", "damaged", "p99 µs"];
+    let head =
+        ["stream", "health", "input", "output", "mode", "format", "Mb/s", "lost", "damaged", "skew", "p99"];
     let rows: Vec<_> =
         [head.map(String::from)].into_iter().chain(list(&report["streams"]).map(row)).collect();
-    let widths: [_; 10] =
+    let widths: [_; 11] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     let mut lines = Vec::new();
     for row in &rows {
@@ -100,17 +128,22 @@ fn summary(report: &Value) -> String {
     }
     let core = |worker: &Value| format!("core {} is {}% busy", worker["core"], scaled(&worker["busy"], 0.01));
     lines.push(format!(
-        "up {} s; {}",
-        scaled(&report["seconds"], 1.0),
+        "up {}; {}",
+        duration(report["seconds"].as_f64().map(|seconds| seconds * 1e9)),
         joined(list(&report["workers"]).map(core))
     ));
     lines.extend(memory(report).into_iter().flatten());
-    let of_no_stream = list(&report["alarms"])
-        .filter(|raised| !model::AlarmKind::FOR_STREAMS.iter().any(|it| raised["alarm"] == it.name()));
-    lines.extend(
-        of_no_stream.map(|raised| {
-            format!("alarm: {} {}", printable(&raised["alarm"]), printable(&raised["subject"]))
-        }),
-    );
+    // A stream's row has the names of its alarms already.
+    let adds_to_rows = |raised: &&Value| {
+        raised["cause"].is_string()
+            || !model::AlarmKind::FOR_STREAMS.iter().any(|it| raised["alarm"] == it.name())
+    };
+    lines.extend(list(&report["alarms"]).filter(adds_to_rows).map(|raised| {
+        let cause = raised["cause"]
+            .as_str()
+            .map(|_| format!(": {}", printable(&raised["cause"])))
+            .unwrap_or_default();
+        format!("alarm: {} {}{cause}", printable(&raised["alarm"]), printable(&raised["subject"]))
+    }));
     lines.join("\n") + "\n"
 }

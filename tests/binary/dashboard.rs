@@ -141,51 +141,93 @@ fn the_demo_shows_its_streams_graphs_and_sdp() {
     browser.keep_picture("dashboard");
     browser.click("#rows tr:nth-child(2)");
     browser.wait_until("$('#sdp').innerText.includes('packetmode=0')");
+    browser.click("#hour");
+    browser.click("[data-view=wall]");
+    browser.wait_until("[...document.images].filter((image) => image.naturalWidth === 480).length === 2");
+    browser.keep_picture("wall");
+    browser.click("[data-view=events]");
+    browser.wait_until("$('#events').innerText.includes('its video is 1920x1080p')");
+    browser.click("[data-view=system]");
+    browser.wait_until("$('#system').innerText.includes('running')");
+    browser.keep_picture("system");
     browser.assert_no_errors(&demo.http());
     drop(demo);
-    browser.wait_until("$('#health').innerText.includes('does not answer')");
+    browser.wait_until(
+        "$('#health').innerText.includes('does not answer') && getComputedStyle($('main')).opacity < 1",
+    );
 }
 
 #[test]
 fn with_256_streams_one_is_added_found_changed_and_removed() {
     let (scratch, name) = (Scratch::new(), "<img src=x onerror=alert(1)>");
     scratch.write("token", "sesame");
-    let mut config = looping(&scratch, "control.token_file = 'token'\n");
+    let mut config = looping(&scratch, "control.token_file = 'token'\ncontrol.name = 'London A'\n");
     for number in 1..256 {
         let flow = format!("239.3.0.{number}:5004");
-        config += &stream(&format!("feed {number}"), &[("in", &flow)], &[("out", &flow)], "mode = 'slice'");
+        let inputs = [("in", &*flow), ("in", FLOW_IN)];
+        config += &stream(
+            &format!("feed {number}"),
+            &inputs[..if number == 1 { 2 } else { 1 }],
+            &[("out", &flow)],
+            "mode = 'slice'",
+        );
     }
     let (gateway, http) = Gateway::serving(&scratch, &config);
     let browser = Browser::open(&http);
     browser
-        .wait_until("$('#rows').rows.length === 256 && $('#health').innerText.includes('255 × no signal')");
+        .wait_until("$('#rows').rows.length === 256 && $('#health').innerText.includes('254 × no signal')");
+    browser.wait_until("$('#name').innerText === 'London A' && $('#rows .bad:not(.badge)')?.innerText.includes('239.3.0.1:5004 ✕')");
+    browser.wait_until("$('#rows').rows[0].cells[0].innerText !== 'cam'");
     browser.keep_picture("many");
 
     browser.click("#add");
     browser.fill("[name=name]", name);
     browser.fill("#input .address", FLOW_IN);
-    browser.fill("#output .address", "239.2.0.2:5004");
+    browser.fill("#output .address", FLOW_OUT);
+    browser.click("#output summary");
+    browser.fill("#output .dscp", "46");
     browser.fill("[name=others]", r#"{"ssrc": 5}"#);
     browser.click("[name=pacing] option:last-child");
     browser.click("#save");
     browser.wait_until("$('#login').open");
+    browser.fill("#token", "barley");
+    browser.click("#use-token");
+    browser.wait_until("$('#login').open && $('#wrong-token').innerText.includes('wrong')");
     browser.fill("#token", "sesame");
     browser.click("#use-token");
-    browser.wait_until("$('#refusal').innerText.includes('stream `cam` receives')");
+    browser.wait_until("$('#refusal').innerText.includes('stream `cam` sends')");
     browser.keep_picture("form");
-    browser.fill("#input .address", OTHER_IN);
+    browser.fill("#output .address", "239.2.0.2:5004");
+    browser.fill("#input .address", "");
+    browser.click("#input summary");
+    browser
+        .fill("#input .sdp_text", "m=video 5004 RTP/AVP 112\nc=IN IP4 239.1.0.2\na=rtpmap:112 jxsv/90000\n");
     browser.click("#save");
     browser.wait_until(&format!("!$('#editor').open && $('#title').textContent === '{name}'"));
     browser.fill("#filter", "onerror");
     browser.wait_until("[...$('#rows').rows].filter((row) => !row.hidden).length === 1");
     browser.wait_until("$('#rows').innerText.includes('320×180p50') && document.images.length === 0");
 
-    browser.click("#edit");
-    browser.click("[name=mode] option:nth-child(2)");
-    browser.click("#save");
+    // Someone else changes the stream while the form is open.
+    for is_overtaken in [true, false] {
+        browser.click("#edit");
+        browser.wait_until("$('#editor').open");
+        if is_overtaken {
+            let mut table = http.stream(name)["config"].take();
+            table["ssrc"] = 6.into();
+            http.with("Authorization: Bearer sesame").put(name, &table).is(200, "");
+        }
+        browser.click("[name=mode] option:nth-child(2)");
+        browser.click("#save");
+        if is_overtaken {
+            browser.wait_until("$('#refusal').innerText.includes('someone else')");
+            browser.click("#cancel");
+        }
+    }
     browser.wait_until("$('#rows').innerText.includes('→ codestream')");
     let changed = http.stream(name);
-    assert_eq!((&changed["config"]["ssrc"], &changed["mode"]), (&5.into(), &"codestream".into()));
+    assert_eq!((&changed["config"]["ssrc"], &changed["mode"]), (&6.into(), &"codestream".into()));
+    assert_eq!(changed["config"]["output"][0]["dscp"], 46);
     browser.click("#remove");
     browser.ask("/alert/accept", json!({}));
     browser.wait_until("$('#rows').rows.length === 256 && $('#detail').hidden");

@@ -19,8 +19,8 @@ fn promtool() -> Command {
 }
 
 fn is_raised(http: &Http, stream: &str, alarm: &str) -> bool {
-    let in_status =
-        http.status()["alarms"].as_array().unwrap().contains(&json!({ "alarm": alarm, "subject": stream }));
+    let is_it = |raised: &serde_json::Value| raised["alarm"] == alarm && raised["subject"] == stream;
+    let in_status = http.status()["alarms"].as_array().unwrap().iter().any(is_it);
     in_status
         && http.metric(&format!("xsgate_stream_alarm{{stream=\"{stream}\",alarm=\"{alarm}\"}}")) == Some(1.0)
 }
@@ -118,7 +118,6 @@ fn each_fault_of_a_stream_raises_its_alarm() {
         ("tdc", "loss"),
         ("tdc", "tdc_chain_broken"),
         ("pair", "leg_down"),
-        ("pair", "late_packets"),
         ("none", "no_signal"),
         ("none", "output_blocked"),
     ] {

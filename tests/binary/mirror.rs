@@ -4,6 +4,8 @@ use crate::common::pcap::{self, Record};
 use crate::common::{Scratch, xsgate};
 use crate::gateway::small_card;
 
+type Wrap = fn(&[u8]) -> Vec<u8>;
+
 /// `frame` in an IPv4 packet of this protocol, after `header`.
 fn tunnelled(protocol: u8, header: &[u8], frame: &[u8]) -> Vec<u8> {
     let [high, low] = ((20 + header.len() + frame.len()) as u16).to_be_bytes();
@@ -20,7 +22,7 @@ fn tagged(header: &[u8], frame: &[u8]) -> Vec<u8> {
     [&frame[..12], header, &frame[12..]].concat()
 }
 
-fn write(scratch: &Scratch, records: &[Record], wrap: fn(&[u8]) -> Vec<u8>) -> std::path::PathBuf {
+fn write(scratch: &Scratch, records: &[Record], wrap: Wrap) -> std::path::PathBuf {
     let wrapped = records.iter().map(|record| Record { frame: wrap(&record.frame), ..record.clone() });
     scratch.write("mirrored.pcap", pcap::encode(&Vec::from_iter(wrapped)))
 }
@@ -32,7 +34,7 @@ fn a_mirrored_capture_converts_as_the_plain_one_does() {
     let converted =
         |wrap| pcap::read(&scratch.convert(&write(&scratch, &records, wrap), "out.pcap", "--to slice"));
     let plain = converted(<[u8]>::to_vec);
-    let wrappings: [fn(&[u8]) -> Vec<u8>; 8] = [
+    let wrappings: [Wrap; 8] = [
         |frame| tunnelled(47, &[0, 0, 0x88, 0xBE], frame),
         |frame| tunnelled(47, &[&[0x10, 0, 0x88, 0xBE][..], &[0x10; 12]].concat(), frame),
         |frame| tunnelled(47, &[&[0x10, 0, 0x22, 0xEB][..], &[0; 16]].concat(), frame),
@@ -52,6 +54,7 @@ fn any_other_wrapping_is_named() {
     let scratch = Scratch::new();
     let records = small_card(&scratch, 1);
     let is_named = |name, wrap| drop(xsgate(&[&"inspect", &write(&scratch, &records, wrap)]).exits(1, name));
+    is_named("snap", |frame| tunnelled(47, &[0, 0, 0x88, 0xBE], &frame[..frame.len().min(128)]));
     is_named("Geneve", |frame| in_udp(6081, 0, frame));
     is_named("MPLS", |frame| tagged(&[0x88, 0x47, 0, 0, 1, 64], frame));
     is_named("GRE with protocol 0x1234", |frame| tunnelled(47, &[0, 0, 0x12, 0x34], frame));

@@ -89,8 +89,10 @@ fn every_form_of_a_pair_is_routed_and_no_leg_is_dropped_in_silence() {
         ("pair", sdp(&[DUP, &first, "a=inactive\n", &second]), &[None, blue], "leg 1 is not received"),
         ("pair", sdp(&[DUP, &first, &nowhere]), &[red, None], "leg 2 is not received"),
         ("pair", sdp(&[DUP, &first.replace("5004", "0"), &second]), &[None, blue], "leg 1 is not received"),
-        ("one", sdp(&[DUP, &first, &second]), &[red], "the leg to 239.1.2.1:5004 is not received"),
+        ("one", sdp(&[DUP, &first, &second]), &[red], "to 239.1.2.1:5004 is not received"),
         ("one", sdp(&[DUP, &first, "a=inactive\n", &second]), &[blue], "leg 1 is not received"),
+        ("pair", sdp(&["a=inactive\n", DUP, &first, &second]), &[None, None], "no leg is sent"),
+        ("one", sdp(&[&first, "c=IN IP4 239.1.1.2/64\n"]), &[red], "several addresses"),
         ("one", sdp(&[&first, &second]), &[red], "no a=group:DUP makes it a second leg"),
         ("one", sdp(&[&first.replace("=50", "=50; TSDELAY=1250.5")]), &[red], "`TSDELAY=1250.5` is invalid"),
         (
@@ -111,6 +113,15 @@ fn every_form_of_a_pair_is_routed_and_no_leg_is_dropped_in_silence() {
         .is(400, "packetmode");
     connect(&http, "one", Some(&sdp(&[HKEP, &first]))).is(400, "hkep");
     connect(&http, "one", Some(&sdp(&[&first.replace("AVP", "SAVP")]))).is(400, "srtp_key_file");
+    let closed = json!({ "type": "application/sdp", "data": sdp(&[&first.replace("5004", "0")]) });
+    patch(
+        &http,
+        &endpoint(&http, "receivers", "one"),
+        at_once(json!({ "master_enable": false, "transport_file": closed })),
+    )
+    .is(200, "");
+    connect(&http, "one", None).is(200, "");
+    assert_eq!(resource(&http, "flows", "one")["frame_width"], 320, "a disconnected stream keeps its format");
 }
 
 #[test]
@@ -150,6 +161,8 @@ fn a_passthrough_stream_keeps_its_essence_and_its_encryption() {
     let (_gateway, http) = Gateway::serving(&scratch, &config);
     assert_eq!(resource(&http, "receivers", "cam1-audio")["format"], "urn:x-nmos:format:audio");
     assert_eq!(active(&http, "receivers", "cam1-audio")["transport_file"]["data"], Value::Null);
+    connect(&http, "cam1-audio2", Some(&sdp(&[&audio().replace("98", "99")]))).is(200, "");
+    assert!(manifest(&http, "cam1-audio2").contains("RTP/AVP 98"));
     let hint = |name| resource(&http, "senders", name)["tags"]["urn:x-nmos:tag:grouphint/v1.0"][0].clone();
     let hints = ["cam1-audio", "cam1-audio2", "hidden"].map(hint);
     assert_eq!(hints, ["cam1 output:audio 1", "cam1 output:audio 2", "cam1 output:video 1"]);
@@ -263,6 +276,7 @@ fn an_offer_is_never_answered_in_the_clear_or_on_a_port_that_it_closed() {
         (offer.replace("AVP", "SAVP"), "SRTP"),
         (offer.clone() + HKEP, "hkep"),
         (offer.replace("5004", "0"), "port is 0"),
+        (offer.replace("RTP/", "TCP/RTP/"), "TCP"),
     ] {
         assert!(answer(offer).exits(1, reason).stdout.contains("m=video 0 "));
     }

@@ -115,14 +115,14 @@ fn several_streams_take_one_input_and_a_change_of_one_leaves_the_others_alone() 
 }
 
 /// A gateway that plays the long card on `wire` to each of these flows, with its API.
-fn encoder(host: &Namespace, scratch: &Scratch, flows: &[&str]) -> Gateway {
+pub(crate) fn encoder(host: &Namespace, scratch: &Scratch, flows: &[&str]) -> Gateway {
     let outputs = Vec::from_iter(flows.iter().map(|&flow| ("wire", flow)));
     let cam = stream("cam", &[("in", FLOW_IN)], &outputs, "mode = 'codestream'");
     host.gateway(scratch, &[long_card(scratch, 500), port("wire", "wire"), cam].concat())
 }
 
 /// A namespace in which all that is sent on `wire` arrives on `tap`, for every gateway there.
-fn cabled() -> Option<Namespace> {
+pub(crate) fn cabled() -> Option<Namespace> {
     let host = Namespace::new()?;
     host.run("ip link set lo up");
     host.cable("wire", "tap");

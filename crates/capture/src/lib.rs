@@ -33,5 +33,5 @@ pub use output::Output;
 pub use pack::{Packed, Packing, pack_codestreams};
 pub use read::{ReadError, Reader, Record};
 pub use survey::Selection;
-pub use unpack::unpack_capture;
+pub use unpack::{first_picture, unpack_capture};
 pub use write::Writer;

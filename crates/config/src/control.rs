@@ -16,6 +16,8 @@ const MAX_TOKEN_BYTES: usize = 1024;
 #[serde(deny_unknown_fields, expecting = "a [control] table")]
 #[non_exhaustive]
 pub struct Control {
+    /// The name that the dashboard shows. The default is the host's name.
+    pub name: Option<String>,
     /// The address and TCP port to listen on. Without it, there is no server.
     #[serde(default, deserialize_with = "listen_address")]
     pub listen: Option<SocketAddr>,

@@ -48,7 +48,7 @@ impl Stream {
     }
 
     /// A sentence for each leg or value of the input's SDP that the stream does not use.
-    pub fn sdp_warnings(&self) -> Vec<String> {
+    pub(crate) fn sdp_warnings(&self) -> Vec<String> {
         let is_current =
             self.nmos.receive && (self.nmos.transport_file.is_some() || self.nmos.last_sdp.is_none());
         let Some(description) = self.description.as_ref().filter(|_| is_current) else { return Vec::new() };
@@ -60,7 +60,11 @@ impl Stream {
             };
             let leg = description.legs.iter().rfind(|leg| !is_taken(leg)).or(description.legs.last());
             warnings.extend(leg.map(|leg| {
-                format!("the leg to {} is not received, since only one input is enabled", leg.destination)
+                let source = leg.source.map(|source| format!(" from {source}")).unwrap_or_default();
+                format!(
+                    "the leg{source} to {} is not received, since no enabled input takes it",
+                    leg.destination
+                )
             }));
         }
         if self.mode != Mode::Passthrough {
@@ -175,11 +179,10 @@ impl Stream {
         self.resolve_output_protection(folder)?;
         self.nmos.transport_file = self.nmos.transport_file.as_deref().map(sdp::without_keys);
         // What a controller has set stays readable, so encryption is only a warning here.
-        let last_sdp = self
-            .nmos
-            .last_sdp
-            .as_deref()
-            .filter(|_| self.mode == Mode::Passthrough && self.description.is_none());
+        let last_sdp =
+            self.nmos.last_sdp.as_deref().filter(|_| {
+                (self.mode == Mode::Passthrough || !self.nmos.receive) && self.description.is_none()
+            });
         if let Some(last) = last_sdp.and_then(|text| Description::parse(text.as_bytes()).ok()) {
             self.description = self.check_payload(last).ok();
         }

@@ -92,12 +92,42 @@ pub(crate) fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
+/// The tables that have this key.
+fn tables_with(key: &str) -> Vec<&'static str> {
+    /// A table knows a key unless it refuses that as unknown.
+    fn knows<T: serde::de::DeserializeOwned>(key: &str) -> bool {
+        T::deserialize(serde_json::json!({ key: null }))
+            .err()
+            .is_none_or(|error| !error.to_string().starts_with("unknown field"))
+    }
+    let tables = [
+        ("[dpdk]", knows::<crate::Dpdk>(key)),
+        ("[control]", knows::<crate::Control>(key)),
+        ("[nmos]", knows::<crate::Nmos>(key)),
+        ("[[port]]", knows::<crate::Port>(key)),
+        ("[[stream]]", knows::<crate::Stream>(key)),
+        ("an `input`", knows::<crate::Input>(key)),
+        ("an `output`", knows::<crate::Output>(key)),
+        ("a `fec` table", knows::<crate::FecKeys>(key)),
+        ("[clock]", knows::<crate::Clock>(key)),
+    ];
+    tables.into_iter().filter(|table| table.1).map(|table| table.0).collect()
+}
+
 /// Rewords serde's and the TOML parser's messages, which name the fault but not the fix.
 pub(crate) fn in_plain_words(message: &str, source: &str) -> String {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
     match quoted.as_slice() {
         [word, known @ ..] if message.starts_with("unknown ") && !known.is_empty() => {
             let kind = if message.starts_with("unknown field") { "key" } else { "value" };
+            let homes = if kind == "key" { tables_with(word) } else { Vec::new() };
+            if !homes.is_empty() {
+                return format!(
+                    "unknown key `{word}` here; it belongs in {}. Known here: {}",
+                    homes.join(" or "),
+                    known.join(", ")
+                );
+            }
             let guess = nearest(word, known.iter().copied()).unwrap_or_default();
             format!("unknown {kind} `{word}`; did you mean `{guess}`? Known here: {}", known.join(", "))
         }

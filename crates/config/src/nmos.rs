@@ -51,7 +51,7 @@ impl Nmos {
     }
 
     /// Whether any web page that is open on an allowed machine can make changes.
-    pub fn trusts_any_page(&self) -> bool {
+    pub(crate) fn trusts_any_page(&self) -> bool {
         !self.allow.is_empty() && self.allow_origins.is_none()
     }
 
@@ -157,9 +157,10 @@ pub struct Connection {
     /// The text of the input's SDP. Only what it says of the payload is used, since the inputs hold the
     /// addresses.
     pub transport_file: Option<String>,
-    /// What a passthrough stream has carried last, as an SDP. It stands while there is no transport file.
+    /// What the stream has carried last, as an SDP. It stands while there is no transport file, for as long as the
+    /// stream is disconnected or passes through.
     pub last_sdp: Option<String>,
-    /// The payload type that a transport file of the sender has given out.
+    /// The payload type of the sender's transport file.
     #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
     pub payload_type: Option<u8>,
 }

@@ -5,19 +5,21 @@ use std::time::Duration;
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, Request, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use engine::Source;
 use model::{Basis, Health, Side};
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::auth::Peer;
 use crate::error::ApiError;
-use crate::manager::ConfigManager;
+use crate::events::{Event, Since};
+use crate::manager::{ConfigManager, Requester, entity_tag};
 use crate::metrics;
 use crate::service::Service;
 
@@ -28,10 +30,13 @@ pub(crate) fn routes(service: Service) -> Router {
         .route("/healthz", get(health))
         .route("/metrics", get(metrics))
         .route("/api/v1/status", get(status))
+        .route("/api/v1/gateway", get(gateway))
+        .route("/api/v1/events", get(events))
         .route("/api/v1/reload", post(reload))
         .route("/api/v1/streams", get(tables))
         .route("/api/v1/streams/{name}", get(table).put(put).delete(delete))
         .route("/api/v1/streams/{name}/sdp", get(description))
+        .route("/api/v1/streams/{name}/graphs", get(graphs))
         .route("/api/v1/streams/{name}/recording", post(record))
         .route("/api/v1/streams/{name}/source", post(select_source))
         .route_layer(middleware::from_fn_with_state(service.clone(), authorize))
@@ -67,8 +72,47 @@ async fn status(State(service): State<Service>) -> Response {
     Json(&*service.manager.gateway().report()).into_response()
 }
 
-async fn reload(State(service): State<Service>) -> Result<Json<Value>, ApiError> {
-    service.work(|manager| manager.reload()).await.map(Json)
+async fn gateway(State(service): State<Service>) -> Json<Value> {
+    Json(serde_json::json!({ "name": service.manager.name, "version": env!("CARGO_PKG_VERSION") }))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct EventsQuery {
+    since: Option<String>,
+    stream: Option<String>,
+    limit: Option<usize>,
+}
+
+async fn events(
+    State(service): State<Service>,
+    query: Result<Query<EventsQuery>, QueryRejection>,
+) -> Result<Json<Vec<Event>>, ApiError> {
+    let Query(query) = query.map_err(|rejection| ApiError::invalid(rejection.body_text()))?;
+    let wrong = || ApiError::invalid("`since` must be an event's id, or a time such as 2030-01-31T12:00:00Z");
+    let since = query.since.map(|text| Since::parse(&text).ok_or_else(wrong)).transpose()?;
+    Ok(Json(service.manager.events.list(
+        since.as_ref(),
+        query.stream.as_deref(),
+        query.limit.unwrap_or(usize::MAX),
+    )))
+}
+
+async fn graphs(State(service): State<Service>, Path(name): Path<String>) -> Result<Json<Value>, ApiError> {
+    service.manager.gateway().report().stream(&name).ok_or_else(|| ApiError::no_stream(&name))?;
+    Ok(Json(service.manager.graphs().of(&name)))
+}
+
+async fn reload(
+    State(service): State<Service>,
+    Extension(Peer(peer)): Extension<Peer>,
+) -> Result<Json<Value>, ApiError> {
+    service.work(move |manager| manager.reload_by(Some(peer))).await.map(Json)
+}
+
+fn requester(Peer(address): Peer, headers: &HeaderMap) -> Requester {
+    let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or_default().to_owned());
+    Requester { address, if_match: text(header::IF_MATCH), if_none_match: text(header::IF_NONE_MATCH) }
 }
 
 async fn tables(State(service): State<Service>) -> Json<Value> {
@@ -77,26 +121,37 @@ async fn tables(State(service): State<Service>) -> Json<Value> {
     )
 }
 
-async fn table(State(service): State<Service>, Path(name): Path<String>) -> Result<Json<Value>, ApiError> {
+async fn table(State(service): State<Service>, Path(name): Path<String>) -> Result<Response, ApiError> {
     let report = service.manager.gateway().report();
-    Ok(Json(report.stream(&name).ok_or_else(|| ApiError::no_stream(&name))?.config.table.clone()))
+    let stream = &report.stream(&name).ok_or_else(|| ApiError::no_stream(&name))?.config;
+    Ok(([(header::ETAG, entity_tag(stream))], Json(&stream.table)).into_response())
 }
 
 async fn put(
     State(service): State<Service>,
     Path(name): Path<String>,
+    Extension(peer): Extension<Peer>,
+    headers: HeaderMap,
     body: Bytes,
 ) -> Result<Response, ApiError> {
     let body = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
     let sent: Value = serde_json::from_slice(body)
         .map_err(|error| ApiError::invalid(format!("the body is not JSON: {error}")))?;
     let answer = serde_json::json!({ "name": name });
-    let is_new = service.work(move |manager| manager.put(&name, sent)).await?;
+    let is_new = service.work(move |manager| manager.put(&name, sent, &requester(peer, &headers))).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(answer)).into_response())
 }
 
-async fn delete(State(service): State<Service>, Path(name): Path<String>) -> Result<StatusCode, ApiError> {
-    service.work(move |manager| manager.delete(&name)).await.map(|()| StatusCode::NO_CONTENT)
+async fn delete(
+    State(service): State<Service>,
+    Path(name): Path<String>,
+    Extension(peer): Extension<Peer>,
+    headers: HeaderMap,
+) -> Result<StatusCode, ApiError> {
+    service
+        .work(move |manager| manager.delete(&name, &requester(peer, &headers)))
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }
 
 async fn description(State(service): State<Service>, Path(name): Path<String>) -> Result<Response, ApiError> {
@@ -115,6 +170,7 @@ async fn description(State(service): State<Service>, Path(name): Path<String>) -
 async fn select_source(
     State(service): State<Service>,
     Path(name): Path<String>,
+    Extension(Peer(peer)): Extension<Peer>,
     body: Bytes,
 ) -> Result<Json<Value>, ApiError> {
     let sent: Value = serde_json::from_slice(&body).unwrap_or_default();
@@ -128,7 +184,18 @@ async fn select_source(
             ));
         }
     };
-    service.work(move |manager| Ok(manager.gateway().select_source(&name, source)?)).await?;
+    let mut event = Event::new(
+        "change",
+        Some(&name),
+        format!("stream {name}: its source is set to {} by {peer}", sent["use"]),
+    );
+    event.by = Some(peer.to_string());
+    let select = move |manager: &ConfigManager| {
+        manager.gateway().select_source(&name, source)?;
+        manager.events.record(vec![event]);
+        Ok(())
+    };
+    service.work(select).await?;
     Ok(Json(sent))
 }
 

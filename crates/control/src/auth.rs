@@ -44,7 +44,7 @@ impl Auth {
         if offered.as_bytes().ct_eq(token.as_bytes()).into() {
             return Ok(());
         }
-        Err(ApiError::Unauthorized)
+        Err(if offered.is_empty() { ApiError::Unauthorized } else { ApiError::WrongToken })
     }
 }
 

@@ -21,9 +21,12 @@ pub enum ApiError {
     /// The configuration file that was to be reloaded is wrong (400).
     #[error(transparent)]
     Config(#[from] config::Error),
-    /// The token is absent or wrong (401).
+    /// The token is absent (401).
     #[error("this needs the gateway's token; send `Authorization: Bearer TOKEN`")]
     Unauthorized,
+    /// The token is wrong (401).
+    #[error("the token is wrong; send the gateway's own as `Authorization: Bearer TOKEN`")]
+    WrongToken,
     /// The gateway has no token, and the request may be from another site's page (403).
     #[error(
         "without a token, changes are taken only at a loopback address, and from no other site's page; set `token_file`"
@@ -106,7 +109,7 @@ impl ApiError {
     pub fn status(&self) -> StatusCode {
         match self {
             Self::Invalid(_) | Self::Table(_) | Self::Config(_) => StatusCode::BAD_REQUEST,
-            Self::Unauthorized => StatusCode::UNAUTHORIZED,
+            Self::Unauthorized | Self::WrongToken => StatusCode::UNAUTHORIZED,
             Self::Forbidden => StatusCode::FORBIDDEN,
             Self::NotFound(_) | Self::Select(SelectError::NoSuchStream(_)) => StatusCode::NOT_FOUND,
             Self::Conflict(_) | Self::Change(_) | Self::Record(_) | Self::Select(_) => StatusCode::CONFLICT,

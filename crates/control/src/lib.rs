@@ -7,6 +7,8 @@ mod dashboard;
 mod deprecated;
 mod effective;
 mod error;
+mod events;
+mod graphs;
 mod manager;
 mod metrics;
 mod server;

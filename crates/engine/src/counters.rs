@@ -150,4 +150,10 @@ counters! {
     timestamp_steps_back,
     /// Times that the timestamps were rebased, so that they went on rising
     timestamps_rebased,
+    /// Packets sent more than 20 ms after their time
+    packets_very_late,
+    /// Seconds in which a running gateway lost a packet or damaged a picture
+    seconds_with_errors,
+    /// Seconds for which a running gateway had no signal
+    seconds_without_signal,
 }

@@ -19,7 +19,7 @@ pub enum AlarmKind {
     WrongFormat,
     /// A stream's TDC pictures are predicted from a damaged picture.
     TdcChainBroken,
-    /// A paced packet has left early or late in the last ten seconds.
+    /// A paced packet has left early, or more than 20 ms late, in the last ten seconds.
     LatePackets,
     /// One of a stream's outputs has an [`OutputFault`].
     OutputBlocked,
@@ -39,6 +39,23 @@ pub enum AlarmKind {
     BackupDown,
     /// A stream that should be numbered by the clock has not been, in the last ten seconds.
     NotClockNumbered,
+    /// Packets come in, but no whole picture has gone out for a second.
+    NoOutput,
+    /// Both legs of a pair bring packets, but not the same ones, or with more skew than the window.
+    LegMismatch,
+    /// A stream's output is far behind its `delay`.
+    HighLatency,
+}
+
+/// How urgent an alarm is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Severity {
+    /// The video is whole, but its protection or its timing is not as configured.
+    Warning,
+    /// The video is missing or harmed.
+    Critical,
 }
 
 impl AlarmKind {
@@ -56,6 +73,9 @@ impl AlarmKind {
         Self::OnBackup,
         Self::BackupDown,
         Self::NotClockNumbered,
+        Self::NoOutput,
+        Self::LegMismatch,
+        Self::HighLatency,
     ];
 
     /// The alarm's name, the kind of thing that it is raised for, and its meaning.
@@ -83,6 +103,9 @@ impl AlarmKind {
             Self::NotClockNumbered => {
                 ["not_clock_numbered", "stream", "its packets may differ from its twin's"]
             }
+            Self::NoOutput => ["no_output", "stream", "packets come in, but no whole picture goes out"],
+            Self::LegMismatch => ["leg_mismatch", "stream", "the legs of its pair cannot mend each other"],
+            Self::HighLatency => ["high_latency", "stream", "its output is far behind its delay"],
             Self::LinkDown => ["link_down", "port", "the link is down"],
             Self::ClockLost => ["clock_lost", "clock", "it follows no grandmaster, or has no TAI offset"],
             Self::WorkerStalled => ["worker_stalled", "core", "its worker has not come round for a second"],
@@ -92,6 +115,17 @@ impl AlarmKind {
     /// The name in reports and metrics, such as `no_signal`.
     pub fn name(self) -> &'static str {
         self.words()[0]
+    }
+
+    /// How urgent the alarm is.
+    pub fn severity(self) -> Severity {
+        use AlarmKind::*;
+        match self {
+            NoSignal | NoOutput | Loss | WrongFormat | TdcChainBroken | OutputBlocked | NotAuthentic
+            | HighLatency | LinkDown | WorkerStalled => Severity::Critical,
+            LegDown | LegMismatch | LatePackets | ShortWindow | OnBackup | BackupDown | NotClockNumbered
+            | ClockLost => Severity::Warning,
+        }
     }
 
     /// What is wrong, as a clause for the operator.
@@ -114,19 +148,40 @@ pub struct RaisedAlarm {
     pub alarm: AlarmKind,
     /// The name of the stream, port or clock, or the worker's core.
     pub subject: String,
+    /// How urgent it is.
+    pub severity: Severity,
+    /// The port at fault, if one is.
+    pub port: Option<String>,
+    /// The index of the input at fault, if one is. Those of a backup follow those of `input`.
+    pub leg: Option<usize>,
+    /// The likely cause, where more is known than the alarm's own meaning.
+    pub cause: Option<String>,
 }
 
 impl RaisedAlarm {
     /// Raises `alarm` for the named subject.
     pub fn new(alarm: AlarmKind, subject: &str) -> Self {
-        Self { alarm, subject: subject.to_owned() }
+        Self {
+            alarm,
+            subject: subject.to_owned(),
+            severity: alarm.severity(),
+            port: None,
+            leg: None,
+            cause: None,
+        }
+    }
+
+    /// The alarm's name and its subject, such as `no_signal, stream cam1`.
+    pub fn title(&self) -> String {
+        let [name, kind, _] = self.alarm.words();
+        format!("{name}, {kind} {}", self.subject)
     }
 }
 
 impl fmt::Display for RaisedAlarm {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [name, kind, meaning] = self.alarm.words();
-        write!(out, "{name}, {kind} {}: {meaning}", self.subject)
+        write!(out, "{}: {}", self.title(), self.alarm.meaning())?;
+        self.cause.iter().try_for_each(|cause| write!(out, "; {cause}"))
     }
 }
 

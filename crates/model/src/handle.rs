@@ -1,6 +1,8 @@
 //! How other threads watch and change a running gateway, which only its control thread may touch.
 
 use std::fmt;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -13,6 +15,7 @@ use crate::report::{Report, StreamReport};
 
 /// The control thread publishes ten times a second, so a report this old means that it has stalled.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(3);
+const MIN_SAMPLE_BYTES: f64 = 8e6;
 const MIN_RECORDING_BYTES: f64 = 64e6;
 const MAX_RECORDING_BYTES: f64 = 512e6;
 /// The network headers of a recorded frame, and pcap's own.
@@ -95,13 +98,22 @@ impl fmt::Display for Health {
 pub struct GatewayHandle {
     requests: Sender<Request>,
     latest: Arc<Mutex<(Instant, Arc<Report>)>>,
+    /// How many recordings are under way or waiting, and a lock that a sample holds.
+    recordings: Arc<(AtomicUsize, Mutex<()>)>,
 }
 
 impl GatewayHandle {
     /// Makes a handle, and the queue on which the control thread receives its requests.
     pub fn new(report: &Report) -> (Self, Receiver<Request>) {
         let (requests, queue) = mpsc::channel();
-        (Self { requests, latest: Arc::new(Mutex::new((Instant::now(), Arc::new(report.clone())))) }, queue)
+        (
+            Self {
+                requests,
+                recordings: Arc::default(),
+                latest: Arc::new(Mutex::new((Instant::now(), Arc::new(report.clone())))),
+            },
+            queue,
+        )
     }
 
     /// Replaces the report that every clone of the handle sees. Only the control thread calls this.
@@ -162,9 +174,33 @@ impl GatewayHandle {
 
     /// Records a stream's packets, and returns when the recording has ended.
     pub fn capture(&self, stream: &str, side: Side, duration: Duration) -> Result<Recording, RecordError> {
+        self.recordings.0.fetch_add(1, SeqCst);
+        // A sample is short, so it is waited for.
+        drop(self.recordings.1.lock());
+        let recording = self.record_into_memory(stream, side, duration, MIN_RECORDING_BYTES);
+        self.recordings.0.fetch_sub(1, SeqCst);
+        recording
+    }
+
+    /// Records a stream for a fraction of a second. It never makes a [`capture`](Self::capture) fail.
+    pub fn sample(&self, stream: &str, side: Side, duration: Duration) -> Result<Recording, RecordError> {
+        let _lock = self.recordings.1.lock();
+        if self.recordings.0.load(SeqCst) > 0 {
+            return Err(RecordError::Busy);
+        }
+        self.record_into_memory(stream, side, duration, MIN_SAMPLE_BYTES)
+    }
+
+    fn record_into_memory(
+        &self,
+        stream: &str,
+        side: Side,
+        duration: Duration,
+        least: f64,
+    ) -> Result<Recording, RecordError> {
         let report = self.report();
         let found = report.stream(stream).ok_or_else(|| RecordError::NoSuchStream(stream.into()))?;
-        let mut memory = vec![1; recording_bytes(found, duration)];
+        let mut memory = vec![1; recording_bytes(found, duration).clamp(least, MAX_RECORDING_BYTES) as usize];
         std::hint::black_box(&mut memory).clear();
         let request = RecordRequest { stream: stream.to_owned(), side, duration, memory };
         self.ask(|reply| Request::Record(request, reply)).ok_or(RecordError::Stopping)?
@@ -172,9 +208,9 @@ impl GatewayHandle {
 }
 
 /// Room for every input and output at the stream's present rate, and a quarter more.
-fn recording_bytes(stream: &StreamReport, duration: Duration) -> usize {
+fn recording_bytes(stream: &StreamReport, duration: Duration) -> f64 {
     let flows = (stream.config.all_inputs().count() + stream.outputs.len()) as f64;
     let packets = stream.rates.packets_in.max(stream.rates.packets_out);
     let bytes_a_second = flows * (stream.rates.bits_in / 8.0 + RECORD_OVERHEAD * packets);
-    (1.25 * bytes_a_second * duration.as_secs_f64()).clamp(MIN_RECORDING_BYTES, MAX_RECORDING_BYTES) as usize
+    1.25 * bytes_a_second * duration.as_secs_f64()
 }

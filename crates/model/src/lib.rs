@@ -10,7 +10,7 @@ mod handle;
 mod load;
 mod report;
 
-pub use alarms::{AlarmKind, OutputFault, RaisedAlarm};
+pub use alarms::{AlarmKind, OutputFault, RaisedAlarm, Severity};
 pub use error::{AdmissionError, ChangeError, RecordError, SelectError};
 pub use handle::{GatewayHandle, Health, RecordRequest, Recording, Request, Side};
 pub use load::{WorkerLoads, assumed_rate};

@@ -1,6 +1,7 @@
 //! IS-05: staging, and activation at once or at a set time.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,11 +39,13 @@ struct Activation {
     when: ActivationMode,
     requested: Option<String>,
     time: Duration,
+    /// The address that has asked for it.
+    by: IpAddr,
 }
 
 impl Activation {
     /// Reads the `activation` object of a PATCH. There is no activation if its mode is null.
-    fn read(requested: &Value, now: Duration) -> Result<Option<Self>, ApiError> {
+    fn read(requested: &Value, now: Duration, by: IpAddr) -> Result<Option<Self>, ApiError> {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
         struct Requested {
@@ -61,12 +64,12 @@ impl Activation {
         let (when, time) = match mode {
             None => return Ok(None),
             Some(when @ ActivationMode::Immediate) => {
-                return Ok(Some(Self { when, requested: None, time: now }));
+                return Ok(Some(Self { when, requested: None, time: now, by }));
             }
             Some(when @ ActivationMode::Absolute) => (when, time()?.max(now)),
             Some(when @ ActivationMode::Relative) => (when, now + time()?),
         };
-        Ok(Some(Self { when, requested: requested_time, time }))
+        Ok(Some(Self { when, requested: requested_time, time, by }))
     }
 }
 
@@ -149,14 +152,18 @@ impl Connections {
 
     /// Stages each patch, activates those that are immediate, and returns an outcome for each. This runs to its end
     /// even if the client leaves.
-    pub(crate) async fn patch(self: Arc<Self>, patches: Vec<(Key, Value)>) -> Result<Vec<Outcome>, ApiError> {
+    pub(crate) async fn patch(
+        self: Arc<Self>,
+        patches: Vec<(Key, Value)>,
+        by: IpAddr,
+    ) -> Result<Vec<Outcome>, ApiError> {
         let work = async move {
             let mut endpoints = self.endpoints.lock().await;
             let (mut outcomes, mut activations) = (Vec::new(), Vec::new());
             // All items share one time, so that equal relative times fall due together.
             let now = self.node.now();
             for (key, patch) in patches {
-                let staged = self.stage(&mut endpoints, key, &patch, now);
+                let staged = self.stage(&mut endpoints, key, &patch, now, by);
                 outcomes.push(staged.map(|(answer, item)| {
                     activations.extend(item.map(|item| (outcomes.len(), item)));
                     answer
@@ -183,11 +190,12 @@ impl Connections {
         key: Key,
         patch: &Value,
         now: Duration,
+        by: IpAddr,
     ) -> Result<((StatusCode, Value), Option<PendingActivation>), ApiError> {
         let (stream, active) = self.node.settings(&key)?;
         let patch = patch.as_object().ok_or(ApiError::invalid("the parameters must be a JSON object"))?;
         let activation =
-            patch.get("activation").map(|requested| Activation::read(requested, now)).transpose()?;
+            patch.get("activation").map(|requested| Activation::read(requested, now, by)).transpose()?;
         let mut settings = endpoints.staged(&key, active.clone());
         let endpoint = endpoints.0.entry(key.clone()).or_default();
         if endpoint.pending.is_some() && !matches!(activation, Some(None)) {
@@ -259,6 +267,7 @@ impl Connections {
     }
 
     async fn apply(&self, activations: &[&PendingActivation]) -> Result<(), ApiError> {
+        let by = activations.first().map(|item| item.activation.by);
         let activations: Vec<_> =
             activations.iter().map(|item| (item.stream.clone(), item.settings.clone())).collect();
         let sent_to: HashMap<_, _> = self.node.with_catalogue(|_, report| {
@@ -267,25 +276,27 @@ impl Connections {
                 .flat_map(|it| it.outputs.iter().map(|output| (output.address.0, it.name.clone())))
                 .collect()
         });
-        // With the state file, a payload type that has been given out then outlasts a restart.
-        let kept_types: HashMap<_, _> = self.node.with_catalogue(|_, report| {
-            let known =
-                report.streams.iter().filter_map(|it| Some((it.name.clone(), it.description.as_ref()?)));
-            known
-                .filter(|it| it.1.keeps_payload_type)
-                .map(|(name, it)| (name, it.description.payload_type))
-                .collect()
+        // With the state file, the payload type of a routed stream outlasts a restart.
+        let payload_types: HashMap<_, _> = self.node.with_catalogue(|_, report| {
+            let settled = |stream: &model::StreamReport| {
+                let known = stream
+                    .description
+                    .as_ref()
+                    .filter(|it| it.keeps_payload_type || it.basis == model::Basis::Payload)?;
+                Some((stream.name.clone(), known.description.payload_type))
+            };
+            report.streams.iter().filter_map(settled).collect()
         });
         let edit = move |stream: &config::Stream| {
             let (mut table, mut own) =
                 (stream.table.clone(), activations.iter().filter(|item| item.0 == stream.name).peekable());
             let is_touched = own.peek().is_some();
             let is_taken = |address| sent_to.get(&address).is_some_and(|name| *name != stream.name);
+            table["nmos"]["payload_type"] = payload_types.get(&stream.name).copied().into();
             own.try_for_each(|(_, settings)| settings.write(stream, &mut table, is_taken))?;
-            table["nmos"]["payload_type"] = kept_types.get(&stream.name).copied().into();
             Ok(is_touched.then_some(table))
         };
-        self.node.service.work(move |manager| manager.edit(edit)).await
+        self.node.service.work(move |manager| manager.edit_by(by, edit)).await
     }
 
     /// Carries out scheduled activations. Those that are due together are made as one change.

@@ -65,6 +65,7 @@ fn read_for(
 fn assign_legs(description: &Description, stream: &config::Stream) -> [Option<usize>; LEGS] {
     let mut used = description.used_legs().map(|leg| leg.0);
     match (&stream.inputs[..], &description.legs[..]) {
+        _ if description.is_inactive() => [None; LEGS],
         ([_], _) => [used.next(), None],
         // A stream that is sent twice to one address arrives whole on one input.
         ([one, other], [a, b])
@@ -365,9 +366,11 @@ impl Settings {
         table["nmos"][peer] = self.peer.clone().into();
         if self.kind == Kind::Receiver {
             table["nmos"]["transport_file"] = self.transport_file.clone().into();
-            let carried = description.as_ref().or(stream.description.as_ref());
-            let carried = carried.filter(|_| stream.mode == engine::Mode::Passthrough);
-            table["nmos"]["last_sdp"] = carried.map(Description::to_string).into();
+            table["nmos"]["last_sdp"] =
+                description.as_ref().or(stream.description.as_ref()).map(Description::to_string).into();
+            if table["nmos"]["payload_type"].is_null() {
+                table["nmos"]["payload_type"] = description.map(|it| it.payload_type).into();
+            }
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! The routes under /x-nmos/, with or without a trailing slash.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::Bytes;
@@ -55,7 +56,7 @@ async fn serve(
         Method::OPTIONS => json(json!({})),
         Method::GET | Method::HEAD => read(&connections, &path).await,
         _ => match node.authorize(peer, &headers) {
-            Ok(()) => write(connections, &method, &path, &body).await,
+            Ok(()) => write(connections, &method, &path, &body, peer).await,
             Err(error) => Err(error),
         },
     };
@@ -145,14 +146,20 @@ async fn read_endpoint(connections: &Connections, key: &Key, path: &[&str]) -> A
     }
 }
 
-async fn write(connections: Arc<Connections>, method: &Method, path: &[&str], body: &[u8]) -> Answer {
+async fn write(
+    connections: Arc<Connections>,
+    method: &Method,
+    path: &[&str],
+    body: &[u8],
+    peer: IpAddr,
+) -> Answer {
     let unreadable = |error: serde_json::Error| {
         ApiError::invalid(format!("the body is not what this route takes: {error}"))
     };
     match (method.as_str(), path) {
         ("PATCH", &["connection", "v1.1", "single", list, id, "staged"]) => {
             let patch = ((connectable(list)?, id.into()), serde_json::from_slice(body).map_err(unreadable)?);
-            let (status, answer) = connections.patch(vec![patch]).await?.remove(0)?;
+            let (status, answer) = connections.patch(vec![patch], peer).await?.remove(0)?;
             Ok((status, Json(answer)).into_response())
         }
         ("POST", &["connection", "v1.1", "bulk", list]) => {
@@ -169,7 +176,10 @@ async fn write(connections: Arc<Connections>, method: &Method, path: &[&str], bo
                 )));
             }
             let outcomes = connections
-                .patch(items.iter().map(|item| ((kind, item.id.clone()), item.params.clone())).collect())
+                .patch(
+                    items.iter().map(|item| ((kind, item.id.clone()), item.params.clone())).collect(),
+                    peer,
+                )
                 .await?;
             let answer = |(Item { id, .. }, outcome): (&Item, Result<(StatusCode, _), ApiError>)| {
                 match outcome {

@@ -27,6 +27,13 @@ impl Description {
             _ if self.legs.iter().all(|leg| leg.destination.port() == 0) => {
                 Some("its port is 0, so the stream is not to be used".into())
             }
+            _ if self
+                .sections
+                .iter()
+                .any(|(line, leg)| leg.is_some() && line.to_uppercase().contains("TCP")) =>
+            {
+                Some("it asks for TCP, and only UDP is supported".into())
+            }
             Err(reason) => Some(reason.to_string()),
             Ok(()) if self.payload_format() == Some(InputFormat::Draft2018) => {
                 self.parameters.forget_unknown();

@@ -76,12 +76,14 @@ pub struct Description {
     /// The leg of a pair that is inactive or has no address, while the other is sent.
     #[serde(skip)]
     unused_leg: Option<usize>,
+    #[serde(skip)]
+    is_inactive: bool,
     /// By leg: the UDP port in `a=rtcp`. It is empty if no leg has one.
     #[serde(skip)]
     rtcp_ports: Vec<Option<u16>>,
-    /// The numbers of the payload's `m=` line and of any `a=hkep` line, for errors.
+    /// The numbers of the lines that say `SAVP` and `a=hkep`, for errors.
     #[serde(skip)]
-    media_line: usize,
+    srtp_line: usize,
     #[serde(skip)]
     hkep_line: Option<usize>,
     /// Each `m=` line of the file, with the leg that it describes.
@@ -120,6 +122,11 @@ impl Description {
     /// Each leg with its index, but for one of a pair that is inactive or has no address.
     pub fn used_legs(&self) -> impl Iterator<Item = (usize, &Leg)> + Clone {
         self.legs.iter().enumerate().filter(|leg| Some(leg.0) != self.unused_leg)
+    }
+
+    /// Whether every leg is inactive or has port 0.
+    pub fn is_inactive(&self) -> bool {
+        self.is_inactive
     }
 
     /// A sentence for each leg that has been left out, and for each value that has been mended or ignored.
@@ -214,7 +221,7 @@ impl Description {
         let (line, reason) = match self.hkep_line {
             Some(line) => (line, "a=hkep says that HDCP encrypts the payload, so it can only pass through"),
             None if self.is_srtp() && !has_key => (
-                self.media_line,
+                self.srtp_line,
                 "RTP/SAVP says that the stream is SRTP, so it can only pass through, unless a gateway's input has its \
                  `srtp_key_file`",
             ),

@@ -111,6 +111,14 @@ impl Description {
             description.privacy = description.privacy.or(other.privacy);
             description.hkep_line = description.hkep_line.or(other.hkep_line);
         }
+        description.is_inactive = chosen.iter().all(|&index| sections[index].is_inactive());
+        description
+            .warnings
+            .extend(description.is_inactive.then(|| "no leg is sent: each is inactive or has port 0".into()));
+        let mut media_lines = chosen.iter().map(|&index| &sections[index].own[0]);
+        description.srtp_line = media_lines
+            .find(|line| line.word(2).to_uppercase().contains("SAVP"))
+            .map_or(0, |line| line.number);
         description.set_rtcp_ports(chosen.iter().map(|&index| sections[index].rtcp_port()));
         let parity_groups: Vec<_> = groups("FEC-FR").chain(groups("FEC")).take(MAX_PARITY_GROUPS).collect();
         description.set_protection(

@@ -119,11 +119,15 @@ impl<'a> Section<'a> {
         lines.find_map(|line| line.key.strip_prefix("a=").filter(|name| DIRECTIONS.contains(name)))
     }
 
-    /// Whether the section describes a flow that is sent.
+    /// Whether the section says that its flow is not sent.
+    pub(crate) fn is_inactive(&self) -> bool {
+        self.direction() == Some("inactive") || self.leg().is_ok_and(|leg| leg.destination.port() == 0)
+    }
+
+    /// Whether the section describes a flow that is sent, and says where to.
     pub(crate) fn is_used(&self) -> bool {
-        let has_address = |leg: Leg| leg.destination.port() != 0 && !leg.destination.ip().is_unspecified();
         // An address that cannot be read is an error later on.
-        self.direction() != Some("inactive") && self.leg().map_or(true, has_address)
+        !self.is_inactive() && !self.leg().is_ok_and(|leg| leg.destination.ip().is_unspecified())
     }
 
     pub(crate) fn essence(&self) -> Essence {
@@ -190,6 +194,14 @@ impl<'a> Section<'a> {
             _ => Parameters::parse(fmtp.map_or("", |it| it.1)),
         };
         let as_offered = fmtp.filter(|_| !warnings.is_empty()).map(|it| Parameters::parse(it.1));
+        if self.all("c").count() > 1
+            || self.first("c").is_some_and(|line| line.word(2).split('/').nth(2).is_some_and(|it| it != "1"))
+        {
+            warnings.push(format!(
+                "the section in line {} has several addresses, and only the first is received",
+                media.number
+            ));
+        }
         let bandwidth = self.all("b").filter_map(|line| line.value.split_once(':'));
         let bandwidth =
             bandwidth.filter(|(kind, _)| kind.eq_ignore_ascii_case("AS")).map(|it| it.1.trim()).next();
@@ -215,7 +227,6 @@ impl<'a> Section<'a> {
             attributes: attributes.map(|line| format!("{}:{}", &line.key[2..], line.value)).collect(),
             direction: self.direction().map(Into::into),
             hkep_line: self.first("a=hkep").map(|line| line.number),
-            media_line: media.number,
             ..Description::default()
         })
     }

@@ -3,7 +3,7 @@
 use config::Stream;
 use engine::{Numbering, Settings};
 
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct RtpIdentity {
     /// It is drawn when `mode` changes, since K may not change under one SSRC (RFC 9134, section 4.3).
     ssrc: Option<u32>,

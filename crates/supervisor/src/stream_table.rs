@@ -133,8 +133,11 @@ impl StreamTable {
 
         // These go without a pause, since a stream in a new slot receives nothing until the flows come.
         for Prepared { index, former_slot, change } in prepared {
-            let Entry { slot, serial, .. } = self.entries[index];
+            let Entry { slot, serial, identity, .. } = self.entries[index];
             channels.set_stream(slot, former_slot, serial, change);
+            if let Some(payload_type) = identity.payload_type {
+                channels.set_payload_type(slot, payload_type);
+            }
         }
         for (worker, &buffers) in assignment.shared_buffers.iter().enumerate() {
             channels.set_shared_buffers(worker, buffers);
@@ -173,9 +176,7 @@ impl StreamTable {
                 former_slot.filter(|_| before.is_some_and(|before| has_same_inputs(before, stream)));
             let slot = StreamSlot::new(worker, kept_slot.unwrap_or_else(|| self.take_slot(former_slot)));
             let identity = RtpIdentity::of(stream, before.zip(old.as_ref().map(|old| old.identity)));
-            let running = old.filter(|old| {
-                old.identity == identity && before.is_some_and(|before| can_run_on(before, stream))
-            });
+            let running = old.filter(|_| before.is_some_and(|before| can_run_on(before, stream)));
 
             let settings = &identity.applied_to(&assignment.settings[index]);
             let state =
@@ -246,7 +247,21 @@ impl StreamTable {
     pub(crate) fn report(&self, origins: &[Origin], host: &HostStack, report: &mut Report) {
         carry_over(&mut report.streams, origins, |index, old| {
             let stream = &self.config.streams[index];
-            let output = |(number, output)| OutputReport::new(output, host.mac_of(index, number));
+            let output = |(number, output)| {
+                let mut report = OutputReport::new(output, host.mac_of(index, number));
+                // An output that stays keeps its count, as it does in the worker.
+                let former = old
+                    .as_ref()
+                    .and_then(|old| old.outputs.get(old.config.outputs.iter().position(|it| it == output)?));
+                report.packets_dropped = former.map_or(0, |former| former.packets_dropped);
+                report
+            };
+            let input = |input| {
+                let mut report = InputReport::from(input);
+                report.carries =
+                    stream.description.as_ref().map(|it| format!("{}/{}", it.media, it.encoding));
+                report
+            };
             // What was known of another input is not true of this one.
             let status = |old: &StreamReport| match can_run_on(&old.config, stream) {
                 true => old.status,
@@ -256,7 +271,7 @@ impl StreamTable {
                 name: stream.name.clone(),
                 core: report.workers[self.entries[index].slot.worker].core,
                 mode: stream.mode,
-                inputs: stream.inputs.iter().map(InputReport::from).collect(),
+                inputs: stream.inputs.iter().map(input).collect(),
                 outputs: stream.outputs.iter().enumerate().map(output).collect(),
                 status: old.as_ref().map(status).unwrap_or_default(),
                 rates: old.as_ref().map(|old| old.rates).unwrap_or_default(),

@@ -12,7 +12,7 @@ use crate::commands::{Command, CommandQueues, Finished, StreamChange, Update};
 use crate::flows::{FlowTable, StreamSlot};
 use crate::meter::Histograms;
 use crate::poll::WorkerExit;
-use crate::shared::{ControlPacket, ControlProtocol, Shared};
+use crate::shared::{ControlPacket, ControlProtocol, Shared, WrongSource};
 use crate::tap::Tap;
 
 /// With this many commands waiting, control frames are dropped, so that answers to a flood cannot fill the queue.
@@ -164,6 +164,11 @@ impl WorkerChannels {
         let queue = &self.shared.control_packets[protocol as usize];
         let limit = if protocol == ControlProtocol::Ping { PINGS_A_TICK } else { CONTROL_PACKETS_A_TICK };
         std::iter::from_fn(|| queue.pop()).take(limit)
+    }
+
+    /// Takes a sample of the packets that have come from a wrong source since the last call.
+    pub fn wrong_sources(&self) -> impl Iterator<Item = WrongSource> {
+        std::iter::from_fn(|| self.shared.wrong_sources.pop()).take(self.shared.wrong_sources.capacity())
     }
 
     /// Takes a worker's next update, and frees the memory that the worker has finished with on the way.

@@ -31,5 +31,5 @@ pub use poll::{Worker, WorkerExit, WorkerInit};
 pub use setup::{
     KernelSide, MemoryPlan, OpenPort, PortFacts, Setup, WantedFlow, output_warnings, port_named,
 };
-pub use shared::{ControlPacket, ControlProtocol};
+pub use shared::{ControlPacket, ControlProtocol, WrongSource};
 pub use tx::{Destination, ReturnPath};

@@ -38,6 +38,20 @@ pub enum ControlProtocol {
     Ptp,
 }
 
+const WRONG_SOURCES: usize = 64;
+
+/// A packet that came to an input's address, but from a source that no input accepts.
+#[derive(Clone, Copy)]
+#[non_exhaustive]
+pub struct WrongSource {
+    /// The index of the port that it came on.
+    pub port: usize,
+    /// Its destination.
+    pub destination: std::net::SocketAddrV4,
+    /// Its sender.
+    pub source: std::net::Ipv4Addr,
+}
+
 /// A packet that a worker has received for the control thread.
 #[non_exhaustive]
 pub struct ControlPacket {
@@ -123,6 +137,8 @@ pub(crate) struct Shared {
     pub(crate) has_replay: bool,
     /// By protocol.
     pub(crate) control_packets: [ArrayQueue<ControlPacket>; ControlProtocol::Ptp as usize + 1],
+    /// A sample of the packets that came from a source that no input accepts.
+    pub(crate) wrong_sources: ArrayQueue<WrongSource>,
     /// Files wait until their outputs have had a moment to resolve.
     pub(crate) replay_may_start: AtomicBool,
     /// How far TAI is ahead of the gateway's clock.
@@ -152,6 +168,7 @@ impl Shared {
             shared_tx: (0..ports).map(|_| ArrayQueue::new(SHARED_TX_RING)).collect(),
             has_replay,
             control_packets: std::array::from_fn(|_| ArrayQueue::new(CONTROL_INBOX)),
+            wrong_sources: ArrayQueue::new(WRONG_SOURCES),
             replay_may_start: false.into(),
             tai_offset: 0.into(),
             go: false.into(),

@@ -124,7 +124,10 @@ impl<R: Read> Reader<R> {
         self.count += 1;
         let snapped = self.bytes.len() < packet.wire_length;
         let known = link::to_ethernet(packet.link_type, &mut self.bytes);
+        let length = self.bytes.len();
         let wrapping = if known { mirror::unwrap(&mut self.bytes) } else { None };
+        // A mirror port may cut frames short too, and only their own lengths show it.
+        let snapped = snapped || self.bytes.len() < length;
         let frame = if known { Ok(&self.bytes[..]) } else { Err(packet.link_type) };
         Ok(Some(Record { number: self.count, time: packet.time, frame, snapped, wrapping }))
     }

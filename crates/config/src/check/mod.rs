@@ -3,6 +3,7 @@
 mod files;
 mod protection;
 mod streams;
+mod warnings;
 
 use std::path::Path;
 

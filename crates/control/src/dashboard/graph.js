@@ -1,5 +1,6 @@
-// A line over the last two minutes, from zero up.
+// A line over time, from zero up.
 
+/** The seconds that the page itself remembers. */
 export const POINTS = 120;
 
 /** @param {HTMLCanvasElement} canvas @param {number[]} values @param {string} colour @param {(value: number) => string} words */

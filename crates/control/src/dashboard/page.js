@@ -18,12 +18,24 @@ export function setText(node, text) {
 /** @param {string} name @returns {string} */
 export const streamPath = (name) => `api/v1/streams/${encodeURIComponent(name)}`;
 
+export const spaced = (/** @type {string} */ name) => name.replaceAll("_", " ");
+export const count = (/** @type {number} */ number) => Math.round(number).toLocaleString("en");
+export const time = (/** @type {number} */ nanos) =>
+  Math.abs(nanos) < 1e6 ? `${(nanos / 1e3).toFixed(1)} µs` : `${(nanos / 1e6).toFixed(2)} ms`;
+
+/** The class for the worst of some alarms. @param {{severity?: string}[]} alarms @returns {string} */
+export const tone = (alarms) => (alarms.some((it) => it.severity === "critical") ? "bad" : alarms.length ? "warn" : "good");
+
+/** @param {string} path @returns {Promise<any>} */
+export const read = async (path) => (await fetch(path, { signal: AbortSignal.timeout(5000) })).json();
+
 let token = "";
 
 /** @returns {Promise<boolean>} whether one was given */
 function askForToken() {
   const dialog = byId("login");
   dialog.returnValue = "";
+  setText(byId("wrong-token"), token ? "That token is wrong." : "");
   dialog.showModal();
   return new Promise((resolve) => dialog.addEventListener("close", () => {
     token = byId("token").value.trim();
@@ -34,15 +46,16 @@ function askForToken() {
 
 /**
  * Asks for the token if the gateway does, and throws the gateway's reason if it refuses.
- * @param {string} method @param {string} path @param {object} [body] @returns {Promise<Response>}
+ * @param {string} method @param {string} path @param {object} [body] @param {Record<string, string>} [conditions]
+ * @returns {Promise<Response>}
  */
-export async function change(method, path, body) {
+export async function request(method, path, body, conditions) {
   for (;;) {
-    const headers = token ? { Authorization: `Bearer ${token}` } : {};
+    const headers = { ...conditions, ...(token && { Authorization: `Bearer ${token}` }) };
     const response = await fetch(path, { method, headers, body: body && JSON.stringify(body) });
     if (response.ok) return response;
     if (response.status !== 401 || !(await askForToken())) {
-      throw new Error((await response.json().catch(() => ({}))).error ?? response.statusText);
+      throw new Error((await response.json().catch(() => ({}))).error ?? response.statusText, { cause: response.status });
     }
   }
 }

@@ -23,6 +23,8 @@ use crate::{Buffer, Counters, Io, MICROSECOND, Mode, Nanos, Outgoing, Pacing, Sc
 
 /// A packet is late when it misses its time by more than this, and by more than one packet's spacing.
 const LATE_TOLERANCE: Nanos = 10 * MICROSECOND;
+/// A packet that is later than this, about a frame, has missed its picture at any receiver.
+const VERY_LATE: Nanos = 20_000 * MICROSECOND;
 const MAX_PICTURES: usize = 512;
 /// The packet count that is assumed for a first picture until its header segment has been read.
 const DEFAULT_PICTURE_PACKETS: u32 = 1000;
@@ -228,10 +230,14 @@ impl<B: Buffer> Pacer<B> {
     fn move_on(&mut self, packet: &Waiting<B>, departure: Nanos, counters: &mut Counters) -> Nanos {
         let Some(plan) = self.plans.front_mut() else {
             counters.packets_late += u64::from(Nanos::from(packet.overdue) > LATE_TOLERANCE);
+            counters.packets_very_late += u64::from(Nanos::from(packet.overdue) > VERY_LATE);
             return packet.ready - Nanos::from(packet.overdue);
         };
         let late = departure > self.due + plan.min_spacing.max(LATE_TOLERANCE) && !plan.period_is_guess;
-        counters.packets_late += u64::from(late);
+        if late {
+            counters.packets_late += 1;
+            counters.packets_very_late += u64::from(departure > self.due + VERY_LATE);
+        }
         let due = self.due;
 
         self.allowed = self.allowed.max(departure) + plan.min_spacing;

@@ -119,6 +119,8 @@ pub struct InputReport {
     pub source: Option<Ipv4Addr>,
     /// Whether it is being received.
     pub enabled: bool,
+    /// The media type that its SDP gives, such as `audio/L24/48000/2`.
+    pub carries: Option<String>,
 }
 
 impl From<&config::Input> for InputReport {
@@ -128,6 +130,7 @@ impl From<&config::Input> for InputReport {
             address: input.address.0,
             source: input.source,
             enabled: input.enabled,
+            carries: None,
         }
     }
 }

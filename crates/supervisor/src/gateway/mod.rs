@@ -174,7 +174,7 @@ impl Gateway {
         self.config_warnings.iter().filter(|it| !known.contains(it)).for_each(|it| warn!("{it}"));
         host.change(&config, origins, &srtp.running, channels, report, self.tai_clock.clock.now());
         self.sdp.change(&config, origins, host.facts());
-        self.monitor.change(origins);
+        self.monitor.change(&config, origins, host.facts());
         self.admission.report(&config, &assignment.workers, &mut report.workers);
         let change = Change { origins, assignment, sessions: &srtp.running };
         table.apply(config, change, ports, host, channels);

@@ -22,6 +22,7 @@ impl Gateway {
         self.warnings.review(&self.report);
         let (now, running) = (self.tai_clock.clock.now(), self.started.elapsed().as_nanos() as u64);
         let silences = self.channels.heartbeats().map(|heartbeat| now.saturating_sub(heartbeat).min(running));
+        self.monitor.note_wrong_sources(self.channels.wrong_sources(), now);
         self.monitor.review(&mut self.report, silences);
         if let Some((handle, _)) = &self.handle {
             handle.publish(&self.report);

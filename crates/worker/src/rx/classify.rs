@@ -98,6 +98,8 @@ pub(crate) enum Class {
     /// A packet to this address, for the first of several who want it.
     Shared(Arrival, SocketAddrV4),
     Control(ControlProtocol, Mbuf),
+    /// It has been counted.
+    WrongSource(Mbuf),
     /// The reason has been counted.
     Unwanted(Mbuf),
 }
@@ -125,7 +127,10 @@ pub(crate) fn classify(
                 return Class::Control(ControlProtocol::Ptp, mbuf);
             }
             Err(Miss::UnknownFlow) => &mut counters.dropped_unknown_flow,
-            Err(Miss::WrongSource) => &mut counters.dropped_wrong_source,
+            Err(Miss::WrongSource) => {
+                counters.dropped_wrong_source += 1;
+                return Class::WrongSource(mbuf);
+            }
         },
         Err(fault @ (NotUdp::NotIp | NotUdp::OtherProtocol)) => {
             match filter.host.and_then(|address| Protocol::of(mbuf.frame(), address)) {

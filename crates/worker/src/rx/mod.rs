@@ -13,7 +13,7 @@ pub(crate) use self::classify::ControlFilter;
 use self::classify::{Class, Found, classify, find_usual};
 use crate::flows::FlowTable;
 use crate::packet::{BURST, Packet};
-use crate::shared::{Arrival, ControlPacket, ControlProtocol, Shared};
+use crate::shared::{Arrival, ControlPacket, ControlProtocol, Shared, WrongSource};
 use crate::streams::Streams;
 use crate::timing::ArrivalClock;
 use crate::tx::Egress;
@@ -174,7 +174,23 @@ impl RxPoller {
             Class::Control(protocol, packet) => {
                 self.pass_to_control(protocol, packet, shared, streams, arrived)
             }
+            Class::WrongSource(mbuf) => {
+                self.sample_wrong_source(&mbuf, shared);
+                streams.egress.release(Packet(mbuf));
+            }
             Class::Unwanted(mbuf) => streams.egress.release(Packet(mbuf)),
+        }
+    }
+
+    /// Tells the control thread, so that an alarm can name the sender.
+    #[cold]
+    fn sample_wrong_source(&self, mbuf: &Mbuf, shared: &Shared) {
+        if !shared.wrong_sources.is_full()
+            && let Ok(udp) = wire::Udp::parse(mbuf.frame())
+        {
+            let sample =
+                WrongSource { port: self.port, destination: udp.destination, source: *udp.source.ip() };
+            let _ = shared.wrong_sources.push(sample);
         }
     }
 

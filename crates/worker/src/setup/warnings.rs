@@ -12,18 +12,8 @@ use super::placement::port_named;
 pub fn output_warnings(config: &Config) -> Vec<String> {
     let plans: Vec<_> =
         (0..config.ports.len()).map(|index| DevicePlan::with_interface(config, index)).collect();
-    let mut warnings = Vec::new();
-    if config.nmos.trusts_any_page() {
-        warnings.push(
-            "any web page that is open on a machine in [nmos] `allow` can redirect video; list the controllers' pages \
-             in `allow_origins`, or set it to []"
-                .into(),
-        );
-    }
+    let mut warnings = config.warnings();
     for stream in &config.streams {
-        warnings.extend(
-            stream.sdp_warnings().iter().map(|it| format!("stream {}: in its SDP, {it}", stream.name)),
-        );
         for output in stream.outputs.iter().filter(|output| output.enabled) {
             let (index, flow) = (port_named(config, &output.port), output.address.0);
             let mut warn =

@@ -1,0 +1,92 @@
+//! Finds the port, the leg and the likely cause of a stream's alarm.
+
+use std::collections::HashMap;
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use engine::Nanos;
+use engine::units::format_duration;
+use model::{AlarmKind, RaisedAlarm, Report, StreamReport};
+
+use super::stream::{StreamHistory, unmet_window};
+
+/// By port and destination: a sender that no input accepts, and when it was last seen.
+pub(super) type WrongSources = HashMap<(usize, SocketAddrV4), (Ipv4Addr, Nanos)>;
+
+pub(super) fn explained(
+    alarm: AlarmKind,
+    stream: &StreamReport,
+    history: &StreamHistory,
+    report: &Report,
+    wrong_sources: &WrongSources,
+) -> RaisedAlarm {
+    let (mut raised, settings) = (RaisedAlarm::new(alarm, &stream.name), stream.config.settings());
+    let milliseconds = |nanos: u64| format!("{:.1} ms", nanos as f64 / 1e6);
+    raised.cause = match alarm {
+        AlarmKind::NoSignal | AlarmKind::LegDown | AlarmKind::BackupDown => {
+            let first = if alarm == AlarmKind::BackupDown { stream.inputs.len() } else { 0 };
+            let silent =
+                stream.config.all_inputs().enumerate().skip(first).find(|(leg, _)| history.silent_legs[*leg]);
+            (raised.leg, raised.port) = silent.map(|(leg, input)| (leg, input.port.clone())).unzip();
+            silent.and_then(|(_, input)| why_silent(input, report, wrong_sources))
+        }
+        AlarmKind::NoOutput => Some(match history.main_drop {
+            Some("other_format") => "the packets are in another payload format, so set `input_format`".into(),
+            Some("not_authentic") => "its key did not seal the packets".into(),
+            Some(
+                reason @ ("before_first_picture" | "not_rtp" | "other_sender" | "stray" | "unplaceable"),
+            ) => {
+                format!("the input may not be JPEG XS (see `dropped_{reason}`)")
+            }
+            Some(reason) => format!("most packets count in `dropped_{reason}`"),
+            None => "every picture is damaged, or the input is not JPEG XS".into(),
+        }),
+        AlarmKind::LegMismatch => {
+            Some(match stream.status.skew_ns.filter(|skew| skew.unsigned_abs() > settings.reorder_window) {
+                Some(skew) => {
+                    raised.leg = Some(usize::from(skew > 0));
+                    raised.port = stream.inputs.get(usize::from(skew > 0)).map(|input| input.port.clone());
+                    let window = format_duration(settings.reorder_window);
+                    format!(
+                        "one leg is {} behind the other, but `reorder_window` is {window}",
+                        milliseconds(skew.unsigned_abs())
+                    )
+                }
+                None => "no packet comes on both legs, so they are probably from different encoders".into(),
+            })
+        }
+        AlarmKind::HighLatency => stream.latency_ns.map(|latency| {
+            format!(
+                "packets take {}, but `delay` is {}; `max_latency` makes a stream catch up",
+                milliseconds(latency.p50),
+                format_duration(settings.delay)
+            )
+        }),
+        AlarmKind::OutputBlocked => stream.outputs.iter().find_map(|output| {
+            let fault = output.alarm?;
+            raised.port = Some(output.port.clone());
+            Some(format!("output {} on port {}: {fault}", output.address, output.port))
+        }),
+        AlarmKind::LatePackets => {
+            Some("its worker has stalled or its input has paused; isolate the core, or raise `delay`".into())
+        }
+        AlarmKind::ShortWindow => {
+            unmet_window(stream).map(|needed| format!("they need {}", format_duration(needed)))
+        }
+        AlarmKind::NotClockNumbered => history.numbering_fault.map(|(fault, _)| fault.to_string()),
+        AlarmKind::OnBackup => stream.status.switches_since(0).last().map(|switch| switch.to_string()),
+        _ => None,
+    };
+    raised
+}
+
+fn why_silent(input: &config::Input, report: &Report, wrong_sources: &WrongSources) -> Option<String> {
+    let (flow, name) = (input.address.0, &input.port);
+    let port = report.ports.iter().position(|port| port.name == *name)?;
+    Some(match wrong_sources.get(&(port, flow)).zip(input.source) {
+        _ if !report.ports[port].link_up => format!("the link of port {name} is down"),
+        Some(((sender, _), wanted)) => {
+            format!("packets for {flow} on port {name} come from {sender}, but `source` is {wanted}")
+        }
+        None => format!("nothing for {flow} arrives on port {name}"),
+    })
+}

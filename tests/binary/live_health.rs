@@ -1,0 +1,115 @@
+//! Whether `ok` is true, and whether an alarm or a warning names its cause.
+
+use serde_json::Value;
+
+use crate::common::{Scratch, pcap, xsgate};
+use crate::gateway::*;
+use crate::nmos_routing::{silent, stream_on};
+use crate::redundancy::{cabled, encoder};
+
+fn alarm(report: &Value, stream: &str, name: &str) -> Value {
+    let is_it = |raised: &&Value| raised["subject"] == stream && raised["alarm"] == name;
+    report["alarms"].as_array().unwrap().iter().find(is_it).cloned().unwrap_or_default()
+}
+
+#[test]
+fn wrong_inputs_raise_alarms_that_name_their_causes() {
+    let scratch = Scratch::new();
+    let (config, card) = (looping(&scratch, ""), small_card(&scratch, 1));
+    let audio = Vec::from_iter(card.iter().map(|it| it.with_rtp(&[&it.rtp()[..12], &[0x80; 288]].concat())));
+    let mut flows = pcap::read(&scratch.path("in.pcap"));
+    flows = interleaved(&[
+        flows,
+        readdressed(&audio, "239.1.0.3:5004"),
+        readdressed(&card, "239.1.0.4:5004"),
+        readdressed(&card, "239.1.0.5:5004"),
+    ]);
+    pcap::write(&scratch.path("in.pcap"), &flows);
+    let more = |name, number, inputs: &[&str]| {
+        let inputs = Vec::from_iter(inputs.iter().map(|&flow| ("in", flow)));
+        stream(name, &inputs, &[("out", &flow(8, number))], "mode = 'slice'\npacing = 'off'")
+    };
+    let config = [
+        config,
+        more("audio", 1, &["239.1.0.3:5004"]),
+        more("mixed", 2, &[FLOW_IN, OTHER_IN]),
+        more("strict", 3, &[FLOW_IN, "239.1.0.4:5004"]),
+        more("pair", 4, &[FLOW_IN, "239.1.0.5:5004"]),
+    ];
+    let (mut gateway, http) =
+        Gateway::serving(&scratch, &with_keys(&config.concat(), "239.1.0.4:5004", "source = '192.0.2.99'"));
+    let sender = card[0].source().ip().to_string();
+    for (stream, name, cause) in [
+        ("audio", "no_output", "JPEG XS"),
+        ("mixed", "leg_mismatch", "different encoders"),
+        ("strict", "leg_down", &sender),
+    ] {
+        gateway
+            .wait_until(name, |_| alarm(&http.status(), stream, name)["cause"].to_string().contains(cause));
+    }
+    let report = http.status();
+    let dead = alarm(&report, "strict", "leg_down");
+    assert!(dead["severity"] == "warning" && dead["leg"] == 1 && dead["port"] == "in", "{dead}");
+    assert!(
+        ["no_output", "leg_mismatch"].iter().all(|name| alarm(&report, "pair", name).is_null()),
+        "{}",
+        report["alarms"]
+    );
+    assert!(xsgate(&[&"status", &http.address]).ok().stdout.contains("but `source` is 192.0.2.99"));
+}
+
+#[test]
+fn a_stall_and_an_outage_leave_their_marks() {
+    let (Some(host), scratch, source) = (cabled(), Scratch::new(), Scratch::new()) else { return };
+    let cam = stream("cam", &[("in", FLOW_IN)], &[("out", FLOW_OUT)], "mode = 'slice'");
+    let mut gateway = host.gateway(
+        &scratch,
+        &[LISTEN, NO_HUGEPAGES, &port("in", "tap"), &port("out", "net_null0"), &cam].concat(),
+    );
+    let encoder = encoder(&host, &source, &[FLOW_IN]);
+    let count = |gateway: &Gateway, key: &str| host.status(gateway)["streams"][0][key].as_u64().unwrap();
+    gateway.wait_until("video flows", |it| count(it, "pictures_ok") > 50);
+    // The stream catches up on what has queued only slowly.
+    for name in ["late_packets", "high_latency"] {
+        gateway.wait_until(name, |it| {
+            let is_raised = |_| !alarm(&host.status(it), "cam", name).is_null();
+            it.signal("STOP");
+            std::thread::sleep(std::time::Duration::from_millis(300));
+            it.signal("CONT");
+            (0..40).any(is_raised)
+        });
+    }
+    let before = count(&gateway, "seconds_without_signal");
+    drop(encoder);
+    gateway.wait_until("the silence is counted", |it| count(it, "seconds_without_signal") >= before + 2);
+    let _encoder = crate::redundancy::encoder(&host, &source, &[FLOW_IN]);
+    gateway
+        .wait_until("the log clears the alarm", |it| it.log().contains("cleared: no_signal, stream cam\n"));
+}
+
+#[test]
+fn check_warns_of_likely_mistakes_and_says_where_a_key_belongs() {
+    let scratch = Scratch::new();
+    let good = silent(
+        "",
+        &[
+            stream_on("a", 1, &["red"], "mode = 'slice'\nrtcp = true"),
+            stream_on("b", 2, &["red"], "mode = 'slice'"),
+        ],
+    );
+    let check = |config: String| xsgate(&[&"check", &scratch.write("check.toml", config)]);
+    assert!(!check(good.clone()).ok().stdout.contains("warning"));
+    for (right, wrong, words) in [
+        (flow(8, 1), "203.0.113.9:5004".into(), "give the port a `gateway`"),
+        (flow(9, 1), "192.0.2.11:5004".into(), "is not the address of port `red`"),
+        (flow(8, 1), flow(9, 1), "can loop"),
+        ("192.0.2.10/".into(), "192.0.2.0/".into(), "is a network address"),
+        (flow(9, 2), flow(9, 1).replace("5004", "5005"), "is the RTCP port of stream a"),
+        ("rtcp = true".into(), "reorder_window = '20ms'\ndelay = '5ms'".into(), "`delay` of 5ms is shorter"),
+    ] {
+        let printed = check(good.replace(&right, &wrong)).ok().stdout;
+        assert!(printed.contains(words), "{words}: {printed}");
+    }
+    check(good.replace("rtcp = true", "vlan = 5")).exits(1, "it belongs in an `input` or an `output`");
+    check(good.replace("rtcp = true", "dellay = 5")).exits(1, "did you mean `delay`");
+}
