@@ -27,8 +27,9 @@ fn serve(address: SocketAddr, duration: Option<Duration>) -> anyhow::Result<()> 
         address.ip().is_loopback(),
         "the demo has no token, so it listens only on loopback; use 127.0.0.1"
     );
-    let service =
-        Service::prepare(EffectiveConfig::of(DemoSignal::config(&format!("control.listen = '{address}'"))?))?;
+    let service = Service::prepare(EffectiveConfig::of(DemoSignal::config(&format!(
+        "control = {{ listen = '{address}', name = 'xsgate demo' }}"
+    ))?))?;
     let (stop, url) = (super::interrupted()?, service.url().unwrap_or_default());
     let (mut gateway, signal) = DemoSignal::start(service.config(), &Format::Progressive.card()?)?;
     let serving = service.start(&mut gateway)?;

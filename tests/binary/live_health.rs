@@ -104,7 +104,7 @@ fn check_warns_of_likely_mistakes_and_says_where_a_key_belongs() {
         (flow(9, 1), "192.0.2.11:5004".into(), "is not the address of port `red`"),
         (flow(8, 1), flow(9, 1), "can loop"),
         ("192.0.2.10/".into(), "192.0.2.0/".into(), "is a network address"),
-        (flow(9, 2), flow(9, 1).replace("5004", "5005"), "is the RTCP port of stream a"),
+        (flow(9, 2), flow(9, 1).replace("5006", "5007"), "is the RTCP port of stream a"),
         ("rtcp = true".into(), "reorder_window = '20ms'\ndelay = '5ms'".into(), "`delay` of 5ms is shorter"),
     ] {
         let printed = check(good.replace(&right, &wrong)).ok().stdout;

@@ -174,7 +174,10 @@ fn a_live_stream_fails_over_says_so_and_obeys_the_operator() {
     let log = gateway.log();
     assert_eq!(gateway.stop("TERM")["streams"][0]["failovers"], 3);
     assert!(
-        log.matches("source, on request").count() == 2 && log.contains("because the main source was silent"),
+        ["backup", "main"]
+            .iter()
+            .all(|to| log.matches(&format!("cam: switched to the {to} source, on request")).count() == 1)
+            && log.contains("because the main source was silent"),
         "{log}"
     );
     let output = pcap::read(&scratch.path("out.pcap"));
@@ -192,12 +195,13 @@ fn a_receiver_of_twins_gets_every_picture_while_each_is_killed_and_restarted() {
     let (Some(host), source, scratch) = (cabled(), Scratch::new(), Scratch::new()) else { return };
     host.cable("near", "far");
     let (legs, folders) = (["239.3.0.1:5004", "239.4.0.1:5004"], [Scratch::new(), Scratch::new()]);
+    // Four gateways share a core here, on which paced twins would fall behind each other by more than any window.
     let twin = |number: usize| {
         let cam = stream(
             "cam",
             &[("in", FLOW_IN)],
             &[("out", legs[number])],
-            "mode = 'slice'\nnumbering = 'clock'",
+            "mode = 'slice'\nnumbering = 'clock'\npacing = 'off'",
         );
         host.gateway(
             &folders[number],
