@@ -14,6 +14,7 @@ use tokio::sync::Mutex;
 
 /// So many frame periods hold a whole picture wherever they start, even if the worker is held up.
 const SAMPLED_FRAMES: u64 = 4;
+const PCAP_HEADER: usize = 24;
 const MIN_SAMPLE: Duration = Duration::from_millis(100);
 const MAX_SAMPLE: Duration = Duration::from_secs(2);
 
@@ -52,6 +53,9 @@ fn take(gateway: &GatewayHandle, name: &str) -> Result<Vec<u8>, ApiError> {
     let frames =
         stream.status.format.and_then(|format| format.rate).map_or(0, |rate| rate.nanos(SAMPLED_FRAMES));
     let sample = gateway.sample(name, side, Duration::from_nanos(frames).clamp(MIN_SAMPLE, MAX_SAMPLE))?;
+    if sample.pcap.len() <= PCAP_HEADER {
+        return Err(no_picture("the stream is sending none"));
+    }
     let jpeg = super::run_decoder(&sample.pcap, |command| {
         if let Some(keys) = &protection.flow.keys {
             command.arg("--srtp-key-file").arg(keys.path());

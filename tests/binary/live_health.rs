@@ -25,6 +25,7 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
         readdressed(&card, "239.1.0.5:5004"),
     ]);
     pcap::write(&scratch.path("in.pcap"), &flows);
+    pcap::write(&scratch.path("empty.pcap"), &[]);
     let more = |name, number, inputs: &[&str]| {
         let inputs = Vec::from_iter(inputs.iter().map(|&flow| ("in", flow)));
         stream(name, &inputs, &[("out", &flow(8, number))], "mode = 'slice'\npacing = 'off'")
@@ -34,6 +35,8 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
         more("audio", 1, &["239.1.0.3:5004"]),
         more("mixed", 2, &[FLOW_IN, OTHER_IN]),
         more("strict", 3, &[FLOW_IN, "239.1.0.4:5004"]),
+        more("blocked", 5, &[FLOW_IN]).replace(&flow(8, 5), "192.0.2.99:5004").replace("'out'", "'far'"),
+        host("far", "net_pcap7,rx_pcap=empty.pcap,tx_pcap=/dev/null", "192.0.2.10"),
         more("pair", 4, &[FLOW_IN, "239.1.0.5:5004"]),
     ];
     let (mut gateway, http) =
@@ -41,6 +44,7 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
     let sender = card[0].source().ip().to_string();
     for (stream, name, cause) in [
         ("audio", "no_output", "JPEG XS"),
+        ("blocked", "no_output", "do not take"),
         ("mixed", "leg_mismatch", "different encoders"),
         ("strict", "leg_down", &sender),
     ] {

@@ -27,9 +27,19 @@ pub(super) fn explained(
             let silent =
                 stream.config.all_inputs().enumerate().skip(first).find(|(leg, _)| history.silent_legs[*leg]);
             (raised.leg, raised.port) = silent.map(|(leg, input)| (leg, input.port.clone())).unzip();
-            silent.and_then(|(_, input)| why_silent(input, report, wrong_sources))
+            match history.main_drop {
+                Some(reason @ ("not_authentic" | "not_rtp" | "bad_checksum")) => {
+                    Some(format!("packets arrive, but count in `dropped_{reason}`"))
+                }
+                _ => silent.and_then(|(_, input)| why_silent(input, report, wrong_sources)),
+            }
         }
         AlarmKind::NoOutput => Some(match history.main_drop {
+            _ if stream.outputs.iter().all(|it| !it.enabled || it.packets_dropped > 0)
+                && stream.alarms.contains(&AlarmKind::Loss) =>
+            {
+                "its ports do not take the packets".into()
+            }
             Some("other_format") => "the packets are in another payload format, so set `input_format`".into(),
             Some("not_authentic") => "its key did not seal the packets".into(),
             Some(

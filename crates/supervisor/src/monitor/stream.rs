@@ -47,8 +47,9 @@ pub(super) struct StreamHistory {
     refused: TimedCount,
     late: TimedCount,
     not_authentic: TimedCount,
-    /// Whole pictures, or the packets of a passthrough stream.
-    output: TimedCount,
+    pictures: TimedCount,
+    packets_out: TimedCount,
+    restarts: u64,
     packets_in: TimedCount,
     duplicates: TimedCount,
     /// Since when the source on air has brought packets on one leg, and on two.
@@ -98,12 +99,15 @@ impl StreamHistory {
             at,
         );
         self.refused.note(counters.dropped_other_format + counters.dropped_interlaced, at);
-        self.late.note(counters.packets_very_late + counters.packets_early, at);
+        let late = counters.packets_very_late + counters.packets_early;
+        // The first packets of a sender that has restarted are held until it has proved itself.
+        if std::mem::replace(&mut self.restarts, counters.restarts) != counters.restarts {
+            self.late.count = late;
+        }
+        self.late.note(late, at);
         self.not_authentic.note(counters.dropped_not_authentic, at);
-        self.output.note(
-            if stream.mode == Mode::Passthrough { counters.packets_out } else { counters.pictures_ok },
-            at,
-        );
+        self.pictures.note(counters.pictures_ok, at);
+        self.packets_out.note(counters.packets_out, at);
         self.packets_in.note(counters.packets_in - counters.packets_standby.min(counters.packets_in), at);
         self.duplicates.note(counters.dropped_duplicate, at);
     }
@@ -167,16 +171,16 @@ impl StreamHistory {
                 .max(count.moved.filter(|_| since.is_some()))
                 .is_some_and(|from| until > from + SIGNAL_TIMEOUT + allowed)
         };
+        let is_sending = stream.outputs.iter().any(|output| output.enabled);
+        let has_no_output = is_stuck(self.packets_out, self.receiving_since[0])
+            || stream.mode != Mode::Passthrough && is_stuck(self.pictures, self.receiving_since[0]);
         let has_skew = heard == 2
             && stream.status.skew_ns.is_some_and(|skew| skew.unsigned_abs() > settings.reorder_window);
         let backup_is_down =
             |it: &engine::FailoverStatus| !it.is_up(Source::Backup, at.saturating_sub(SIGNAL_TIMEOUT));
         let found = [
             (AlarmKind::NoSignal, silent > 0 && silent == enabled),
-            (
-                AlarmKind::NoOutput,
-                is_stuck(self.output, self.receiving_since[0]) && stream.outputs.iter().any(|it| it.enabled),
-            ),
+            (AlarmKind::NoOutput, is_sending && has_no_output),
             (AlarmKind::LegMismatch, has_skew || is_stuck(self.duplicates, self.receiving_since[1])),
             (
                 AlarmKind::HighLatency,
@@ -186,7 +190,7 @@ impl StreamHistory {
             (AlarmKind::Loss, self.loss.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::WrongFormat, self.refused.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::TdcChainBroken, stream.status.chains.iter().any(|chain| chain.broken)),
-            (AlarmKind::LatePackets, self.late.moved_within(ALARM_HOLD_TIME, at)),
+            (AlarmKind::LatePackets, is_sending && self.late.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::OutputBlocked, stream.outputs.iter().any(|output| output.alarm.is_some())),
             (AlarmKind::NotAuthentic, self.not_authentic.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::ShortWindow, unmet_window(stream).is_some()),
