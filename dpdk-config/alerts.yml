@@ -12,7 +12,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "The worker on core {{ $labels.core }} has stalled" }
       - alert: XsgateStreamHarmed
-        expr: xsgate_stream_alarm{alarm=~"no_signal|no_output|high_latency|loss|wrong_format|tdc_chain_broken|output_blocked|not_authentic"} == 1
+        expr: xsgate_stream_alarm{alarm=~"no_signal|no_output|high_latency|frozen_timestamps|loss|wrong_format|tdc_chain_broken|output_blocked|not_authentic"} == 1
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.stream }}: {{ $labels.alarm }}" }
       - alert: XsgateLinkDown

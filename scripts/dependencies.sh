@@ -6,7 +6,7 @@ test_packages=(
     chromium chromium-driver curl dpdk-dev git gstreamer1.0-plugins-good gstreamer1.0-tools gzip iproute2
     iputils-ping linuxptp nftables openssl python3 python3-venv rist-tools shellcheck systemd tcpdump tshark
 )
-python_packages=(mypy==1.18.2 pylibsrtp==1.0.0 ruff==0.14.0)
+python_packages=(mypy==1.18.2 openapi-spec-validator==0.7.2 pylibsrtp==1.0.0 ruff==0.14.0)
 python_tools=$PWD/target/python-tools
 cargo_deny_version=0.20.2
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::extract::{Path, State};
+use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
-use control::{ApiError, Service};
+use control::{ApiError, Service, StreamName};
 use model::{GatewayHandle, Side, StreamReport};
 use tokio::sync::Mutex;
 
@@ -24,7 +24,7 @@ pub(crate) fn routes(service: Service) -> Router {
 
 async fn serve(
     State((service, turn)): State<(Service, Arc<Mutex<()>>)>,
-    Path(name): Path<String>,
+    StreamName { name, .. }: StreamName,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, ApiError> {
     service.auth.authorize(&headers)?;

@@ -1,8 +1,10 @@
 //! The history of events, the graphs, and changes that depend on what their author has seen.
 
+use std::process::Command;
+
 use serde_json::Value;
 
-use crate::common::Scratch;
+use crate::common::{self, Scratch};
 use crate::gateway::http::{Http, stream_path};
 use crate::gateway::*;
 
@@ -66,6 +68,42 @@ fn a_file_of_events_that_cannot_be_used_stops_no_video() {
     std::fs::remove_file(file).unwrap();
     std::fs::create_dir(scratch.path("state.json.events.new")).unwrap();
     runs_with("cannot write the events");
+}
+
+#[test]
+fn a_full_disk_stops_no_video_and_loses_no_event() {
+    if !common::root() {
+        return;
+    }
+    let (scratch, mut launcher) = (Scratch::new(), Command::new("unshare"));
+    let mount = r#"mkdir "$0" && mount -t tmpfs -o size=64k none "$0" && exec "$@""#;
+    launcher.args(["--mount", "sh", "-c", mount]).arg(scratch.path("disk")).arg(common::BINARY);
+    let config = looping(&scratch, "control.state_file = 'disk/state.json'\n");
+    let mut gateway = Gateway::start_with(launcher, &scratch, &config);
+    let (http, disk) =
+        (gateway.http(), format!("/proc/{}/root{}", gateway.id(), scratch.path("disk").display()));
+    std::fs::write(format!("{disk}/filler"), [0; 64 << 10]).unwrap_err();
+    let mut changes = 0;
+    gateway.wait_until("the events no longer fit", |gateway| {
+        changes += 1;
+        let more = stream(
+            "more",
+            &[("in", OTHER_IN)],
+            &[("out", &flow(8, changes))],
+            "mode = 'slice'\npacing = 'off'",
+        );
+        scratch.write("gateway.toml", config.clone() + &more);
+        http.send("POST", "/api/v1/reload", "").is(200, "");
+        gateway.log().contains("No space left")
+    });
+    http.delete("more").is(500, "No space left");
+    gateway.wait_for_more_pictures(&http, "cam");
+
+    std::fs::remove_file(format!("{disk}/filler")).unwrap();
+    http.delete("more").is(204, "");
+    let kept = std::fs::read_to_string(format!("{disk}/state.json.events")).unwrap();
+    assert_eq!(kept.matches(r#""kind":"change""#).count(), changes + 1);
+    assert_eq!(gateway.stop("TERM")["streams"][0]["pictures_damaged"], 0);
 }
 
 #[test]

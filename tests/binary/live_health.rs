@@ -23,6 +23,10 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
         readdressed(&audio, "239.1.0.3:5004"),
         readdressed(&card, "239.1.0.4:5004"),
         readdressed(&card, "239.1.0.5:5004"),
+        readdressed(&card, "239.1.0.6:5004")
+            .iter()
+            .map(|record| record.edited(|it| it.timestamp = 0))
+            .collect(),
     ]);
     pcap::write(&scratch.path("in.pcap"), &flows);
     pcap::write(&scratch.path("empty.pcap"), &[]);
@@ -33,6 +37,7 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
     let config = [
         config,
         more("audio", 1, &["239.1.0.3:5004"]),
+        more("frozen", 6, &["239.1.0.6:5004"]),
         more("mixed", 2, &[FLOW_IN, OTHER_IN]),
         more("strict", 3, &[FLOW_IN, "239.1.0.4:5004"]),
         more("blocked", 5, &[FLOW_IN]).replace(&flow(8, 5), "192.0.2.99:5004").replace("'out'", "'far'"),
@@ -45,6 +50,7 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
     for (stream, name, cause) in [
         ("audio", "no_output", "JPEG XS"),
         ("blocked", "no_output", "do not take"),
+        ("frozen", "frozen_timestamps", "the sender"),
         ("mixed", "leg_mismatch", "different encoders"),
         ("strict", "leg_down", &sender),
     ] {
@@ -55,7 +61,9 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
     let dead = alarm(&report, "strict", "leg_down");
     assert!(dead["severity"] == "warning" && dead["leg"] == 1 && dead["port"] == "in", "{dead}");
     assert!(
-        ["no_output", "leg_mismatch"].iter().all(|name| alarm(&report, "pair", name).is_null()),
+        ["no_output", "leg_mismatch", "frozen_timestamps"]
+            .iter()
+            .all(|name| alarm(&report, "pair", name).is_null()),
         "{}",
         report["alarms"]
     );
@@ -89,6 +97,38 @@ fn a_stall_and_an_outage_leave_their_marks() {
     let _encoder = crate::redundancy::encoder(&host, &source, &[FLOW_IN]);
     gateway
         .wait_until("the log clears the alarm", |it| it.log().contains("cleared: no_signal, stream cam\n"));
+}
+
+#[test]
+fn a_loss_is_counted_and_logged_once_and_status_tells_what_flows_carry() {
+    let scratch = Scratch::new();
+    let mut card = small_card(&scratch, 2);
+    card.remove(card.len() / 2);
+    pcap::write(&scratch.path("in.pcap"), &interleaved(&[readdressed(&card, OTHER_IN), card]));
+    scratch.write("audio.sdp", "m=audio 5004 RTP/AVP 97\nc=IN IP4 239.1.0.9\na=rtpmap:97 L24/48000/2\n");
+    let config = |mode: &str| {
+        let cam = stream("cam", &[("in", FLOW_IN), ("in", OTHER_IN)], &[("out", FLOW_OUT)], mode);
+        let audio =
+            stream("audio", &[("in", "239.1.0.9:5004")], &[("out", &flow(8, 1))], "mode = 'passthrough'");
+        [NO_HUGEPAGES, LISTEN, &file_ports(), &cam, &with_keys(&audio, "239.1.0.9:5004", "sdp = 'audio.sdp'")]
+            .concat()
+    };
+    let (mut gateway, http) = Gateway::serving(&scratch, &config("mode = 'slice'"));
+    gateway.wait_until("the capture has ended", |_| http.stream("cam")["seconds_without_signal"] != 0);
+    let cam = http.stream("cam");
+    assert!(cam["packets_lost"] == 1 && matches!(cam["seconds_with_errors"].as_u64(), Some(1 | 2)), "{cam}");
+
+    let printed = xsgate(&[&"status", &http.address]).ok().stdout;
+    let row = |name| printed.lines().find(|line| line.starts_with(name)).unwrap();
+    let skew = row("cam").split("  ").filter(|cell| !cell.is_empty()).nth(9).unwrap();
+    assert!(skew.ends_with(" µs") || skew.ends_with(" ms"), "{printed}");
+    assert!(row("audio").contains("audio/L24/48000/2") && row("up ").contains(" s;"), "{printed}");
+
+    scratch.write("gateway.toml", config("mode = 'codestream'"));
+    http.send("POST", "/api/v1/reload", "").is(200, "cam");
+    assert_eq!(gateway.stop("TERM")["streams"][0]["seconds_with_errors"], cam["seconds_with_errors"]);
+    let log = std::fs::read_to_string(scratch.path("log")).unwrap();
+    assert_eq!(log.matches("packets lost: ").count(), 1, "{log}");
 }
 
 #[test]

@@ -159,6 +159,7 @@ fn gstreamer_and_tshark_accept_our_rtcp() {
         !sent_to(&pcap::read(&scratch.path("out.pcap")), "239.2.0.1:6001").is_empty()
     });
     let report = gateway.stop("TERM");
+    crate::openapi::assert_report_is_described(&report);
     let far_end = &report["streams"][0]["outputs"][0]["far_end"];
     assert!(
         far_end["round_trip_ns"].as_u64().unwrap() < 2_000_000_000

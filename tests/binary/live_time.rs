@@ -96,6 +96,7 @@ fn follows_ptp4l_whose_time_is_not_the_systems_and_holds_over_when_it_goes() {
         gateway.wait_until("it holds over", |_| clock(&namespace)["ptp"]["state"] == "holdover");
         assert!(is_ahead_by(&clock(&namespace), ahead));
     }
+    crate::openapi::assert_report_is_described(&namespace.status(&gateway));
     assert!(gateway.log().contains("following grandmaster") && gateway.log().contains("in holdover"));
     assert!(
         gateway.log().lines().count() < 30,

@@ -31,6 +31,7 @@ mod nmos;
 mod nmos_registry;
 mod nmos_routing;
 mod nmos_status;
+mod openapi;
 mod pacing;
 mod pack;
 mod peers;

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use crate::common::pcap::{self, Record};
 use crate::common::{self, Scratch, testcard};
@@ -175,13 +174,8 @@ fn librist_answers_our_requests() {
 
 /// None if the test must be skipped.
 fn libsrtp(scratch: &Scratch, operation: &str, key: &Path, records: &[Record]) -> Option<Vec<Record>> {
-    let python = common::checkout().join("target/python-tools/bin/python");
-    if !python.exists() {
-        common::skip("needs pylibsrtp, which scripts/test installs");
-        return None;
-    }
     let (from, to) = (scratch.write("from", framed(records.iter().map(Record::rtp))), scratch.path("to"));
-    common::run(Command::new(python).args(["-c", LIBSRTP, operation]).args([key, &from, &to])).ok();
+    common::run(common::python()?.args(["-c", LIBSRTP, operation]).args([key, &from, &to])).ok();
     Some(records.iter().zip(read_framed(&to)).map(|(record, packet)| record.with_rtp(&packet)).collect())
 }
 

@@ -172,7 +172,9 @@ fn a_live_stream_fails_over_says_so_and_obeys_the_operator() {
     wait_for("backup", json!(["on_backup"]));
 
     let log = gateway.log();
-    assert_eq!(gateway.stop("TERM")["streams"][0]["failovers"], 3);
+    let report = gateway.stop("TERM");
+    assert_eq!(report["streams"][0]["failovers"], 3);
+    crate::openapi::assert_report_is_described(&report);
     assert!(
         ["backup", "main"]
             .iter()

@@ -3,15 +3,17 @@
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 use wire::Mac;
 
 use crate::protection::{FecKeys, Protection};
-use crate::values::{Flow, within, yes};
+use crate::values::{Flow, Within, yes};
 
 /// One flow that a stream receives.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = r#"a table like { port = "studio", address = "239.1.1.1:5004" }"#)]
+#[schemars(rename = "InputTable")]
 pub struct Input {
     /// The name of the port to receive on.
     pub port: String,
@@ -28,14 +30,14 @@ pub struct Input {
     pub source: Option<Ipv4Addr>,
     /// The VLAN id, from 0 to 4094, on which IGMP and RTCP are sent. The flow itself is accepted with any
     /// tag.
-    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
+    #[serde(default, with = "Within::<0, 4094>")]
     pub vlan: Option<u16>,
     pub(crate) fec: Option<FecKeys>,
     #[serde(default)]
     pub(crate) rist: bool,
     pub(crate) srtp_key_file: Option<PathBuf>,
     pub(crate) rtcp: Option<bool>,
-    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    #[serde(default, with = "Within::<1, 65535>")]
     pub(crate) rtcp_port: Option<u16>,
     /// How the flow is protected, once the configuration has been checked.
     #[serde(skip)]
@@ -69,21 +71,22 @@ pub struct Output {
 }
 
 /// The keys of an output as they are written.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = r#"a table like { port = "wan", address = "239.2.1.1:5004" }"#)]
 pub(crate) struct OutputTable {
     port: String,
     pub(crate) address: Flow,
     #[serde(default = "yes")]
     enabled: bool,
+    #[schemars(with = "Option<String>")]
     mac: Option<Mac>,
-    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
+    #[serde(default, with = "Within::<0, 4094>")]
     vlan: Option<u16>,
-    #[serde(default, deserialize_with = "within::<_, _, 0, 63>")]
+    #[serde(default, with = "Within::<0, 63>")]
     dscp: Option<u8>,
-    #[serde(default, deserialize_with = "within::<_, _, 1, 255>")]
+    #[serde(default, with = "Within::<1, 255>")]
     ttl: Option<u8>,
-    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    #[serde(default, with = "Within::<1, 65535>")]
     source_port: Option<u16>,
     #[serde(default)]
     circuit_breaker: bool,
@@ -93,9 +96,9 @@ pub(crate) struct OutputTable {
     pub(crate) rist: bool,
     pub(crate) srtp_key_file: Option<PathBuf>,
     pub(crate) rtcp: Option<bool>,
-    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    #[serde(default, with = "Within::<1, 65535>")]
     pub(crate) rtcp_port: Option<u16>,
-    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    #[serde(default, with = "Within::<1, 65535>")]
     pub(crate) rtcp_source_port: Option<u16>,
 }
 

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use serde::Deserialize;
 
-use crate::values::{Subnet, name, within};
+use crate::values::{Subnet, Within, name};
 use crate::{Control, Device, Nmos, STANDARD_MTU, Stream};
 
 /// A gateway's whole configuration. [`load`](Self::load) and [`parse`](Self::parse) also check it.
@@ -53,9 +53,9 @@ pub struct Clock {
     /// The source of time. The default is the system's clock.
     pub source: Option<ClockSource>,
     pub(crate) port: Option<String>,
-    #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
+    #[serde(default, with = "Within::<0, 127>")]
     pub(crate) domain: Option<u8>,
-    #[serde(default, deserialize_with = "within::<_, _, 0, 4094>")]
+    #[serde(default, with = "Within::<0, 4094>")]
     pub(crate) vlan: Option<u16>,
     pub(crate) grandmaster: Option<String>,
 }
@@ -115,7 +115,7 @@ pub struct Dpdk {
     #[serde(default)]
     pub hugepages: Hugepages,
     /// The minimum number of buffers in each worker's pool. By default the streams decide the size.
-    #[serde(default, deserialize_with = "within::<_, _, 1, 16_777_216>")]
+    #[serde(default, with = "Within::<1, 16_777_216>")]
     pub mbufs: Option<usize>,
 }
 
@@ -146,7 +146,7 @@ pub struct Port {
     /// The router for unicast destinations outside the port's subnet.
     pub gateway: Option<Ipv4Addr>,
     /// The length of the longest IP packet, from 576 to 9600 bytes. The default depends on the device.
-    #[serde(default, deserialize_with = "within::<_, _, 576, 9600>")]
+    #[serde(default, with = "Within::<576, 9600>")]
     pub mtu: Option<usize>,
     /// Whether the NIC or the worker paces the port's packets.
     #[serde(default)]

@@ -3,11 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::{self, Deserializer};
 
 use crate::fault::{Fault, refuse};
-use crate::values::{listen_address, within, yes};
+use crate::values::{Within, listen_address, yes};
 
 /// The `[nmos]` table, which sets up the gateway as an NMOS node (AMWA IS-04 and IS-05).
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -140,8 +141,9 @@ fn networks<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<IpNet>, D::Error> 
 }
 
 /// A stream's `nmos` table, which IS-05 activations write.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(rename = "NmosTable")]
 #[non_exhaustive]
 pub struct Connection {
     /// The receiver's `master_enable`. If it is false, all the inputs are disabled. The default is true.
@@ -161,7 +163,7 @@ pub struct Connection {
     /// stream is disconnected or passes through.
     pub last_sdp: Option<String>,
     /// The payload type of the sender's transport file.
-    #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
+    #[serde(default, with = "Within::<0, 127>")]
     pub payload_type: Option<u8>,
 }
 

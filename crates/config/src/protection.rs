@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::path::Path;
 
 use engine::{Fec, FlowProtection};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::{self, Deserializer};
 use srtp::Keys;
@@ -11,11 +12,12 @@ use wire::FecFormat;
 
 use crate::Flow;
 use crate::fault::Fault;
-use crate::values::{within, yes};
+use crate::values::{Within, yes};
 
 /// The `fec` table of an input or an output.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = r#"a table like { format = "2022-5", columns = 10, rows = 10 }"#)]
+#[schemars(rename = "FecTable")]
 #[non_exhaustive]
 pub struct FecKeys {
     /// Whether parity is sent or received. The default is true.
@@ -23,22 +25,23 @@ pub struct FecKeys {
     pub enabled: bool,
     /// The standard that the parity follows. The default is ST 2022-5.
     #[serde(default, deserialize_with = "format")]
+    #[schemars(with = "String", extend("enum" = Vec::from_iter(FecFormat::ALL.iter().map(|it| it.name()))))]
     pub format: FecFormat,
     /// The columns of the matrix. The default is 10.
-    #[serde(default, deserialize_with = "within::<_, _, 1, 1020>")]
+    #[serde(default, with = "Within::<1, 1020>")]
     pub columns: Option<u16>,
     /// The rows of the matrix. The default is 10.
-    #[serde(default, deserialize_with = "within::<_, _, 4, 255>")]
+    #[serde(default, with = "Within::<4, 255>")]
     pub rows: Option<u16>,
     /// Whether the rows have parity too. By default an output sends none, and an input takes it if it comes.
     pub row_parity: Option<bool>,
     /// The destination address of an input's parity. The default is that of the media.
     pub address: Option<Ipv4Addr>,
     /// The UDP port of the columns' parity. The default is 2 above the media's.
-    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    #[serde(default, with = "Within::<1, 65535>")]
     pub column_port: Option<u16>,
     /// The UDP port of the rows' parity. The default is 4 above the media's.
-    #[serde(default, deserialize_with = "within::<_, _, 1, 65535>")]
+    #[serde(default, with = "Within::<1, 65535>")]
     pub row_port: Option<u16>,
 }
 

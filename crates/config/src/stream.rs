@@ -7,20 +7,22 @@ use engine::{
     ProtectionSettings, Settings, Timestamps,
 };
 use jpegxs::FrameRate;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::fault::Fault;
 use crate::flows::{Input, Output, OutputTable, RtcpPorts};
 use crate::protection::{Direction, Protection};
-use crate::values::{bit_rate, duration, frame_rate, long_duration, name, within};
+use crate::values::{Quantity, Within, bit_rate, duration, frame_rate, long_duration, name};
 use crate::{Connection, PACKET_OVERHEAD, STANDARD_MTU};
 
 const MIN_PAYLOAD: u64 = *PAYLOAD_SIZES.start() as u64;
 const MAX_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
 
 /// A `[[stream]]` table. [`settings`](Self::settings) gives the keys that the engine needs.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(from = "StreamKeys")]
+#[schemars(with = "StreamKeys")]
 pub struct Stream {
     /// The stream's unique name, of 1 to 128 characters.
     pub name: String,
@@ -47,55 +49,72 @@ pub struct Stream {
     keys: StreamKeys,
 }
 
-/// The keys of a stream as they are written.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+/// The keys of a stream as they are written. The manual's page on configuration explains each of them.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a [[stream]] table")]
+#[schemars(rename = "StreamTable")]
 struct StreamKeys {
+    /// A request may leave it out, since its path has the name.
     #[serde(deserialize_with = "name")]
+    #[schemars(with = "Option<String>")]
     name: String,
     input: Vec<Input>,
     #[serde(default)]
     backup: Vec<Input>,
     output: Vec<OutputTable>,
+    #[schemars(with = "String", extend("enum" = Mode::WORDS))]
     mode: Mode,
+    #[schemars(with = "Option<String>", extend("enum" = InputFormat::WORDS))]
     input_format: Option<InputFormat>,
-    #[serde(default, deserialize_with = "within::<_, _, MIN_PAYLOAD, MAX_PAYLOAD>")]
+    #[serde(default, with = "Within::<MIN_PAYLOAD, MAX_PAYLOAD>")]
     payload_size: Option<usize>,
+    #[schemars(with = "Option<String>", extend("enum" = Pacing::WORDS))]
     pacing: Option<Pacing>,
     #[serde(default, deserialize_with = "duration")]
+    #[schemars(with = "Option<Quantity>")]
     delay: Option<Nanos>,
     #[serde(default, deserialize_with = "frame_rate")]
+    #[schemars(with = "Option<Quantity>")]
     rate: Option<FrameRate>,
     #[serde(default, deserialize_with = "duration")]
+    #[schemars(with = "Option<Quantity>")]
     reorder_window: Option<Nanos>,
     #[serde(default, deserialize_with = "bit_rate")]
+    #[schemars(with = "Option<Quantity>")]
     max_rate: Option<u64>,
     #[serde(default)]
     constant_packets: bool,
+    #[schemars(with = "Option<String>", extend("enum" = Timestamps::WORDS))]
     timestamps: Option<Timestamps>,
     #[serde(default)]
     rtcp: bool,
+    #[schemars(with = "Option<String>", extend("enum" = ["video", "audio", "data", "mux"]))]
     essence: Option<sdp::Essence>,
     group: Option<String>,
     #[serde(default)]
     nmos: Connection,
     #[serde(default, deserialize_with = "duration")]
+    #[schemars(with = "Option<Quantity>")]
     rist_buffer: Option<Nanos>,
-    #[serde(default, deserialize_with = "within::<_, _, 1, 100>")]
+    #[serde(default, with = "Within::<1, 100>")]
     rist_resend_limit: Option<u8>,
     #[serde(default, deserialize_with = "duration")]
+    #[schemars(with = "Option<Quantity>")]
     failover_after: Option<Nanos>,
     #[serde(default, deserialize_with = "long_duration")]
+    #[schemars(with = "Option<Quantity>")]
     revert_after: Option<Nanos>,
     #[serde(default)]
     continuous_timestamps: bool,
+    #[schemars(with = "Option<String>", extend("enum" = Numbering::WORDS))]
     numbering: Option<Numbering>,
     #[serde(default, deserialize_with = "long_duration")]
+    #[schemars(with = "Option<Quantity>")]
     max_latency: Option<Nanos>,
     // These belong to the stream rather than to an output, because all outputs carry the same RTP packets.
-    #[serde(default, deserialize_with = "within::<_, _, 0, 0xFFFF_FFFF>")]
+    #[serde(default, with = "Within::<0, 0xFFFF_FFFF>")]
     ssrc: Option<u32>,
-    #[serde(default, deserialize_with = "within::<_, _, 0, 127>")]
+    #[serde(default, with = "Within::<0, 127>")]
     payload_type: Option<u8>,
 }
 

@@ -1,18 +1,21 @@
 //! Values that are checked as they are read, so that an error points at them.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::path::{Path, PathBuf};
 
 use engine::{Nanos, units};
 use jpegxs::FrameRate;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer, Visitor};
+use serde::{Serialize, Serializer};
 
 const MAX_NAME: usize = 128;
 const MAX_DURATION: Nanos = 1_000_000_000;
 
 /// Where a flow is sent: an IPv4 address and a UDP port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, JsonSchema)]
 pub struct Flow(pub SocketAddrV4);
 
 impl Flow {
@@ -123,18 +126,47 @@ pub(crate) fn name<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Erro
     Ok(name)
 }
 
-pub(crate) fn within<'de, D: Deserializer<'de>, T: TryFrom<u64>, const MIN: u64, const MAX: u64>(
-    from: D,
-) -> Result<Option<T>, D::Error> {
-    let text = text(from)?;
-    let number = text.parse().ok().filter(|number| (MIN..=MAX).contains(number));
-    match number.and_then(|number| T::try_from(number).ok()) {
-        Some(number) => Ok(Some(number)),
-        None => {
-            Err(de::Error::custom(format!("{text} is not allowed; use a whole number from {MIN} to {MAX}")))
+/// Reads a whole number within a range, as `#[serde(with)]`, and gives the API's description the same range.
+pub(crate) struct Within<const MIN: u64, const MAX: u64>;
+
+impl<const MIN: u64, const MAX: u64> Within<MIN, MAX> {
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>, T: TryFrom<u64>>(
+        from: D,
+    ) -> Result<Option<T>, D::Error> {
+        let text = text(from)?;
+        let number = text.parse().ok().filter(|number| (MIN..=MAX).contains(number));
+        match number.and_then(|number| T::try_from(number).ok()) {
+            Some(number) => Ok(Some(number)),
+            None => Err(de::Error::custom(format!(
+                "{text} is not allowed; use a whole number from {MIN} to {MAX}"
+            ))),
         }
     }
+
+    /// The description writes a key's default with this.
+    pub(crate) fn serialize<S: Serializer>(number: &impl Serialize, to: S) -> Result<S::Ok, S::Error> {
+        number.serialize(to)
+    }
 }
+
+impl<const MIN: u64, const MAX: u64> JsonSchema for Within<MIN, MAX> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        format!("From{MIN}To{MAX}").into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": ["integer", "string", "null"], "minimum": MIN, "maximum": MAX })
+    }
+}
+
+/// A duration such as `2ms`, a bit rate such as `2Gb/s`, or a frame rate such as `50` or `60000/1001`.
+#[derive(JsonSchema)]
+#[schemars(extend("type" = ["string", "number"]))]
+pub(crate) struct Quantity;
 
 pub(crate) fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Nanos>, D::Error> {
     let text = text(from)?;

@@ -5,6 +5,8 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use config::StreamError;
 use model::{ChangeError, RecordError, SelectError};
+use schemars::JsonSchema;
+use serde::Serialize;
 
 use crate::state::StateError;
 
@@ -121,11 +123,21 @@ impl ApiError {
     }
 }
 
-/// The body is IS-04's error object, which serves the gateway's own API as well.
+/// Why a request was refused. This is the error object of NMOS IS-04.
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "Error")]
+pub(crate) struct ErrorBody {
+    /// The HTTP status.
+    code: u16,
+    /// The cause, and how to mend it.
+    error: String,
+    debug: Option<String>,
+}
+
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let status = self.status();
-        let body = serde_json::json!({ "code": status.as_u16(), "error": self.to_string(), "debug": null });
+        let body = ErrorBody { code: status.as_u16(), error: self.to_string(), debug: None };
         let mut response = (status, Json(body)).into_response();
         // RFC 6750, section 3.
         if status == StatusCode::UNAUTHORIZED {

@@ -3,7 +3,8 @@
 use std::collections::{HashMap, VecDeque};
 
 use model::Report;
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
 
 const STEP_SECONDS: f64 = 5.0;
 const POINTS: usize = 720;
@@ -14,6 +15,18 @@ struct Point {
     bits_out: f32,
     packets_lost: f32,
     latency_ns: f32,
+}
+
+/// The last hour of one stream. Each list has a number for each step, with the newest last.
+#[derive(Serialize, JsonSchema)]
+pub(crate) struct StreamGraphs {
+    step_seconds: f64,
+    /// The lowest bit rate of the output.
+    bits_out: Vec<u64>,
+    /// The most packets lost in a second.
+    packets_lost: Vec<u64>,
+    /// The highest 99th percentile of the latency.
+    latency_ns: Vec<u64>,
 }
 
 #[derive(Default)]
@@ -49,17 +62,14 @@ impl Graphs {
         }
     }
 
-    /// A stream's points, with the newest last.
-    pub(crate) fn of(&self, name: &str) -> Value {
+    pub(crate) fn of(&self, name: &str) -> StreamGraphs {
         let points = self.streams.get(name).into_iter().flatten();
-        let line = |read: fn(&Point) -> f32| {
-            Value::from_iter(points.clone().map(|point| read(point).round() as u64))
-        };
-        json!({
-            "step_seconds": STEP_SECONDS,
-            "bits_out": line(|point| point.bits_out),
-            "packets_lost": line(|point| point.packets_lost),
-            "latency_ns": line(|point| point.latency_ns),
-        })
+        let line = |read: fn(&Point) -> f32| points.clone().map(|point| read(point).round() as u64).collect();
+        StreamGraphs {
+            step_seconds: STEP_SECONDS,
+            bits_out: line(|point| point.bits_out),
+            packets_lost: line(|point| point.packets_lost),
+            latency_ns: line(|point| point.latency_ns),
+        }
     }
 }

@@ -16,6 +16,7 @@ mod service;
 mod state;
 mod tls;
 
+pub use api::StreamName;
 pub use auth::{Auth, Peer};
 pub use axum::http::Method;
 pub use client::{Answer, Client, ClientError};

@@ -8,6 +8,7 @@ use std::time::Duration;
 use axum::http::StatusCode;
 use config::{Config, Stream};
 use model::GatewayHandle;
+use schemars::JsonSchema;
 use serde::Serialize;
 use serde_json::Value;
 use tracing::{info, warn};
@@ -53,7 +54,7 @@ impl Requester {
 }
 
 /// The names of the streams that a change touched.
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 pub(crate) struct Difference {
     added: Vec<String>,
     changed: Vec<String>,

@@ -3,10 +3,12 @@
 use std::fmt;
 
 use network::rtcp::Trip;
+use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 
 /// The kinds of alarm.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, JsonSchema)]
+#[schemars(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum AlarmKind {
     /// No enabled input of a stream has brought a packet for a second.
@@ -45,10 +47,12 @@ pub enum AlarmKind {
     LegMismatch,
     /// A stream's output is far behind its `delay`.
     HighLatency,
+    /// A stream's pictures have all had the same RTP timestamp for two seconds.
+    FrozenTimestamps,
 }
 
 /// How urgent an alarm is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Severity {
@@ -76,6 +80,7 @@ impl AlarmKind {
         Self::NoOutput,
         Self::LegMismatch,
         Self::HighLatency,
+        Self::FrozenTimestamps,
     ];
 
     /// The alarm's name, the kind of thing that it is raised for, and its meaning.
@@ -106,6 +111,9 @@ impl AlarmKind {
             Self::NoOutput => ["no_output", "stream", "packets come in, but no whole picture goes out"],
             Self::LegMismatch => ["leg_mismatch", "stream", "the legs of its pair cannot mend each other"],
             Self::HighLatency => ["high_latency", "stream", "its output is far behind its delay"],
+            Self::FrozenTimestamps => {
+                ["frozen_timestamps", "stream", "its pictures all have the same timestamp"]
+            }
             Self::LinkDown => ["link_down", "port", "the link is down"],
             Self::ClockLost => ["clock_lost", "clock", "it follows no grandmaster, or has no TAI offset"],
             Self::WorkerStalled => ["worker_stalled", "core", "its worker has not come round for a second"],
@@ -122,7 +130,7 @@ impl AlarmKind {
         use AlarmKind::*;
         match self {
             NoSignal | NoOutput | Loss | WrongFormat | TdcChainBroken | OutputBlocked | NotAuthentic
-            | HighLatency | LinkDown | WorkerStalled => Severity::Critical,
+            | HighLatency | FrozenTimestamps | LinkDown | WorkerStalled => Severity::Critical,
             LegDown | LegMismatch | LatePackets | ShortWindow | OnBackup | BackupDown | NotClockNumbered
             | ClockLost => Severity::Warning,
         }
@@ -141,7 +149,7 @@ impl Serialize for AlarmKind {
 }
 
 /// An alarm that is raised now.
-#[derive(Clone, PartialEq, Eq, Serialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct RaisedAlarm {
     /// What is wrong.
@@ -186,7 +194,7 @@ impl fmt::Display for RaisedAlarm {
 }
 
 /// Why an output does not send.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum OutputFault {

@@ -22,7 +22,7 @@ const MAX_RECORDING_BYTES: f64 = 512e6;
 const RECORD_OVERHEAD: f64 = 80.0;
 
 /// Which of a stream's packets are recorded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Side {

@@ -45,6 +45,16 @@ pub(crate) fn checkout() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
+/// A Python with the packages that `scripts/test` installs. None if the test must be skipped.
+pub(crate) fn python() -> Option<Command> {
+    let python = checkout().join("target/python-tools/bin/python");
+    if !python.exists() {
+        skip("needs the Python packages that scripts/test installs");
+        return None;
+    }
+    Some(Command::new(python))
+}
+
 /// `1080p.jxs`, `1080i.jxs` or `180p.jxs`.
 pub(crate) fn testcard(name: &str) -> PathBuf {
     checkout().join("testcard").join(name)

@@ -8,6 +8,7 @@ use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use self::file::EventFile;
@@ -15,12 +16,14 @@ pub(crate) use self::watcher::Watcher;
 
 const MAX_EVENTS: usize = 10_000;
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+/// Something that has happened to the gateway.
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
 pub(crate) struct Event {
     /// It rises by one with each event.
     id: u64,
     /// In UTC, as RFC 3339 writes it.
     time: String,
+    /// `start`, `stop`, `alarm`, `cleared`, `restart`, `format`, `switch` or `change`.
     kind: String,
     pub(crate) stream: Option<String>,
     pub(crate) alarm: Option<String>,

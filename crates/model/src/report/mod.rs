@@ -2,10 +2,11 @@
 
 mod latency;
 mod port;
+mod schema;
 mod stream;
 mod worker;
 
-use serde::ser::SerializeMap;
+use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 
 pub use self::latency::Latency;
@@ -15,7 +16,7 @@ pub use self::worker::{MemoryReport, WorkerReport};
 use crate::alarms::RaisedAlarm;
 
 /// The state of a whole gateway.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 pub struct Report {
     /// How long the gateway has been forwarding.
     pub seconds: f64,
@@ -29,6 +30,7 @@ pub struct Report {
     pub ports: Vec<PortReport>,
     /// The workers. In JSON they are followed by [`memory`](Self::memory).
     #[serde(flatten, serialize_with = "workers_and_memory")]
+    #[schemars(with = "WorkersAndMemory")]
     pub workers: Vec<WorkerReport>,
     /// The clock that the gateway paces by.
     pub clock: ClockReport,
@@ -55,16 +57,19 @@ impl Report {
     }
 }
 
-/// `memory` is not a field, because callers may build or match a [`Report`] field by field.
+// `memory` is not a field of the report, because callers may build or match a report field by field.
+#[derive(Serialize, JsonSchema)]
+struct WorkersAndMemory<'a> {
+    workers: &'a [WorkerReport],
+    memory: MemoryReport,
+}
+
 fn workers_and_memory<S: Serializer>(workers: &[WorkerReport], serializer: S) -> Result<S::Ok, S::Error> {
-    let mut keys = serializer.serialize_map(Some(2))?;
-    keys.serialize_entry("workers", workers)?;
-    keys.serialize_entry("memory", &MemoryReport::of(workers))?;
-    keys.end()
+    WorkersAndMemory { workers, memory: MemoryReport::of(workers) }.serialize(serializer)
 }
 
 /// The state of the gateway's clock.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct ClockReport {
     /// `system` or `ptp`.
@@ -74,6 +79,7 @@ pub struct ClockReport {
     /// How far the gateway's time is ahead of the system's `CLOCK_TAI`.
     pub ahead_of_system_ns: i64,
     /// The state of the PTP follower, if there is one.
+    #[schemars(with = "Option<schema::PtpStatus>")]
     pub ptp: Option<ptp::Status>,
 }
 

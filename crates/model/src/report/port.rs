@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::iter::Sum;
 use std::net::Ipv4Addr;
 
+use schemars::JsonSchema;
 use serde::Serialize;
 use wire::Mac;
 
 /// The state of one port.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct PortReport {
     /// The port's name in the configuration.
@@ -18,6 +19,7 @@ pub struct PortReport {
     /// The version of the NIC's firmware, if its driver tells it.
     pub firmware: Option<String>,
     /// Its MAC address.
+    #[schemars(with = "String")]
     pub mac: Mac,
     /// The IP address that it sends from.
     pub address: Ipv4Addr,
@@ -98,7 +100,7 @@ macro_rules! port_counters {
         drops { $(#[doc = $drop_help:literal] $drop:ident = $reason:literal,)+ }
     ) => {
         /// What the workers count on a port.
-        #[derive(Clone, Copy, Default, Serialize)]
+        #[derive(Clone, Copy, Default, Serialize, JsonSchema)]
         pub struct PortCounters {
             $(#[doc = $total_help] pub $total: u64,)+
             $(#[doc = $drop_help] pub $drop: u64,)+

@@ -5,14 +5,16 @@ use std::sync::Arc;
 
 use engine::{Counters, Mode, Status};
 use network::rtcp::FarEnd;
+use schemars::JsonSchema;
 use serde::{Serialize, Serializer};
 use wire::Mac;
 
 use super::latency::Latency;
+use super::schema;
 use crate::alarms::{AlarmKind, OutputFault};
 
 /// The state of one stream.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 pub struct StreamReport {
     /// The stream's name.
     pub name: String,
@@ -20,8 +22,10 @@ pub struct StreamReport {
     pub core: usize,
     /// Its counters, and what the engine has read from its payload.
     #[serde(flatten)]
+    #[schemars(with = "schema::Status")]
     pub status: Status,
     /// The packetization mode of its output.
+    #[schemars(with = "String", extend("enum" = Mode::WORDS))]
     pub mode: Mode,
     /// Its inputs: two for an ST 2022-7 pair.
     pub inputs: Vec<InputReport>,
@@ -78,7 +82,7 @@ pub enum Basis {
 }
 
 /// A stream's rates, each per second.
-#[derive(Clone, Copy, Default, Serialize)]
+#[derive(Clone, Copy, Default, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Rates {
     /// Bits of JPEG XS received.
@@ -108,7 +112,7 @@ impl Rates {
 }
 
 /// One input of a stream.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct InputReport {
     /// The name of the port that it arrives on.
@@ -136,7 +140,7 @@ impl From<&config::Input> for InputReport {
 }
 
 /// One output of a stream.
-#[derive(Clone, Serialize)]
+#[derive(Clone, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct OutputReport {
     /// The name of the port that it leaves on.
@@ -148,10 +152,12 @@ pub struct OutputReport {
     /// Packets that the port did not take.
     pub packets_dropped: u64,
     /// The MAC address that it sends to. There is none while it may not send.
+    #[schemars(with = "Option<String>")]
     pub mac: Option<Mac>,
     /// Why it does not send, if it is meant to.
     pub alarm: Option<OutputFault>,
     /// What the receiver has reported by RTCP.
+    #[schemars(with = "Option<schema::FarEnd>")]
     pub far_end: Option<FarEnd>,
 }
 

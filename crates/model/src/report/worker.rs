@@ -1,11 +1,12 @@
 //! What a worker reports of its load and its memory.
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::latency::Latency;
 
 /// The state of one worker.
-#[derive(Clone, Default, Serialize)]
+#[derive(Clone, Default, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct WorkerReport {
     /// The core that the worker is pinned to.
@@ -46,7 +47,7 @@ pub struct WorkerReport {
 }
 
 /// The memory that a gateway has for packets, and the room that is left in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 #[non_exhaustive]
 pub struct MemoryReport {
     /// The memory that DPDK has taken.

@@ -44,6 +44,7 @@ const ALARMS: &[(AlarmKind, Kind, usize, Health)] = &[
     (AlarmKind::NoSignal, Kind::Receiver, ESSENCE, Health::Unhealthy),
     (AlarmKind::NoOutput, Kind::Receiver, ESSENCE, Health::Unhealthy),
     (AlarmKind::WrongFormat, Kind::Receiver, ESSENCE, Health::Unhealthy),
+    (AlarmKind::FrozenTimestamps, Kind::Receiver, ESSENCE, Health::Unhealthy),
     (AlarmKind::TdcChainBroken, Kind::Receiver, ESSENCE, Health::PartiallyHealthy),
     (AlarmKind::HighLatency, Kind::Sender, TRANSPORT, Health::PartiallyHealthy),
     (AlarmKind::LatePackets, Kind::Sender, TRANSPORT, Health::PartiallyHealthy),
@@ -51,6 +52,7 @@ const ALARMS: &[(AlarmKind, Kind, usize, Health)] = &[
     (AlarmKind::NoSignal, Kind::Sender, ESSENCE, Health::Unhealthy),
     (AlarmKind::NoOutput, Kind::Sender, ESSENCE, Health::Unhealthy),
     (AlarmKind::WrongFormat, Kind::Sender, ESSENCE, Health::Unhealthy),
+    (AlarmKind::FrozenTimestamps, Kind::Sender, ESSENCE, Health::Unhealthy),
     (AlarmKind::Loss, Kind::Sender, ESSENCE, Health::PartiallyHealthy),
     (AlarmKind::TdcChainBroken, Kind::Sender, ESSENCE, Health::PartiallyHealthy),
 ];

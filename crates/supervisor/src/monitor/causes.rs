@@ -79,6 +79,7 @@ pub(super) fn explained(
         AlarmKind::LatePackets => {
             Some("its worker has stalled or its input has paused; isolate the core, or raise `delay`".into())
         }
+        AlarmKind::FrozenTimestamps => Some("the media clock of the sender has stopped".into()),
         AlarmKind::ShortWindow => {
             unmet_window(stream).map(|needed| format!("they need {}", format_duration(needed)))
         }

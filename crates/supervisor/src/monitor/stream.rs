@@ -8,6 +8,8 @@ use tracing::warn;
 use super::{RATE_SPAN, SECOND};
 
 const SIGNAL_TIMEOUT: Nanos = SECOND;
+/// The timestamp is seen five times a second, and a looped capture can show the same one a few times by chance.
+const FROZEN_TIMEOUT: Nanos = 2 * SECOND;
 /// An alarm for something that happened stays up this long, so that whoever polls sees it.
 pub(super) const ALARM_HOLD_TIME: Nanos = 10 * SECOND;
 /// How far a stream may be behind its delay, its window and a frame, before its latency is high.
@@ -49,6 +51,8 @@ pub(super) struct StreamHistory {
     not_authentic: TimedCount,
     pictures: TimedCount,
     packets_out: TimedCount,
+    /// The latest RTP timestamp, with the time and the count of whole pictures at which it was first seen.
+    timestamp: Option<(u32, Nanos, u64)>,
     restarts: u64,
     packets_in: TimedCount,
     duplicates: TimedCount,
@@ -107,6 +111,12 @@ impl StreamHistory {
         self.late.note(late, at);
         self.not_authentic.note(counters.dropped_not_authentic, at);
         self.pictures.note(counters.pictures_ok, at);
+        let timestamp = stream.status.rtp.map(|rtp| (rtp.timestamp, at, counters.pictures_ok));
+        if self.timestamp.map(|it| it.0) != timestamp.map(|it| it.0)
+            || !self.pictures.moved_within(SIGNAL_TIMEOUT, at)
+        {
+            self.timestamp = timestamp;
+        }
         self.packets_out.note(counters.packets_out, at);
         self.packets_in.note(counters.packets_in - counters.packets_standby.min(counters.packets_in), at);
         self.duplicates.note(counters.dropped_duplicate, at);
@@ -176,6 +186,10 @@ impl StreamHistory {
             || stream.mode != Mode::Passthrough && is_stuck(self.pictures, self.receiving_since[0]);
         let has_skew = heard == 2
             && stream.status.skew_ns.is_some_and(|skew| skew.unsigned_abs() > settings.reorder_window);
+        // The two fields of a frame may share a timestamp.
+        let is_frozen = self.timestamp.is_some_and(|(_, since, pictures)| {
+            at > since + FROZEN_TIMEOUT && self.pictures.count > pictures + 2
+        });
         let backup_is_down =
             |it: &engine::FailoverStatus| !it.is_up(Source::Backup, at.saturating_sub(SIGNAL_TIMEOUT));
         let found = [
@@ -186,6 +200,7 @@ impl StreamHistory {
                 AlarmKind::HighLatency,
                 !self.is_replay && stream.latency_ns.is_some_and(|it| it.p50 > allowed + LATENCY_MARGIN),
             ),
+            (AlarmKind::FrozenTimestamps, is_frozen),
             (AlarmKind::LegDown, sources.iter().any(|&(silent, enabled, _)| silent > 0 && silent < enabled)),
             (AlarmKind::Loss, self.loss.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::WrongFormat, self.refused.moved_within(ALARM_HOLD_TIME, at)),

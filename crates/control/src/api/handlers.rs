@@ -1,61 +1,49 @@
-//! The gateway's own routes.
+//! What each of the gateway's own routes does.
 
 use std::time::Duration;
 
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{Path, Query, Request, State};
+use axum::extract::{FromRequestParts, Path, Query, State};
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
-use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Extension, Json, Router};
+use axum::{Extension, Json};
 use engine::Source;
 use model::{Basis, Health, Side};
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::auth::Peer;
 use crate::error::ApiError;
 use crate::events::{Event, Since};
+use crate::graphs::StreamGraphs;
 use crate::manager::{ConfigManager, Requester, entity_tag};
 use crate::metrics;
 use crate::service::Service;
 
 const MAX_RECORDING_SECONDS: f64 = 10.0;
 
-pub(crate) fn routes(service: Service) -> Router {
-    Router::new()
-        .route("/healthz", get(health))
-        .route("/metrics", get(metrics))
-        .route("/api/v1/status", get(status))
-        .route("/api/v1/gateway", get(gateway))
-        .route("/api/v1/events", get(events))
-        .route("/api/v1/reload", post(reload))
-        .route("/api/v1/streams", get(tables))
-        .route("/api/v1/streams/{name}", get(table).put(put).delete(delete))
-        .route("/api/v1/streams/{name}/sdp", get(description))
-        .route("/api/v1/streams/{name}/graphs", get(graphs))
-        .route("/api/v1/streams/{name}/recording", post(record))
-        .route("/api/v1/streams/{name}/source", post(select_source))
-        .route_layer(middleware::from_fn_with_state(service.clone(), authorize))
-        .with_state(service)
+/// The name of the stream in a route's path.
+#[derive(Serialize, JsonSchema)]
+#[non_exhaustive]
+pub struct StreamName {
+    /// The stream's name.
+    pub name: String,
 }
 
-/// Authorizes by method rather than by route, so that no route can be left out.
-async fn authorize(
-    State(service): State<Service>,
-    request: Request,
-    next: Next,
-) -> Result<Response, ApiError> {
-    if !request.method().is_safe() {
-        service.auth.authorize(request.headers())?;
+impl<S: Send + Sync> FromRequestParts<S> for StreamName {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        let path = Path::from_request_parts(parts, state).await;
+        path.map(|Path(name)| Self { name }).map_err(|_| ApiError::invalid("the stream's name is not UTF-8"))
     }
-    Ok(next.run(request).await)
 }
 
-async fn health(State(service): State<Service>) -> (StatusCode, String) {
+pub(super) async fn health(State(service): State<Service>) -> (StatusCode, String) {
     let health = service.manager.gateway().health();
     (
         if health == Health::Ok { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE },
@@ -63,28 +51,39 @@ async fn health(State(service): State<Service>) -> (StatusCode, String) {
     )
 }
 
-async fn metrics(State(service): State<Service>) -> Result<impl IntoResponse, ApiError> {
+pub(super) async fn metrics(State(service): State<Service>) -> Result<impl IntoResponse, ApiError> {
     let text = metrics::encode(&service.manager.gateway().report()).map_err(ApiError::internal)?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-async fn status(State(service): State<Service>) -> Response {
+pub(super) async fn status(State(service): State<Service>) -> Response {
     Json(&*service.manager.gateway().report()).into_response()
 }
 
-async fn gateway(State(service): State<Service>) -> Json<Value> {
-    Json(serde_json::json!({ "name": service.manager.name, "version": env!("CARGO_PKG_VERSION") }))
+/// Which gateway this is.
+#[derive(Serialize, JsonSchema)]
+pub(super) struct Identity {
+    name: String,
+    /// The version of xsgate.
+    version: &'static str,
 }
 
-#[derive(Deserialize)]
+pub(super) async fn gateway(State(service): State<Service>) -> Json<Identity> {
+    Json(Identity { name: service.manager.name.clone(), version: env!("CARGO_PKG_VERSION") })
+}
+
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct EventsQuery {
+pub(super) struct EventsQuery {
+    /// Only the events after this `id`, or after this time in RFC 3339 or in seconds since 1970.
     since: Option<String>,
+    /// Only the events of this stream.
     stream: Option<String>,
+    /// Only so many of the newest events.
     limit: Option<usize>,
 }
 
-async fn events(
+pub(super) async fn events(
     State(service): State<Service>,
     query: Result<Query<EventsQuery>, QueryRejection>,
 ) -> Result<Json<Vec<Event>>, ApiError> {
@@ -98,12 +97,15 @@ async fn events(
     )))
 }
 
-async fn graphs(State(service): State<Service>, Path(name): Path<String>) -> Result<Json<Value>, ApiError> {
+pub(super) async fn graphs(
+    State(service): State<Service>,
+    StreamName { name }: StreamName,
+) -> Result<Json<StreamGraphs>, ApiError> {
     service.manager.gateway().report().stream(&name).ok_or_else(|| ApiError::no_stream(&name))?;
     Ok(Json(service.manager.graphs().of(&name)))
 }
 
-async fn reload(
+pub(super) async fn reload(
     State(service): State<Service>,
     Extension(Peer(peer)): Extension<Peer>,
 ) -> Result<Json<Value>, ApiError> {
@@ -115,21 +117,24 @@ fn requester(Peer(address): Peer, headers: &HeaderMap) -> Requester {
     Requester { address, if_match: text(header::IF_MATCH), if_none_match: text(header::IF_NONE_MATCH) }
 }
 
-async fn tables(State(service): State<Service>) -> Json<Value> {
+pub(super) async fn tables(State(service): State<Service>) -> Json<Value> {
     Json(
         service.manager.gateway().report().streams.iter().map(|stream| stream.config.table.clone()).collect(),
     )
 }
 
-async fn table(State(service): State<Service>, Path(name): Path<String>) -> Result<Response, ApiError> {
+pub(super) async fn table(
+    State(service): State<Service>,
+    StreamName { name }: StreamName,
+) -> Result<Response, ApiError> {
     let report = service.manager.gateway().report();
     let stream = &report.stream(&name).ok_or_else(|| ApiError::no_stream(&name))?.config;
     Ok(([(header::ETAG, entity_tag(stream))], Json(&stream.table)).into_response())
 }
 
-async fn put(
+pub(super) async fn put(
     State(service): State<Service>,
-    Path(name): Path<String>,
+    StreamName { name }: StreamName,
     Extension(peer): Extension<Peer>,
     headers: HeaderMap,
     body: Bytes,
@@ -137,14 +142,14 @@ async fn put(
     let body = body.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&body);
     let sent: Value = serde_json::from_slice(body)
         .map_err(|error| ApiError::invalid(format!("the body is not JSON: {error}")))?;
-    let answer = serde_json::json!({ "name": name });
+    let answer = StreamName { name: name.clone() };
     let is_new = service.work(move |manager| manager.put(&name, sent, &requester(peer, &headers))).await?;
     Ok((if is_new { StatusCode::CREATED } else { StatusCode::OK }, Json(answer)).into_response())
 }
 
-async fn delete(
+pub(super) async fn delete(
     State(service): State<Service>,
-    Path(name): Path<String>,
+    StreamName { name }: StreamName,
     Extension(peer): Extension<Peer>,
     headers: HeaderMap,
 ) -> Result<StatusCode, ApiError> {
@@ -154,7 +159,10 @@ async fn delete(
         .map(|()| StatusCode::NO_CONTENT)
 }
 
-async fn description(State(service): State<Service>, Path(name): Path<String>) -> Result<Response, ApiError> {
+pub(super) async fn description(
+    State(service): State<Service>,
+    StreamName { name }: StreamName,
+) -> Result<Response, ApiError> {
     let report = service.manager.gateway().report();
     let stream = report.stream(&name).ok_or_else(|| ApiError::no_stream(&name))?;
     let is_known = stream.description.as_ref().is_some_and(|known| known.basis != Basis::Presumption);
@@ -167,27 +175,40 @@ async fn description(State(service): State<Service>, Path(name): Path<String>) -
     Ok(([(header::CONTENT_TYPE, "application/sdp")], text).into_response())
 }
 
-async fn select_source(
+/// Which of a stream's sources is to be on air.
+#[derive(Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SourceChoice {
+    r#use: Choice,
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[schemars(inline)]
+enum Choice {
+    Main,
+    Backup,
+    Auto,
+}
+
+pub(super) async fn select_source(
     State(service): State<Service>,
-    Path(name): Path<String>,
+    StreamName { name }: StreamName,
     Extension(Peer(peer)): Extension<Peer>,
     body: Bytes,
-) -> Result<Json<Value>, ApiError> {
-    let sent: Value = serde_json::from_slice(&body).unwrap_or_default();
-    let source = match sent["use"].as_str().filter(|_| sent.as_object().is_some_and(|keys| keys.len() == 1)) {
-        Some("main") => Some(Source::Main),
-        Some("backup") => Some(Source::Backup),
-        Some("auto") => None,
-        _ => {
-            return Err(ApiError::invalid(
-                r#"the body must be {"use": "main"}, {"use": "backup"} or {"use": "auto"}"#,
-            ));
-        }
+) -> Result<Json<SourceChoice>, ApiError> {
+    let wrong =
+        |_| ApiError::invalid(r#"the body must be {"use": "main"}, {"use": "backup"} or {"use": "auto"}"#);
+    let sent: SourceChoice = serde_json::from_slice(&body).map_err(wrong)?;
+    let source = match sent.r#use {
+        Choice::Main => Some(Source::Main),
+        Choice::Backup => Some(Source::Backup),
+        Choice::Auto => None,
     };
     let mut event = Event::new(
         "change",
         Some(&name),
-        format!("stream {name}: its source is set to {} by {peer}", sent["use"]),
+        format!("stream {name}: its source is set to {} by {peer}", serde_json::json!(sent.r#use)),
     );
     event.by = Some(peer.to_string());
     let select = move |manager: &ConfigManager| {
@@ -199,9 +220,11 @@ async fn select_source(
     Ok(Json(sent))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-struct RecordingQuery {
+pub(super) struct RecordingQuery {
+    /// How long to record. The default is 2.
+    #[schemars(range(max = MAX_RECORDING_SECONDS))]
     seconds: Option<f64>,
     #[serde(default)]
     side: Side,
@@ -219,9 +242,9 @@ impl AsRef<[u8]> for Download {
     }
 }
 
-async fn record(
+pub(super) async fn record(
     State(service): State<Service>,
-    Path(name): Path<String>,
+    StreamName { name }: StreamName,
     query: Result<Query<RecordingQuery>, QueryRejection>,
 ) -> Result<Response, ApiError> {
     let Query(query) = query.map_err(|rejection| ApiError::invalid(rejection.body_text()))?;
