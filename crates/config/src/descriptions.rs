@@ -28,12 +28,24 @@ pub enum SdpError {
     OtherEssence(Essence, Essence),
 }
 
+/// The leg that an input takes, and whether it should be received. That is the leg at the input's `address`, or
+/// else the `usual` one. An input with no address whose leg is not sent stands by, with the addresses of the other.
+fn leg_for(address: Flow, usual: usize, description: &Description) -> (usize, bool) {
+    let used = Vec::from_iter(description.used_legs().map(|leg| leg.0));
+    let has_address = |&leg: &usize| description.legs[leg].destination == address.0;
+    let leg = [usual].into_iter().chain(used.iter().copied()).find(has_address).unwrap_or(usual);
+    if used.contains(&leg) || address != Flow::UNSET { (leg, true) } else { (used[0], false) }
+}
+
 impl Stream {
     /// Returns the description that was `read`, if this stream can take what it describes.
     pub fn check_sdp(&self, read: Result<Description, sdp::Error>) -> Result<Description, SdpError> {
-        let description = read?;
+        self.check_description(read?, self.has_input_keys())
+    }
+
+    fn check_description(&self, description: Description, has_key: bool) -> Result<Description, SdpError> {
         if self.mode != Mode::Passthrough {
-            description.check_readable(self.has_input_keys())?;
+            description.check_readable(has_key)?;
         }
         self.check_payload(description)
     }
@@ -123,11 +135,7 @@ impl Stream {
                 (None, None) => continue,
             };
             let has_key = inputs[number].srtp_key_file.is_some();
-            let is_readable = |it: &Description| {
-                if self.mode == Mode::Passthrough { Ok(()) } else { it.check_readable(has_key) }
-            };
-            let description = read.and_then(|it| is_readable(&it).map(|()| it)).map_err(SdpError::from);
-            let description = description.and_then(|it| self.check_payload(it));
+            let description = read.map_err(SdpError::from).and_then(|it| self.check_description(it, has_key));
             let description = description.map_err(|error| fault(key, format!("{origin}: {error}")))?;
             let used = Vec::from_iter(description.used_legs().map(|leg| leg.0));
             if inputs.len() == 1
@@ -138,12 +146,9 @@ impl Stream {
                 parity[1] = parity_of(&description, 1);
                 inputs.push(inputs[0].clone().filled_from(&description.legs[1]));
             }
-            let own = if share_file { number.min(description.legs.len() - 1) } else { used[0] };
-            let has_address = |&leg: &usize| description.legs[leg].destination == address.0;
-            let leg = [own].into_iter().chain(used.clone()).find(has_address).unwrap_or(own);
-            // An input whose leg is not used stands by, with the addresses of the other.
-            inputs[number].enabled &= used.contains(&leg) || address != Flow::UNSET;
-            let leg = if used.contains(&leg) || address != Flow::UNSET { leg } else { used[0] };
+            let usual = if share_file { number.min(description.legs.len() - 1) } else { used[0] };
+            let (leg, is_sent) = leg_for(address, usual, &description);
+            inputs[number].enabled &= is_sent;
             inputs[number] = inputs[number].clone().filled_from(&description.legs[leg]);
             parity[number] = parity_of(&description, leg);
             if !inputs[number].address.is_usable() {

@@ -22,7 +22,8 @@ const MAX_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
 /// A `[[stream]]` table. [`settings`](Self::settings) gives the keys that the engine needs.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(from = "StreamKeys")]
-#[schemars(with = "StreamKeys")]
+#[schemars(with = "StreamKeys", rename = "StreamTable")]
+#[schemars(description = "A `[[stream]]` table. The manual's page on configuration explains each key.")]
 pub struct Stream {
     /// The stream's unique name, of 1 to 128 characters.
     pub name: String,
@@ -49,10 +50,9 @@ pub struct Stream {
     keys: StreamKeys,
 }
 
-/// The keys of a stream as they are written. The manual's page on configuration explains each of them.
+/// The keys of a stream as they are written.
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a [[stream]] table")]
-#[schemars(rename = "StreamTable")]
 struct StreamKeys {
     /// A request may leave it out, since its path has the name.
     #[serde(deserialize_with = "name")]

@@ -87,7 +87,7 @@ pub(crate) fn report_route(
 ) -> (usize, Route) {
     let (port, route) = output_route(config, &Output::to(&input.port, input.address, input.vlan), facts);
     // RIST has the usual port, whether or not the input has RTCP of its own.
-    let udp_port = rtcp.map_or(input.address.0.port().wrapping_add(1), |ports| ports.destination);
+    let udp_port = rtcp.map_or(control_flow(input.address.0).port(), |ports| ports.destination);
     (port, with_ports(route, udp_port, udp_port))
 }
 

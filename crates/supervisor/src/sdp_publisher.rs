@@ -120,15 +120,13 @@ impl SdpPublisher {
             sdp.note_payload(stream);
             sdp.note_schedule(&stream.status);
             let boxes = sdp.largest.filter(|it| it.0.interlaced).and_then(|it| it.0.boxes.video);
-            let facts =
-                (kept.is_some(), boxes.is_some_and(|video| video.interlace_mode == BOTTOM_FIELD_FIRST));
-            if stream
-                .description
-                .as_ref()
-                .is_some_and(|it| (it.keeps_payload_type, it.is_bottom_field_first) != facts)
-            {
+            let facts = PayloadFacts {
+                keeps_payload_type: kept.is_some(),
+                is_bottom_field_first: boxes.is_some_and(|video| video.interlace_mode == BOTTOM_FIELD_FIRST),
+            };
+            if stream.description.as_deref().is_some_and(|known| PayloadFacts::of(known) != facts) {
                 let known = stream.description.take().map(|it| (it.description.clone(), it.basis));
-                stream.description = known.map(|(description, basis)| with_facts(description, basis, facts));
+                stream.description = known.map(|(description, basis)| facts.with(description, basis));
             }
             for index in 0..sdp.outputs.len() {
                 let routes = &sdp.outputs[index].routes;
@@ -141,7 +139,7 @@ impl SdpPublisher {
                 description.set_rtcp_ports(routes.iter().map(|leg| leg.rtcp_port));
                 sdp.timestamp_delay.inspect(|&delay| description.set_timestamp_delay(delay));
                 if let Some(description) = sdp.outputs[index].publish(description, basis) {
-                    stream.description = Some(with_facts(description, basis, facts));
+                    stream.description = Some(facts.with(description, basis));
                 }
             }
         }
@@ -154,10 +152,27 @@ impl SdpPublisher {
     }
 }
 
-fn with_facts(description: Description, basis: Basis, facts: (bool, bool)) -> Arc<OutputDescription> {
-    let mut known = OutputDescription::new(description, basis);
-    (known.keeps_payload_type, known.is_bottom_field_first) = facts;
-    known.into()
+/// What NMOS must know of an output, and an SDP cannot say.
+#[derive(Clone, Copy, PartialEq)]
+struct PayloadFacts {
+    keeps_payload_type: bool,
+    is_bottom_field_first: bool,
+}
+
+impl PayloadFacts {
+    fn of(known: &OutputDescription) -> Self {
+        Self {
+            keeps_payload_type: known.keeps_payload_type,
+            is_bottom_field_first: known.is_bottom_field_first,
+        }
+    }
+
+    fn with(self, description: Description, basis: Basis) -> Arc<OutputDescription> {
+        let mut known = OutputDescription::new(description, basis);
+        known.keeps_payload_type = self.keeps_payload_type;
+        known.is_bottom_field_first = self.is_bottom_field_first;
+        known.into()
+    }
 }
 
 impl StreamSdp {

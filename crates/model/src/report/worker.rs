@@ -38,11 +38,11 @@ pub struct WorkerReport {
     pub stalled: bool,
     /// Packets that were under way to a stream when that was removed, or given other inputs.
     pub dropped_no_stream: u64,
-    /// As [`Report::latency_ns`](crate::Report::latency_ns), but over the last second.
+    /// As the gateway's [`latency_ns`](crate::Report::latency_ns), but over the last second.
     pub latency_ns: Option<Latency>,
-    /// As [`Report::pacing_error_ns`](crate::Report::pacing_error_ns), but over the last second.
+    /// As the gateway's [`pacing_error_ns`](crate::Report::pacing_error_ns), but over the last second.
     pub pacing_error_ns: Option<Latency>,
-    /// As [`Report::stalls_ns`](crate::Report::stalls_ns), but over the last second.
+    /// As the gateway's [`stalls_ns`](crate::Report::stalls_ns), but over the last second.
     pub stalls_ns: Option<Latency>,
 }
 
