@@ -124,6 +124,11 @@ impl Anchor {
         let ticks = self.ticks + ticks_between(self.ticks as u32, picture.timestamp);
         let clock_step = tai_offset.saturating_sub(std::mem::replace(&mut self.tai_offset, tai_offset));
         let is_continuous = !picture.follows_restart && clock_step.unsigned_abs() <= CLOCK_ERROR as u64;
+        // A much higher rate shows only after a few pictures, which have been put too far apart meanwhile.
+        let is_far_ahead = self.start() - arrived > self.delay.whole + picture.period as i64;
+        if 2 * picture.period < self.period && is_far_ahead && !self.delay.is_replay {
+            return *self = Self::at(picture, arrived, tai_offset, self.delay);
+        }
         let Some(time) = self.time_of(picture, ticks, arrived).filter(|_| is_continuous) else {
             let periods = 1 + picture.missing as i64;
             let next_start = self.start().saturating_add(clock_step) + periods * self.period as i64;

@@ -126,7 +126,7 @@ impl<B: Buffer> Pacer<B> {
         // No earlier picture may be planned to outlast this one's start.
         for plan in self.plans.latest_first().take_while(|plan| plan.end > start) {
             (plan.start, plan.end) = (plan.start.min(start), start);
-            if plan.period_is_guess && time.period < plan.period {
+            if plan.period_is_guess && time.period < plan.period || 2 * time.period < plan.period {
                 plan.period = time.period;
                 plan.set_limits(self.pacing, self.peak);
             }

@@ -249,3 +249,20 @@ fn constant_packets_fills_every_picture_to_one_count() {
         assert!(pacing == Pacing::Off || burstiness(&sent, &shots).0 <= 2);
     }
 }
+
+#[test]
+fn a_sender_that_has_left_out_most_frames_is_followed_without_delay_when_it_recovers() {
+    for step in [3, 5, 20] {
+        let mut shots = constant_rate(&Shape::video(320, 176, 3), 400, "25", false);
+        let mut numbers = 0..;
+        shots.retain(|_| numbers.next().is_some_and(|number| number >= 240 || number % step == 0));
+        let settings = paced(Mode::Slice, 10 * MS);
+        let (sent, _) = convert(&settings, &send(&shots, Mode::Codestream, 1400));
+        assert_eq!(damaged(&judge(&settings, &shots, &sent)), []);
+        let delays = Vec::from_iter(
+            pictures(&sent).iter().zip(&shots).map(|(picture, shot)| picture[0].time - shot.start),
+        );
+        assert!(delays[delays.len() - 150..].iter().all(|&delay| delay < 200 * MS), "{step}: {delays:?}");
+        assert!(delays[delays.len() - 50..].iter().all(|&delay| delay < 15 * MS), "{step}: {delays:?}");
+    }
+}
