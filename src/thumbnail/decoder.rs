@@ -42,7 +42,7 @@ impl Arguments {
             }
             None => (std::fs::read(stdin)?, self.field),
         };
-        let (picture, mut jpeg) = (decode(&codestream)?, Vec::new());
+        let (picture, mut jpeg) = (decode(codestream)?, Vec::new());
         let (width, height) = (picture.width(), picture.height() << u8::from(is_field));
         let scaled = |side: u32| (side * SIZE / width.max(height).max(SIZE)).max(1);
         let small = image::imageops::thumbnail(&picture, scaled(width), scaled(height));
@@ -66,11 +66,19 @@ fn limit_this_process() -> anyhow::Result<()> {
     Ok(())
 }
 
-fn decode(codestream: &[u8]) -> anyhow::Result<RgbImage> {
-    let uses_tdc = jpegxs::Layout::of(codestream).is_ok_and(|layout| layout.tdc);
+fn decode(mut codestream: Vec<u8>) -> anyhow::Result<RgbImage> {
+    let uses_tdc = jpegxs::Layout::of(&codestream).is_ok_and(|layout| layout.tdc);
     ensure!(!uses_tdc, "the picture uses TDC, so it cannot be decoded without the pictures before it");
-    let decoded = oxideav_jpegxs::decode_rgb8(codestream)
+    clear_profile_and_level(&mut codestream);
+    let decoded = oxideav_jpegxs::decode_rgb8(&codestream)
         .map_err(|error| anyhow!("the picture cannot be decoded: {error}"))?;
     RgbImage::from_raw(decoded.width, decoded.height, decoded.data)
         .context("the decoder has given too few pixels")
+}
+
+/// The decoder refuses the profiles and levels that it does not know, although decoding does not depend on them.
+fn clear_profile_and_level(codestream: &mut [u8]) -> Option<()> {
+    // SOC and CAP come first. In PIH, Ppih and Plev follow the marker, its length and Lcod.
+    let header = 4 + usize::from(u16::from_be_bytes(*codestream.get(4..)?.first_chunk()?));
+    codestream.get_mut(header + 8..header + 12).map(|codes| codes.fill(0))
 }

@@ -47,6 +47,10 @@ fn inspect_writes_a_thumbnail_or_says_why_not() {
     inspect(&card).ok();
     assert_is_card(&std::fs::read(&jpeg).unwrap());
     let Some(shared) = common::shared() else { return };
+    for name in ["s_420_8_high_ref", "720p_422_10_lossless_ref", "s_422_10_light_ref"] {
+        let file = shared.codestreams().into_iter().find(|path| path.file_stem().unwrap() == name).unwrap();
+        inspect(&packed(&scratch, &file, "--mode slice --rate 50 --repeat 2")).ok();
+    }
     let tdc = shared.codestreams().into_iter().find(|path| path.to_string_lossy().contains("tdc")).unwrap();
     inspect(&packed(&scratch, &tdc, "--mode slice --rate 50")).exits(1, "TDC");
 }
