@@ -39,6 +39,10 @@ fn events_name_their_authors_and_outlast_a_kill() {
     for since in [before[0]["id"].to_string(), before[0]["time"].as_str().unwrap().into()] {
         assert_eq!(events(&http, &format!("?stream=more&since={since}"))[0], before[1]);
     }
+    let local = before[0]["time"].as_str().unwrap().trim_end_matches('Z');
+    for (offset, is_later) in [("-05:00", true), ("%2B02:00", false), ("+02:00", false)] {
+        assert_eq!(events(&http, &format!("?since={local}{offset}")).is_empty(), is_later);
+    }
     http.get("/api/v1/events?since=yesterday").is(400, "`since`");
     let has_rate =
         |graphs: Value| graphs["bits_out"].as_array().unwrap().iter().any(|bits| bits.as_u64() > Some(0));

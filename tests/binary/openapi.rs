@@ -92,7 +92,7 @@ fn full_table() -> Value {
         "output": [{ "port": "out", "address": "239.2.0.2:5004", "fec": { "format": "2022-1", "rows": 5 }, "rist": true,
             "srtp_key_file": "key", "mac": "02:00:00:00:00:01", "dscp": "46" }],
         "pacing": "wide", "delay": "20ms", "rate": 50, "max_rate": "1Gb/s", "revert_after": "30s", "essence": "video",
-        "payload_size": 1000, "timestamps": "keep", "nmos": { "send": true }, "group": null,
+        "payload_size": 1000, "timestamps": "keep", "nmos": { "send": true }, "group": null, "numbering": null,
     });
     full.as_object_mut().unwrap().extend(keys.as_object().unwrap().clone());
     full
@@ -145,6 +145,7 @@ fn every_operation_answers_as_it_is_described() {
     ] {
         client.ask(&http, request, body, status);
     }
+    http.send("PATCH", "/api/v1/streams/full", "").is(405, "does not take that method");
     client.ask(&stranger, "DELETE /api/v1/streams/full", &none, 401);
     client.ask(&http.with("If-Match: \"0\""), "DELETE /api/v1/streams/full", &none, 412);
     client.ask(&http, "DELETE /api/v1/streams/full", &none, 204);

@@ -20,6 +20,7 @@ pub struct Input {
     /// The flow's destination address and UDP port. The default is the SDP's.
     #[serde(default = "Flow::unset")]
     pub address: Flow,
+    /// The SDP file to read. A request may only keep the one that the stream has.
     pub(crate) sdp: Option<PathBuf>,
     /// The text of the input's SDP, in place of an `sdp` file.
     pub sdp_text: Option<String>,
@@ -33,10 +34,14 @@ pub struct Input {
     #[serde(default, with = "Within::<0, 4094>")]
     pub vlan: Option<u16>,
     pub(crate) fec: Option<FecKeys>,
+    /// Whether lost packets are sent again, by RIST Simple Profile.
     #[serde(default)]
     pub(crate) rist: bool,
+    /// The key of SRTP. A request may name only a file that the configuration names.
     pub(crate) srtp_key_file: Option<PathBuf>,
+    /// Whether this flow has RTCP. The default is the stream's `rtcp`.
     pub(crate) rtcp: Option<bool>,
+    /// The destination UDP port of the RTCP.
     #[serde(default, with = "Within::<1, 65535>")]
     pub(crate) rtcp_port: Option<u16>,
     /// How the flow is protected, once the configuration has been checked.
@@ -74,30 +79,44 @@ pub struct Output {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = r#"a table like { port = "wan", address = "239.2.1.1:5004" }"#)]
 pub(crate) struct OutputTable {
+    /// The name of the port to send on.
     port: String,
     pub(crate) address: Flow,
+    /// Whether packets are sent.
     #[serde(default = "yes")]
     enabled: bool,
+    /// The destination MAC address.
     #[schemars(with = "Option<String>")]
     mac: Option<Mac>,
+    /// The VLAN id.
     #[serde(default, with = "Within::<0, 4094>")]
     vlan: Option<u16>,
+    /// The Differentiated Services code point.
     #[serde(default, with = "Within::<0, 63>")]
     dscp: Option<u8>,
+    /// The IPv4 time to live.
     #[serde(default, with = "Within::<1, 255>")]
     ttl: Option<u8>,
+    /// The UDP source port.
     #[serde(default, with = "Within::<1, 65535>")]
     source_port: Option<u16>,
+    /// Whether the rules of RFC 8083 may stop this unicast output.
     #[serde(default)]
     circuit_breaker: bool,
+    /// The SDP file to write. A request may only keep the one that the stream has.
     sdp: Option<PathBuf>,
     pub(crate) fec: Option<FecKeys>,
+    /// Whether lost packets are sent again, by RIST Simple Profile.
     #[serde(default)]
     pub(crate) rist: bool,
+    /// The key of SRTP. A request may name only a file that the configuration names.
     pub(crate) srtp_key_file: Option<PathBuf>,
+    /// Whether this flow has RTCP. The default is the stream's `rtcp`.
     pub(crate) rtcp: Option<bool>,
+    /// The destination UDP port of the RTCP.
     #[serde(default, with = "Within::<1, 65535>")]
     pub(crate) rtcp_port: Option<u16>,
+    /// The UDP source port of the RTCP.
     #[serde(default, with = "Within::<1, 65535>")]
     pub(crate) rtcp_source_port: Option<u16>,
 }

@@ -23,7 +23,9 @@ const MAX_PAYLOAD: u64 = *PAYLOAD_SIZES.end() as u64;
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(from = "StreamKeys")]
 #[schemars(with = "StreamKeys", rename = "StreamTable")]
-#[schemars(description = "A `[[stream]]` table. The manual's page on configuration explains each key.")]
+#[schemars(
+    description = "A `[[stream]]` table. The manual gives the defaults. The gateway reads null as an absent key."
+)]
 pub struct Stream {
     /// The stream's unique name, of 1 to 128 characters.
     pub name: String,
@@ -58,62 +60,86 @@ struct StreamKeys {
     #[serde(deserialize_with = "name")]
     #[schemars(with = "Option<String>")]
     name: String,
+    /// One flow, or the two of an ST 2022-7 pair.
     input: Vec<Input>,
+    /// The flow or the pair of another encoder.
     #[serde(default)]
     backup: Vec<Input>,
+    /// 1 to 16 flows, which all carry the same RTP packets.
     output: Vec<OutputTable>,
+    /// The packetization mode of the outputs.
     #[schemars(with = "String", extend("enum" = Mode::WORDS))]
     mode: Mode,
+    /// The payload format of the inputs.
     #[schemars(with = "Option<String>", extend("enum" = InputFormat::WORDS))]
     input_format: Option<InputFormat>,
+    /// The JPEG XS bytes in an output packet.
     #[serde(default, with = "Within::<MIN_PAYLOAD, MAX_PAYLOAD>")]
     payload_size: Option<usize>,
+    /// The ST 2110-21 sender type.
     #[schemars(with = "Option<String>", extend("enum" = Pacing::WORDS))]
     pacing: Option<Pacing>,
+    /// How long a paced picture, or a passthrough packet, is held.
     #[serde(default, deserialize_with = "duration")]
     #[schemars(with = "Option<Quantity>")]
     delay: Option<Nanos>,
+    /// Frames a second.
     #[serde(default, deserialize_with = "frame_rate")]
     #[schemars(with = "Option<Quantity>")]
     rate: Option<FrameRate>,
+    /// How long a missing packet is waited for.
     #[serde(default, deserialize_with = "duration")]
     #[schemars(with = "Option<Quantity>")]
     reorder_window: Option<Nanos>,
+    /// The highest bit rate of each input.
     #[serde(default, deserialize_with = "bit_rate")]
     #[schemars(with = "Option<Quantity>")]
     max_rate: Option<u64>,
+    /// Whether empty packets keep the packet count of each picture constant.
     #[serde(default)]
     constant_packets: bool,
+    /// The timestamps of interlaced video.
     #[schemars(with = "Option<String>", extend("enum" = Timestamps::WORDS))]
     timestamps: Option<Timestamps>,
+    /// Whether each flow sends and receives RTCP.
     #[serde(default)]
     rtcp: bool,
+    /// What a passthrough stream carries.
     #[schemars(with = "Option<String>", extend("enum" = ["video", "audio", "data", "mux"]))]
     essence: Option<sdp::Essence>,
+    /// The group in which NMOS controllers show the stream.
     group: Option<String>,
     #[serde(default)]
     nmos: Connection,
+    /// How long sent packets are kept for resends.
     #[serde(default, deserialize_with = "duration")]
     #[schemars(with = "Option<Quantity>")]
     rist_buffer: Option<Nanos>,
+    /// The most resends on an output, in percent of its live packets.
     #[serde(default, with = "Within::<1, 100>")]
     rist_resend_limit: Option<u8>,
+    /// The silence after which the other source goes on air.
     #[serde(default, deserialize_with = "duration")]
     #[schemars(with = "Option<Quantity>")]
     failover_after: Option<Nanos>,
+    /// How long the main source must have been sound before it returns.
     #[serde(default, deserialize_with = "long_duration")]
     #[schemars(with = "Option<Quantity>")]
     revert_after: Option<Nanos>,
+    /// Whether the timestamps are rebased across restarts and switches.
     #[serde(default)]
     continuous_timestamps: bool,
+    /// With `clock`, twin gateways send identical packets.
     #[schemars(with = "Option<String>", extend("enum" = Numbering::WORDS))]
     numbering: Option<Numbering>,
+    /// The time through the gateway beyond which it skips frames.
     #[serde(default, deserialize_with = "long_duration")]
     #[schemars(with = "Option<Quantity>")]
     max_latency: Option<Nanos>,
-    // These belong to the stream rather than to an output, because all outputs carry the same RTP packets.
+    /// The SSRC of all the outputs, since they carry the same RTP packets.
     #[serde(default, with = "Within::<0, 0xFFFF_FFFF>")]
     ssrc: Option<u32>,
+    /// The RTP payload type of all the outputs.
     #[serde(default, with = "Within::<0, 127>")]
     payload_type: Option<u8>,
 }

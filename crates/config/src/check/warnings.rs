@@ -1,12 +1,12 @@
 //! What a configuration may have, although it is probably a mistake.
 
-use std::collections::HashMap;
-use std::net::SocketAddrV4;
+use std::collections::{HashMap, HashSet};
+use std::net::{Ipv4Addr, SocketAddrV4};
 
 use engine::Pacing;
 use engine::units::format_duration;
 
-use crate::{Config, Port, Stream};
+use crate::{Config, Input, Output, Port, Stream, Subnet};
 
 impl Config {
     /// A sentence for each likely mistake, with its fix.
@@ -16,7 +16,7 @@ impl Config {
              `allow_origins`, or set it to []"
                 .to_owned()
         }));
-        warnings.extend(self.ports.iter().filter_map(of_port));
+        warnings.extend(self.ports.iter().filter_map(|port| of_port(port).or_else(|| of_gateway(port))));
         let rtcp = self.rtcp_flows();
         for stream in &self.streams {
             let in_sdp = stream.sdp_warnings().into_iter().map(|warning| format!("in its SDP, {warning}"));
@@ -72,17 +72,38 @@ impl Config {
         })
     }
 
+    /// Whether what an output sends reaches its own stream again, at once or through other streams on the same ports.
+    fn leads_back(&self, stream: &Stream, output: &Output) -> bool {
+        let (mut seen, mut waiting) = (HashSet::new(), vec![output]);
+        while let Some(output) = waiting.pop() {
+            let own = self.port(&output.port).and_then(|port| port.address).map(|own| own.host);
+            let takes_it = |input: &Input| {
+                let admits_us = input.source.zip(own).is_none_or(|(source, own)| source == own);
+                input.enabled && (input.address, &input.port) == (output.address, &output.port) && admits_us
+            };
+            for taker in self.streams.iter().filter(|it| it.all_inputs().any(takes_it)) {
+                if taker.name == stream.name {
+                    return true;
+                }
+                if seen.insert(&taker.name) {
+                    waiting.extend(taker.outputs.iter().filter(|it| it.enabled));
+                }
+            }
+        }
+        false
+    }
+
     fn of_outputs(&self, stream: &Stream) -> impl Iterator<Item = String> {
         stream.outputs.iter().filter(|output| output.enabled).filter_map(|output| {
             let (flow, port) = (output.address.0, self.port(&output.port)?);
-            if stream
-                .all_inputs()
-                .any(|input| input.enabled && (&input.port, input.address) == (&output.port, output.address))
-            {
+            if self.leads_back(stream, output) {
                 return Some(format!(
-                    "output {flow} is also its input on port `{}`, so it can loop; give it another address",
+                    "output {flow} on port `{}` leads back to its input, so it can loop; give it another address",
                     port.name
                 ));
+            }
+            if port.address.is_some_and(|own| is_network_address(own, *flow.ip())) {
+                return Some(format!("output {flow} is a network address; give it a host's address"));
             }
             let is_unicast = !flow.ip().is_multicast() && !flow.ip().is_broadcast();
             let has_no_way = is_unicast
@@ -99,12 +120,23 @@ impl Config {
     }
 }
 
+/// Both addresses of a /31 are hosts (RFC 3021).
+fn is_network_address(own: Subnet, address: Ipv4Addr) -> bool {
+    own.prefix < 31 && own.contains(address) && address.to_bits() << own.prefix == 0
+}
+
+fn of_gateway(port: &Port) -> Option<String> {
+    let (own, router) = port.address.zip(port.gateway)?;
+    (router == own.host || is_network_address(own, router) || own.is_broadcast(router)).then(|| {
+        format!("port {}: its `gateway` {router} is no other host; give it the router's address", port.name)
+    })
+}
+
 fn of_port(port: &Port) -> Option<String> {
-    // Both addresses of a /31 are hosts (RFC 3021).
-    let own = port.address.filter(|own| own.prefix < 31)?;
-    let kind = match own.host.to_bits() << own.prefix {
-        0 => "network",
-        _ if own.is_broadcast(own.host) => "broadcast",
+    let own = port.address?;
+    let kind = match own.host {
+        host if is_network_address(own, host) => "network",
+        host if own.is_broadcast(host) => "broadcast",
         _ => return None,
     };
     Some(format!(

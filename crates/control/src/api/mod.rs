@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use axum::extract::{Request, State};
 use axum::handler::Handler;
-use axum::http::Method;
+use axum::http::{Method, StatusCode};
 use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::on;
@@ -34,6 +34,9 @@ pub(crate) fn routes(service: Service) -> Router {
     Api::new()
         .router
         .route_layer(middleware::from_fn_with_state(service.clone(), authorize))
+        .method_not_allowed_fallback(async || {
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+        })
         .with_state(service)
 }
 
@@ -123,6 +126,7 @@ impl Api {
             .body::<Stream>()
             .replies::<StreamName>(200, "The stream has been replaced.")
             .replies::<StreamName>(201, "The stream has been added.")
+            .refuses(413, "The body is too long.")
             .refuses(409, "The running gateway cannot take the stream, for example for want of buffers.")
             .refuses(412, CHANGED)
             .refuses(500, NOT_SAVED);

@@ -64,10 +64,14 @@ impl Description {
     }
 }
 
-/// Removes what only a reader of the Rust source has a use for.
+/// Removes what only a reader of the Rust source has a use for, and lets an optional word be null.
 fn tidy(schema: &mut Schema) {
     if schema.get("default") == Some(&Value::Null) {
         schema.remove("default");
+    }
+    let is_optional = schema.get("type") == Some(&json!(["string", "null"]));
+    if let Some(Value::Array(words)) = schema.get_mut("enum").filter(|_| is_optional) {
+        words.push(Value::Null);
     }
     if let Some(Value::String(text)) = schema.get_mut("description") {
         *text = without_links(text).replace('\n', " ");

@@ -24,15 +24,16 @@ function protectionFields(side, { fec, rist, srtp_key_file: keyFile }) {
   const format = element("select", { className: "fec", ariaLabel: "FEC" }, ...choices.map(([text, value]) => new Option(text, value)));
   format.value = fec && fec.enabled !== false ? (fec.format ?? "2022-5") : "";
   const [columns, rows] = ["columns", "rows"].map((key) =>
-    element("input", { className: key, type: "number", min: 1, ariaLabel: key, placeholder: `10 ${key}`, value: fec?.[key] ?? "" }));
+    element("input", { className: key, type: "number", min: 1, placeholder: "10", value: fec?.[key] ?? "" }));
   const rowParity = element("input", { className: "row_parity", type: "checkbox", checked: fec?.row_parity ?? side === "input" });
   const resends = element("input", { className: "rist", type: "checkbox", checked: Boolean(rist) });
   const key = element("input", { className: "srtp_key_file", ariaLabel: "SRTP key file", placeholder: "SRTP key file", value: keyFile ?? "" });
-  const matrix = [columns, rows, element("label", {}, rowParity, " row parity")];
+  const matrix = [[columns, " columns"], [rows, " rows"], [rowParity, " row parity"]].map((parts) => element("label", {}, ...parts));
   (format.onchange = () => matrix.forEach((field) => (field.hidden = !format.value)))();
   const size = (/** @type {HTMLInputElement} */ field) => Number(field.value) || undefined;
   const row_parity = () => (rowParity.checked === (side === "input") ? undefined : rowParity.checked);
-  const table = () => ({ ...fec, enabled: undefined, format: format.value, columns: size(columns), rows: size(rows), row_parity: row_parity() });
+  const named = () => (format.value === "2022-5" && !fec?.format ? undefined : format.value);
+  const table = () => ({ ...fec, enabled: undefined, format: named(), columns: size(columns), rows: size(rows), row_parity: row_parity() });
   return {
     line: element("div", { className: "protection" }, format, ...matrix, element("label", {}, resends, " RIST"), key),
     read: () => ({

@@ -38,7 +38,7 @@ function askForToken() {
   setText(byId("wrong-token"), token ? "That token is wrong." : "");
   dialog.showModal();
   return new Promise((resolve) => dialog.addEventListener("close", () => {
-    token = byId("token").value.trim();
+    token = byId("token").value.trim().replace(/[^ -~]/g, "?"); // No token has such a character, and `fetch` refuses it.
     byId("token").value = "";
     resolve(dialog.returnValue === "ok");
   }, { once: true }));

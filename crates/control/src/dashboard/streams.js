@@ -48,7 +48,7 @@ function format({ format: video, mode, inputs }) {
 
 /** @param {Element} badge @param {any[]} alarms @param {string} words */
 function showHealth(badge, alarms, words) {
-  badge.className = `badge ${tone(alarms)}`;
+  badge.className = words === "off" ? "badge" : `badge ${tone(alarms)}`;
   setText(badge, words);
 }
 
@@ -108,7 +108,7 @@ async function showDetail() {
   byId("alarms").replaceChildren(...explained);
   for (const [id, { key, now, colour, words }] of Object.entries(GRAPHS)) {
     draw(byId(id), hour[key] ?? history[id], colour, words);
-    setText(byId(`${id}-now`), words(now(stream)));
+    setText(byId(`${id}-now`), id === "latency" && !stream.latency_ns ? "–" : words(now(stream)));
   }
   const isNews = (/** @type {string} */ key) => /^dropped_|^packets_(late|early|reordered|repaired|resent)|^restarts|^failovers|^seconds_/.test(key) && stream[key] > 0;
   const lines = ["pictures_ok", "pictures_damaged", ...Object.keys(stream).filter(isNews)].map((key) => [spaced(key), count(stream[key])]);

@@ -15,6 +15,8 @@ use self::file::EventFile;
 pub(crate) use self::watcher::Watcher;
 
 const MAX_EVENTS: usize = 10_000;
+/// In seconds since 1970. Later times could not be written with four digits for the year.
+const LATEST_SECONDS: f64 = 1e11;
 
 /// Something that has happened to the gateway.
 #[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
@@ -50,10 +52,23 @@ impl Since {
     pub(crate) fn parse(text: &str) -> Option<Self> {
         let time = match text.parse::<f64>() {
             Ok(number @ 0.0..1e9) => return Some(Self::Id(number as u64)),
-            Ok(seconds @ 0.0..1e11) => SystemTime::UNIX_EPOCH + Duration::from_secs_f64(seconds),
-            _ => humantime::parse_rfc3339_weak(text).ok()?,
+            Ok(seconds @ 0.0..LATEST_SECONDS) => SystemTime::UNIX_EPOCH + Duration::from_secs_f64(seconds),
+            _ => humantime::parse_rfc3339_weak(text).ok().or_else(|| with_offset(text))?,
         };
         Some(Self::Time(humantime::format_rfc3339_millis(time).to_string()))
+    }
+}
+
+/// Reads a time that ends in an offset from UTC, which `humantime` does not. In a query, a bare `+` is a space.
+fn with_offset(text: &str) -> Option<SystemTime> {
+    let (local, offset) = text.split_at_checked(text.len().checked_sub("+00:00".len())?)?;
+    let (local, (hours, minutes)) =
+        (humantime::parse_rfc3339_weak(local).ok()?, offset.get(1..)?.split_once(':')?);
+    let size = Duration::from_secs(3600 * hours.parse::<u64>().ok()? + 60 * minutes.parse::<u64>().ok()?);
+    match offset.get(..1)? {
+        "+" | " " => Some((local - size).max(SystemTime::UNIX_EPOCH)),
+        "-" => Some((local + size).min(SystemTime::UNIX_EPOCH + Duration::from_secs_f64(LATEST_SECONDS))),
+        _ => None,
     }
 }
 

@@ -41,7 +41,7 @@ pub struct PortReport {
     pub checksum_offload: bool,
     /// Whether it sends chains of buffers, so that a stream's outputs can share one copy of each payload.
     pub gather: bool,
-    /// `hardware` or `software`, in step with `hardware_launch_time`.
+    /// What times the departures: `hardware` or `software`.
     pub launch_time: &'static str,
     /// Whether the NIC times the departure of each packet.
     #[serde(skip)]
