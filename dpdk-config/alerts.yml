@@ -12,7 +12,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "The worker on core {{ $labels.core }} has stalled" }
       - alert: XsgateStreamHarmed
-        expr: xsgate_stream_alarm{alarm=~"no_signal|no_output|high_latency|frozen_timestamps|loss|wrong_format|tdc_chain_broken|output_blocked|not_authentic"} == 1
+        expr: xsgate_stream_alarm{alarm=~"no_signal|no_output|high_latency|bad_timestamps|loss|wrong_format|tdc_chain_broken|output_blocked|not_authentic"} == 1
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.stream }}: {{ $labels.alarm }}" }
       - alert: XsgateLinkDown
@@ -20,7 +20,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "The link of port {{ $labels.port }} is down" }
       - alert: XsgateStreamAtRisk
-        expr: xsgate_stream_alarm{alarm=~"leg_down|leg_mismatch|late_packets|short_window|on_backup|backup_down|not_clock_numbered"} == 1
+        expr: xsgate_stream_alarm{alarm=~"leg_down|leg_mismatch|leg_loss|unprotected|low_frame_rate|late_packets|short_window|on_backup|backup_down|not_clock_numbered"} == 1
         for: 30s
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.stream }}: {{ $labels.alarm }}" }

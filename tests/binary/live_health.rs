@@ -27,6 +27,8 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
             .iter()
             .map(|record| record.edited(|it| it.timestamp = 0))
             .collect(),
+        readdressed(&card, "239.1.0.8:5004"),
+        readdressed(&card, "239.1.0.9:5004"),
     ]);
     pcap::write(&scratch.path("in.pcap"), &flows);
     pcap::write(&scratch.path("empty.pcap"), &[]);
@@ -38,6 +40,9 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
         config,
         more("audio", 1, &["239.1.0.3:5004"]),
         more("frozen", 6, &["239.1.0.6:5004"]),
+        with_keys(&more("no parity", 7, &["239.1.0.8:5004"]), "239.1.0.8:5004", "fec = {}"),
+        with_keys(&more("no resends", 8, &["239.1.0.9:5004"]), "239.1.0.9:5004", "rist = true"),
+        with_keys(&more("no requests", 20, &[FLOW_IN]), &flow(8, 20), "rist = true"),
         more("mixed", 2, &[FLOW_IN, OTHER_IN]),
         more("strict", 3, &[FLOW_IN, "239.1.0.4:5004"]),
         more("blocked", 5, &[FLOW_IN]).replace(&flow(8, 5), "192.0.2.99:5004").replace("'out'", "'far'"),
@@ -50,7 +55,11 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
     for (stream, name, cause) in [
         ("audio", "no_output", "JPEG XS"),
         ("blocked", "no_output", "do not take"),
-        ("frozen", "frozen_timestamps", "the sender"),
+        ("frozen", "bad_timestamps", "the sender"),
+        ("no parity", "unprotected", "no usable parity"),
+        ("no resends", "unprotected", "from the sender"),
+        ("no requests", "unprotected", "has no way back"),
+        ("blocked", "loss", "unresolved"),
         ("mixed", "leg_mismatch", "different encoders"),
         ("strict", "leg_down", &sender),
     ] {
@@ -61,13 +70,79 @@ fn wrong_inputs_raise_alarms_that_name_their_causes() {
     let dead = alarm(&report, "strict", "leg_down");
     assert!(dead["severity"] == "warning" && dead["leg"] == 1 && dead["port"] == "in", "{dead}");
     assert!(
-        ["no_output", "leg_mismatch", "frozen_timestamps"]
+        ["no_output", "leg_mismatch", "bad_timestamps", "unprotected", "leg_loss"]
             .iter()
             .all(|name| alarm(&report, "pair", name).is_null()),
         "{}",
         report["alarms"]
     );
     assert!(xsgate(&[&"status", &http.address]).ok().stdout.contains("but `source` is 192.0.2.99"));
+}
+
+#[test]
+fn faults_that_last_raise_alarms() {
+    let (Some(mut host), scratch) = (cabled(), Scratch::new()) else { return };
+    let card = small_card(&scratch, 750);
+    let with_timestamps = |flow, change: fn(u32) -> u32| {
+        Vec::from_iter(
+            readdressed(&card, flow).iter().map(|it| it.edited(|it| it.timestamp = change(it.timestamp))),
+        )
+    };
+    let mut records = [
+        readdressed(&card, OTHER_IN).into_iter().step_by(2).collect(),
+        with_timestamps("239.1.0.3:5004", u32::wrapping_neg),
+        card.clone(),
+    ]
+    .concat();
+    records.sort_by_key(|record| record.time);
+    let more = |name: &str, number, inputs: &[&str], keys: &str| {
+        let inputs = Vec::from_iter(inputs.iter().map(|&flow| ("in", flow)));
+        stream(
+            name,
+            &inputs,
+            &[("out", &flow(8, number))],
+            &format!("mode = 'slice'\npacing = 'off'\n{keys}"),
+        )
+    };
+    let mut config = [LISTEN, NO_HUGEPAGES, &port("in", "tap"), &port("out", "net_null0")].concat();
+    config += &more("lossy", 1, &[FLOW_IN, OTHER_IN], "reorder_window = '200ms'");
+    config += &more("backwards", 2, &["239.1.0.3:5004"], "");
+    config += &more("slow", 3, &[FLOW_IN], "rate = 120");
+    let mut gateway = host.gateway(&scratch, &config);
+    host.replay("wire", &scratch.write("wire.pcap", pcap::encode(&records)));
+    for (stream, name, cause) in [
+        ("lossy", "leg_loss", "% of its packets"),
+        ("backwards", "bad_timestamps", "they go back"),
+        ("slow", "low_frame_rate", "its rate is 120"),
+    ] {
+        gateway.wait_until(name, |it| {
+            alarm(&host.status(it), stream, name)["cause"].to_string().contains(cause)
+        });
+    }
+    assert!(alarm(&host.status(&gateway), "lossy", "low_frame_rate").is_null());
+}
+
+#[test]
+fn every_one_of_many_equal_streams_has_a_latency() {
+    let scratch = Scratch::new();
+    let like_cam = |number| {
+        stream(
+            &format!("copy {number}"),
+            &[("in", FLOW_IN)],
+            &[("out", &flow(8, number))],
+            "mode = 'passthrough'\npacing = 'off'",
+        )
+    };
+    let config =
+        looping(&scratch, "").replace("'slice'", "'passthrough'") + &String::from_iter((1..31).map(like_cam));
+    let (mut gateway, http) = Gateway::serving(&scratch, &config);
+    gateway.wait_until("each has samples", |_| {
+        http.status()["streams"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|it| it["latency_ns"]["count"].as_u64() > Some(50))
+    });
 }
 
 #[test]
@@ -147,6 +222,8 @@ fn check_warns_of_likely_mistakes_and_says_where_a_key_belongs() {
         (flow(8, 1), "203.0.113.9:5004".into(), "give the port a `gateway`"),
         (flow(9, 1), "192.0.2.11:5004".into(), "is not the address of port `red`"),
         (flow(8, 1), flow(9, 1), "can loop"),
+        (flow(8, 1), "192.0.2.0:5004".into(), "output 192.0.2.0:5004 is a network address"),
+        ("192.0.2.10/24'".into(), "192.0.2.10/24'\ngateway = '192.0.2.10'".into(), "is no other host"),
         ("192.0.2.10/".into(), "192.0.2.0/".into(), "is a network address"),
         (flow(9, 2), flow(9, 1).replace("5006", "5007"), "is the RTCP port of stream a"),
         ("rtcp = true".into(), "reorder_window = '20ms'\ndelay = '5ms'".into(), "`delay` of 5ms is shorter"),
@@ -154,6 +231,9 @@ fn check_warns_of_likely_mistakes_and_says_where_a_key_belongs() {
         let printed = check(good.replace(&right, &wrong)).ok().stdout;
         assert!(printed.contains(words), "{words}: {printed}");
     }
+    let chain = good.replace(&flow(8, 1), &flow(9, 2));
+    assert!(!check(chain.clone()).ok().stdout.contains("can loop"));
+    assert!(check(chain.replace(&flow(8, 2), &flow(9, 1))).ok().stdout.contains("can loop"));
     check(good.replace("rtcp = true", "vlan = 5")).exits(1, "it belongs in an `input` or an `output`");
     check(good.replace("rtcp = true", "dellay = 5")).exits(1, "did you mean `delay`");
 }

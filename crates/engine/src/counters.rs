@@ -140,6 +140,10 @@ counters! {
     packets_resent,
     /// Requests for a packet that was not kept, or no longer
     requests_unmet,
+    /// RTCP packets from the senders of RIST inputs
+    rist_sender_reports,
+    /// RTCP packets from the receivers of RIST outputs
+    rist_receiver_reports,
     /// Switches between the main source and the backup
     failovers,
     /// Packets of the source that was not on air

@@ -47,8 +47,14 @@ pub enum AlarmKind {
     LegMismatch,
     /// A stream's output is far behind its `delay`.
     HighLatency,
-    /// A stream's pictures have all had the same RTP timestamp for two seconds.
-    FrozenTimestamps,
+    /// A stream's RTP timestamps stand still, or jump at most pictures.
+    BadTimestamps,
+    /// A stream's sender leaves out many of its frames.
+    LowFrameRate,
+    /// One leg of a pair keeps losing over a tenth of its packets.
+    LegLoss,
+    /// A flow is configured for parity or resends, but its peer does not take part.
+    Unprotected,
 }
 
 /// How urgent an alarm is.
@@ -80,7 +86,10 @@ impl AlarmKind {
         Self::NoOutput,
         Self::LegMismatch,
         Self::HighLatency,
-        Self::FrozenTimestamps,
+        Self::BadTimestamps,
+        Self::LowFrameRate,
+        Self::LegLoss,
+        Self::Unprotected,
     ];
 
     /// The alarm's name, the kind of thing that it is raised for, and its meaning.
@@ -111,9 +120,12 @@ impl AlarmKind {
             Self::NoOutput => ["no_output", "stream", "packets come in, but no whole picture goes out"],
             Self::LegMismatch => ["leg_mismatch", "stream", "the legs of its pair cannot mend each other"],
             Self::HighLatency => ["high_latency", "stream", "its output is far behind its delay"],
-            Self::FrozenTimestamps => {
-                ["frozen_timestamps", "stream", "its pictures all have the same timestamp"]
+            Self::BadTimestamps => ["bad_timestamps", "stream", "no receiver can play it by its timestamps"],
+            Self::LowFrameRate => ["low_frame_rate", "stream", "its sender leaves out frames"],
+            Self::LegLoss => {
+                ["leg_loss", "stream", "one leg of its pair loses too much to protect the other"]
             }
+            Self::Unprotected => ["unprotected", "stream", "its parity or its resends are not working"],
             Self::LinkDown => ["link_down", "port", "the link is down"],
             Self::ClockLost => ["clock_lost", "clock", "it follows no grandmaster, or has no TAI offset"],
             Self::WorkerStalled => ["worker_stalled", "core", "its worker has not come round for a second"],
@@ -130,9 +142,9 @@ impl AlarmKind {
         use AlarmKind::*;
         match self {
             NoSignal | NoOutput | Loss | WrongFormat | TdcChainBroken | OutputBlocked | NotAuthentic
-            | HighLatency | FrozenTimestamps | LinkDown | WorkerStalled => Severity::Critical,
+            | HighLatency | BadTimestamps | LinkDown | WorkerStalled => Severity::Critical,
             LegDown | LegMismatch | LatePackets | ShortWindow | OnBackup | BackupDown | NotClockNumbered
-            | ClockLost => Severity::Warning,
+            | LowFrameRate | LegLoss | Unprotected | ClockLost => Severity::Warning,
         }
     }
 

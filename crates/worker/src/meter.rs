@@ -10,8 +10,9 @@ use crate::histogram::DurationCounts;
 use crate::shared::Inbox;
 
 const MAX_RUNS: usize = 256;
-/// One packet in so many gives its stream a sample. A prime, so that interleaved streams all get some.
-const SAMPLE: usize = 31;
+/// The gaps between the packets that give their streams a sample. They vary, so that interleaved streams all get some.
+const MIN_SAMPLE_GAP: usize = 16;
+const SAMPLE_GAP_BITS: u32 = 5;
 
 /// A worker's latencies, pacing errors and stalls.
 pub struct Histograms {
@@ -53,6 +54,8 @@ pub(crate) struct Meter {
     run: (Nanos, u64),
     samples: ArrayVec<(StreamId, Nanos), MAX_RUNS>,
     until_sample: usize,
+    /// The state of a linear congruential generator.
+    random: u32,
 }
 
 impl Meter {
@@ -64,6 +67,7 @@ impl Meter {
             samples: ArrayVec::new(),
             run: (0, 0),
             until_sample: 1,
+            random: 0,
         }
     }
 
@@ -77,7 +81,8 @@ impl Meter {
         self.run.1 += 1;
         self.until_sample -= 1;
         if self.until_sample == 0 {
-            self.until_sample = SAMPLE;
+            self.random = self.random.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+            self.until_sample = MIN_SAMPLE_GAP + (self.random >> (u32::BITS - SAMPLE_GAP_BITS)) as usize;
             let _ = self.samples.try_push((stream, arrived));
         }
     }

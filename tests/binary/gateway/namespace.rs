@@ -17,6 +17,19 @@ with open(sys.argv[3], 'wb', buffering=0) as file:
         file.write(receiver.recv(9000)[16:])
 ";
 
+const PLAYER: &str = "
+import socket, struct, sys, time
+wire = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+wire.bind((sys.argv[1], 0))
+with open(sys.argv[2], 'rb') as file:
+    file.read(24)
+    start = time.monotonic()
+    while header := file.read(16):
+        seconds, nanos, length, _ = struct.unpack('<4I', header)
+        time.sleep(max(0, start + seconds + nanos / 1e9 - time.monotonic()))
+        wire.send(file.read(length))
+";
+
 pub(crate) struct Namespace {
     /// The first keeps the namespace alive.
     processes: Vec<Child>,
@@ -93,6 +106,11 @@ impl Namespace {
     pub(crate) fn receive_into(&mut self, file: &Path, address: &str, udp_port: u16) {
         self.spawn(&["python3", "-c", RECEIVER, address, &udp_port.to_string(), file.to_str().unwrap()]);
         self.await_udp_socket(udp_port);
+    }
+
+    /// Sends a capture that starts at time 0 on an interface, at its own pace.
+    pub(crate) fn replay(&mut self, interface: &str, capture: &Path) {
+        self.spawn(&["python3", "-c", PLAYER, interface, capture.to_str().unwrap()]);
     }
 
     /// Has tcpdump record the frames that match `filter`.

@@ -202,7 +202,9 @@ impl<B: Buffer> Protect<B> {
             return;
         }
         let (mut srtcp, mut budget) = (requests.srtcp.take(), MAX_REQUESTED);
-        for item in context.read_rtcp(srtcp.as_mut(), datagram).into_iter().flat_map(Compound::items) {
+        let compound = context.read_rtcp(srtcp.as_mut(), datagram);
+        context.counters.rist_receiver_reports += u64::from(compound.is_some());
+        for item in compound.into_iter().flat_map(Compound::items) {
             match item {
                 RtcpItem::Nack(media, nack) if media & !1 == ssrc => {
                     context.counters.requests_unmet += requests.add(nack, history, &mut budget);

@@ -207,6 +207,7 @@ impl Requester {
             }
         }
         leg.heard = now;
+        context.counters.rist_sender_reports += 1;
         context.io.note_sender(context.stream, self.first_leg + number, frame, true);
         if let Some((timestamp, length)) = echo {
             self.send(number, context, |writer, ssrc| {

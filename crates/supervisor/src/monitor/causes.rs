@@ -1,11 +1,11 @@
-//! Finds the port, the leg and the likely cause of a stream's alarm.
+//! Finds the port, the leg and the likely cause of an alarm.
 
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
-use engine::Nanos;
 use engine::units::format_duration;
-use model::{AlarmKind, RaisedAlarm, Report, StreamReport};
+use engine::{Counters, Nanos};
+use model::{AlarmKind, ClockReport, RaisedAlarm, Report, StreamReport};
 
 use super::stream::{StreamHistory, unmet_window};
 
@@ -19,6 +19,9 @@ pub(super) fn explained(
     report: &Report,
     wrong_sources: &WrongSources,
 ) -> RaisedAlarm {
+    if let Some(raised) = history.lasting.raised().find(|raised| raised.alarm == alarm) {
+        return raised.clone();
+    }
     let (mut raised, settings) = (RaisedAlarm::new(alarm, &stream.name), stream.config.settings());
     let milliseconds = |nanos: u64| format!("{:.1} ms", nanos as f64 / 1e6);
     raised.cause = match alarm {
@@ -38,14 +41,19 @@ pub(super) fn explained(
             _ if stream.outputs.iter().all(|it| !it.enabled || it.packets_dropped > 0)
                 && stream.alarms.contains(&AlarmKind::Loss) =>
             {
-                "its ports do not take the packets".into()
+                let is_down = |name: &&String| report.ports.iter().any(|it| it.name == **name && !it.link_up);
+                raised.port = stream.outputs.iter().map(|it| &it.port).find(is_down).cloned();
+                match &raised.port {
+                    Some(name) => format!("the link of port {name} is down"),
+                    None => "its ports do not take the packets".into(),
+                }
             }
             Some("other_format") => "the packets are in another payload format, so set `input_format`".into(),
             Some("not_authentic") => "its key did not seal the packets".into(),
             Some(
                 reason @ ("before_first_picture" | "not_rtp" | "other_sender" | "stray" | "unplaceable"),
             ) => {
-                format!("the input may not be JPEG XS (see `dropped_{reason}`)")
+                format!("the input may be encrypted, or not JPEG XS (see `dropped_{reason}`)")
             }
             Some(reason) => format!("most packets count in `dropped_{reason}`"),
             None => "every picture is damaged, or the input is not JPEG XS".into(),
@@ -79,7 +87,15 @@ pub(super) fn explained(
         AlarmKind::LatePackets => {
             Some("its worker has stalled or its input has paused; isolate the core, or raise `delay`".into())
         }
-        AlarmKind::FrozenTimestamps => Some("the media clock of the sender has stopped".into()),
+        AlarmKind::Loss => Some(why_lost(&history.before_faults.counters, &stream.status.counters).into()),
+        AlarmKind::NotAuthentic => {
+            let mut legs = stream.status.all_legs().zip(history.before_faults.all_legs());
+            raised.leg =
+                legs.position(|(new, old)| new.0.dropped_not_authentic > old.0.dropped_not_authentic);
+            raised.port =
+                raised.leg.and_then(|leg| stream.config.all_inputs().nth(leg)).map(|it| it.port.clone());
+            Some("the sender has another key, or someone else sends to this address".into())
+        }
         AlarmKind::ShortWindow => {
             unmet_window(stream).map(|needed| format!("they need {}", format_duration(needed)))
         }
@@ -88,6 +104,41 @@ pub(super) fn explained(
         _ => None,
     };
     raised
+}
+
+pub(super) fn lost_clock(clock: &ClockReport) -> RaisedAlarm {
+    let mut raised = RaisedAlarm::new(AlarmKind::ClockLost, clock.source);
+    raised.cause = Some(match &clock.ptp {
+        None => "the kernel has no TAI offset; run ptp4l and phc2sys".into(),
+        Some(ptp) if ptp.state == ptp::Phase::Holdover => {
+            "the grandmaster has gone, or no longer answers".into()
+        }
+        Some(ptp) => format!("no grandmaster of domain {} answers; check `domain` and `vlan`", ptp.domain),
+    });
+    raised
+}
+
+fn why_lost(before: &Counters, now: &Counters) -> &'static str {
+    let has_risen = |count: fn(&Counters) -> u64| count(now) > count(before);
+    if has_risen(|it| it.dropped_over_rate) {
+        "the input is over `max_rate`"
+    } else if has_risen(|it| it.dropped_too_long) {
+        "packets are longer than `payload_size` allows"
+    } else if has_risen(|it| it.dropped_bad_checksum) {
+        "packets arrive with wrong checksums"
+    } else if has_risen(|it| it.packets_lost) && has_risen(|it| it.dropped_late) {
+        "packets come later than `reorder_window` allows"
+    } else if has_risen(|it| it.packets_lost) {
+        "packets are missing at the input"
+    } else if has_risen(|it| it.pictures_malformed + it.pictures_too_large) {
+        "pictures are not valid JPEG XS, or are too large"
+    } else if has_risen(|it| it.dropped_no_buffer) {
+        "the worker has run out of buffers"
+    } else if has_risen(|it| it.pictures_damaged) && !has_risen(|it| it.dropped_not_sent) {
+        "a picture was cut short, as by a restart, a switch or a change"
+    } else {
+        "an output's port is full, down or unresolved"
+    }
 }
 
 fn why_silent(input: &config::Input, report: &Report, wrong_sources: &WrongSources) -> Option<String> {

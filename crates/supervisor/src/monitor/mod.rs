@@ -1,6 +1,7 @@
 //! Turns the workers' counts into rates, percentiles and alarms.
 
 mod causes;
+mod lasting;
 mod stream;
 
 use std::collections::BTreeSet;
@@ -11,7 +12,7 @@ use model::{AlarmKind, RaisedAlarm, Report};
 use tracing::{info, warn};
 use worker::{Histograms, PortFacts, WrongSource, port_named};
 
-use self::causes::{WrongSources, explained};
+use self::causes::{WrongSources, explained, lost_clock};
 use self::stream::{ALARM_HOLD_TIME, StreamHistory};
 use crate::origin::{Origin, carry_over};
 
@@ -100,7 +101,7 @@ impl Monitor {
             None => self.clock_source.is_some() && !report.clock.system_tai_offset_is_set,
         };
         let raise = RaisedAlarm::new;
-        let mut all = Vec::from_iter(clock_is_lost.then(|| raise(AlarmKind::ClockLost, report.clock.source)));
+        let mut all = Vec::from_iter(clock_is_lost.then(|| lost_clock(&report.clock)));
         let stalled = report.workers.iter().filter(|worker| worker.stalled);
         all.extend(stalled.map(|worker| raise(AlarmKind::WorkerStalled, &worker.core.to_string())));
         all.extend(report.ports.iter().filter(|port| !port.link_up).map(|port| {

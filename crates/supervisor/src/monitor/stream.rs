@@ -1,15 +1,14 @@
 //! Follows one stream's counts over time, and raises its alarms.
 
 use engine::units::format_duration;
-use engine::{Counters, Mode, Nanos, NumberingFault, Pacing, Settings, Source};
+use engine::{Counters, Mode, Nanos, NumberingFault, Pacing, Settings, Source, Status};
 use model::{AlarmKind, Latency, Rates, StreamReport};
 use tracing::warn;
 
+use super::lasting::LastingFaults;
 use super::{RATE_SPAN, SECOND};
 
 const SIGNAL_TIMEOUT: Nanos = SECOND;
-/// The timestamp is seen five times a second, and a looped capture can show the same one a few times by chance.
-const FROZEN_TIMEOUT: Nanos = 2 * SECOND;
 /// An alarm for something that happened stays up this long, so that whoever polls sees it.
 pub(super) const ALARM_HOLD_TIME: Nanos = 10 * SECOND;
 /// How far a stream may be behind its delay, its window and a frame, before its latency is high.
@@ -51,8 +50,7 @@ pub(super) struct StreamHistory {
     not_authentic: TimedCount,
     pictures: TimedCount,
     packets_out: TimedCount,
-    /// The latest RTP timestamp, with the time and the count of whole pictures at which it was first seen.
-    timestamp: Option<(u32, Nanos, u64)>,
+    pub(super) lasting: LastingFaults,
     restarts: u64,
     packets_in: TimedCount,
     duplicates: TimedCount,
@@ -60,6 +58,8 @@ pub(super) struct StreamHistory {
     receiving_since: [Option<Nanos>; 2],
     /// The reason for which most packets have been dropped lately.
     pub(super) main_drop: Option<&'static str>,
+    /// The status from before the `loss` and `not_authentic` alarms that are up now.
+    pub(super) before_faults: Status,
     /// For each leg: whether it is enabled and silent.
     pub(super) silent_legs: [bool; 4],
     /// How long there has been no signal in all, and the time up to which that has been counted.
@@ -77,14 +77,21 @@ impl StreamHistory {
         self.log_news(stream, at);
         stream.alarms = self.alarms(stream, at);
         self.count_seconds(stream, at);
+        if !stream.alarms.iter().any(|it| matches!(it, AlarmKind::Loss | AlarmKind::NotAuthentic)) {
+            self.before_faults = stream.status;
+        }
     }
 
     fn note_counts(&mut self, stream: &mut StreamReport, at: Nanos) {
         let counters = stream.status.counters;
         let (then, before) = *self.rate_base.get_or_insert((at, counters));
         if at.saturating_sub(then) >= RATE_SPAN {
-            stream.rates = Rates::between(&before, &counters, (at - then) as f64 / SECOND as f64);
-            stream.latency_ns = Latency::of_samples(&mut self.samples);
+            let seconds = (at - then) as f64 / SECOND as f64;
+            stream.rates = Rates::between(&before, &counters, seconds);
+            // A slow stream has no sample in some seconds.
+            let last = stream.latency_ns.filter(|_| counters.packets_out > before.packets_out);
+            stream.latency_ns = Latency::of_samples(&mut self.samples).or(last);
+            self.lasting.note_reading(stream, seconds);
             self.samples.clear();
             let drops = counters
                 .drops()
@@ -111,12 +118,7 @@ impl StreamHistory {
         self.late.note(late, at);
         self.not_authentic.note(counters.dropped_not_authentic, at);
         self.pictures.note(counters.pictures_ok, at);
-        let timestamp = stream.status.rtp.map(|rtp| (rtp.timestamp, at, counters.pictures_ok));
-        if self.timestamp.map(|it| it.0) != timestamp.map(|it| it.0)
-            || !self.pictures.moved_within(SIGNAL_TIMEOUT, at)
-        {
-            self.timestamp = timestamp;
-        }
+        self.lasting.note_timestamp(&stream.status, at);
         self.packets_out.note(counters.packets_out, at);
         self.packets_in.note(counters.packets_in - counters.packets_standby.min(counters.packets_in), at);
         self.duplicates.note(counters.dropped_duplicate, at);
@@ -186,10 +188,6 @@ impl StreamHistory {
             || stream.mode != Mode::Passthrough && is_stuck(self.pictures, self.receiving_since[0]);
         let has_skew = heard == 2
             && stream.status.skew_ns.is_some_and(|skew| skew.unsigned_abs() > settings.reorder_window);
-        // The two fields of a frame may share a timestamp.
-        let is_frozen = self.timestamp.is_some_and(|(_, since, pictures)| {
-            at > since + FROZEN_TIMEOUT && self.pictures.count > pictures + 2
-        });
         let backup_is_down =
             |it: &engine::FailoverStatus| !it.is_up(Source::Backup, at.saturating_sub(SIGNAL_TIMEOUT));
         let found = [
@@ -200,7 +198,6 @@ impl StreamHistory {
                 AlarmKind::HighLatency,
                 !self.is_replay && stream.latency_ns.is_some_and(|it| it.p50 > allowed + LATENCY_MARGIN),
             ),
-            (AlarmKind::FrozenTimestamps, is_frozen),
             (AlarmKind::LegDown, sources.iter().any(|&(silent, enabled, _)| silent > 0 && silent < enabled)),
             (AlarmKind::Loss, self.loss.moved_within(ALARM_HOLD_TIME, at)),
             (AlarmKind::WrongFormat, self.refused.moved_within(ALARM_HOLD_TIME, at)),
@@ -216,7 +213,13 @@ impl StreamHistory {
             ),
             (AlarmKind::NotClockNumbered, self.numbering_fault.is_some()),
         ];
-        found.into_iter().filter(|found| found.1).map(|found| found.0).collect()
+        let mut alarms = Vec::from_iter(found.into_iter().filter(|found| found.1).map(|found| found.0));
+        // Legs that do not match each count the other's packets as lost.
+        let has_mismatch = alarms.contains(&AlarmKind::LegMismatch);
+        alarms.extend(
+            self.lasting.raised().map(|it| it.alarm).filter(|&it| it != AlarmKind::LegLoss || !has_mismatch),
+        );
+        alarms
     }
 
     fn count_seconds(&mut self, stream: &mut StreamReport, at: Nanos) {
