@@ -126,10 +126,15 @@ impl<B: Buffer> Pacer<B> {
         // No earlier picture may be planned to outlast this one's start.
         for plan in self.plans.latest_first().take_while(|plan| plan.end > start) {
             (plan.start, plan.end) = (plan.start.min(start), start);
-            if plan.period_is_guess && time.period < plan.period || 2 * time.period < plan.period {
+            if plan.period_is_guess && time.period < plan.period {
                 plan.period = time.period;
                 plan.set_limits(self.pacing, self.peak);
             }
+        }
+        // Nor may pictures that were planned for a much lower rate hold this one up at that rate.
+        for plan in self.plans.latest_first().take_while(|plan| plan.period > 2 * time.period) {
+            plan.period = time.period;
+            plan.set_limits(self.pacing, self.peak);
         }
         while self.plans.len() == MAX_PICTURES && self.send_early(step) {}
         self.due = if self.plans.is_empty() { start } else { self.due.min(start) };

@@ -252,10 +252,15 @@ fn constant_packets_fills_every_picture_to_one_count() {
 
 #[test]
 fn a_sender_that_has_left_out_most_frames_is_followed_without_delay_when_it_recovers() {
-    for step in [3, 5, 20] {
+    // Between the frames `from` and `to`, only one frame in `step` is sent.
+    for (step, from, to) in
+        [(3, 0, 240), (5, 100, 238), (20, 0, 240), (20, 160, 235), (20, 100, 228), (20, 160, 223)]
+    {
         let mut shots = constant_rate(&Shape::video(320, 176, 3), 400, "25", false);
         let mut numbers = 0..;
-        shots.retain(|_| numbers.next().is_some_and(|number| number >= 240 || number % step == 0));
+        shots.retain(|_| {
+            numbers.next().is_some_and(|number| !(from..to).contains(&number) || number % step == 0)
+        });
         let settings = paced(Mode::Slice, 10 * MS);
         let (sent, _) = convert(&settings, &send(&shots, Mode::Codestream, 1400));
         assert_eq!(damaged(&judge(&settings, &shots, &sent)), []);
