@@ -154,6 +154,11 @@ impl<B: Buffer> Protect<B> {
             }
         }
         last.send(packet, header, sealable.as_ref(), keep_for, context);
+        // A worker with unread input runs its timers late, and a resend cannot wait for that.
+        if self.has_rist && self.next_resend().is_some_and(|due| due <= context.now) {
+            self.resend(context);
+            context.needs_review = true;
+        }
     }
 
     /// Gives a packet the outputs' SSRC, and with SRTP an index that has never been used.
@@ -231,15 +236,22 @@ impl<B: Buffer> Protect<B> {
         self.groups.iter().map(held).sum()
     }
 
+    fn next_resend(&self) -> Option<Nanos> {
+        self.groups.iter().flat_map(|group| &group.requests).filter_map(|it| it.0.deadline()).min()
+    }
+
     pub(crate) fn deadline(&self) -> Option<Nanos> {
-        let resends = self.groups.iter().flat_map(|group| &group.requests).filter_map(|it| it.0.deadline());
-        resends.chain(self.next_tick).min()
+        self.next_resend().into_iter().chain(self.next_tick).min()
     }
 
     pub(crate) fn expire(&mut self, context: &mut Context<'_, impl Io<Buffer = B>>) {
         if self.next_tick.is_some_and(|tick| tick <= context.now) {
             self.tick(context);
         }
+        self.resend(context);
+    }
+
+    fn resend(&mut self, context: &mut Context<'_, impl Io<Buffer = B>>) {
         for Group { history, requests, .. } in &mut self.groups {
             let Some(history) = history else { continue };
             requests.iter_mut().for_each(|(requests, _)| requests.serve(history, self.resend_limit, context));

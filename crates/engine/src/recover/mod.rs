@@ -218,6 +218,11 @@ impl<B: Buffer> Recover<B> {
         self.requester.iter_mut().for_each(|requester| requester.find_holes(order, now));
     }
 
+    #[inline(always)]
+    pub(crate) fn has_rtcp_due(&self, now: Nanos) -> bool {
+        self.requester.as_ref().and_then(Requester::deadline).is_some_and(|due| due <= now)
+    }
+
     /// Sends the requests and reports that are due.
     pub(crate) fn expire(&mut self, order: &Order<B>, context: &mut Context<'_, impl Io<Buffer = B>>) {
         let reach = self.parity.each_ref().map(|parity| parity.as_ref()?.reach(context.now));

@@ -100,6 +100,11 @@ impl<B: Buffer> Stages<B> {
         if may_restore || !step.routine {
             self.restore(leg, step.now, step);
         }
+        // A worker with unread input runs its timers late, and a request cannot wait for that.
+        if let Some(recover) = self.recover.as_mut().filter(|it| it.has_rtcp_due(step.now)) {
+            step.with_context(|context| recover.expire(&self.order, context));
+            step.routine = false;
+        }
     }
 
     pub(crate) fn receive_beside(

@@ -61,14 +61,22 @@ pub(super) struct Node {
     pub(super) protection: ProtectionSettings,
     /// The allocations that the engine has made while it ran.
     pub(super) allocations: u64,
+    /// The next turn of a worker that always has unread input, and so runs its timers 100 ms late.
+    pub(super) busy_turn: Option<u64>,
 }
 
 impl Node {
     pub(super) fn new(settings: &Settings, protection: ProtectionSettings) -> Self {
         let mut engine = Engine::new(1 << 20);
         let port = Port { spare: Vec::with_capacity(1 << 17), lent: 0, sent: Vec::with_capacity(1 << 16) };
-        let mut node =
-            Self { id: engine.add(Stream::new(settings)), engine, port, protection, allocations: 0 };
+        let mut node = Self {
+            id: engine.add(Stream::new(settings)),
+            engine,
+            port,
+            protection,
+            allocations: 0,
+            busy_turn: None,
+        };
         node.protect();
         node
     }
@@ -109,6 +117,17 @@ impl Node {
         self.run(|engine, id, port| match side {
             Some(side) => engine.receive_beside(id, side, datagram, Integrity::UNCHECKED, now, port),
             None => engine.receive(id, leg, datagram, now, port),
+        });
+    }
+
+    fn advance(&mut self, now: u64) {
+        let Some(turn) = &mut self.busy_turn else {
+            return self.run(|engine, _, port| engine.advance(now, port));
+        };
+        *turn = now + MS / 100;
+        self.run(|engine, _, port| {
+            engine.expire(now - 100 * MS, port);
+            engine.depart(now, now..=now, port);
         });
     }
 
@@ -252,7 +271,8 @@ impl Path {
         loop {
             let arrival =
                 |queue: usize| Some(START + self.under_way[queue].front()?.time + self.transit[queue / 2]);
-            let engines = [&self.sender, &self.receiver].map(|node| node.engine.next_event());
+            let engines =
+                [&self.sender, &self.receiver].map(|node| node.busy_turn.or(node.engine.next_event()));
             let times = [0, 1, 2, 3]
                 .map(arrival)
                 .into_iter()
@@ -268,8 +288,7 @@ impl Path {
                     [&mut self.receiver, &mut self.sender][event % 2].receive(channel, leg, &bytes, now);
                 }
                 4 => self.sender.receive(Channel::Media(1), 0, &self.source.pop_front().unwrap().1, now),
-                _ => [&mut self.sender, &mut self.receiver][event - 5]
-                    .run(|engine, _, port| engine.advance(now, port)),
+                _ => [&mut self.sender, &mut self.receiver][event - 5].advance(now),
             }
             self.carry(link);
         }

@@ -48,6 +48,20 @@ fn ten_million_packets_lose_no_picture() {
 }
 
 #[test]
+fn a_worker_that_always_has_unread_input_still_asks_and_resends_in_time() {
+    let mut path = Path::new(&Plan { window: Some(300 * MS), ..Plan::small(None, true, None) });
+    let mut link = lossy(5.0, 10, 1);
+    path.run(30, &mut |_| true);
+    (path.sender.busy_turn, path.receiver.busy_turn) = (Some(path.now), Some(path.now));
+    path.run(300, &mut link);
+    assert_eq!(path.receiver.status().legs[0].round_trip_ns.map(|time| time / MS), Some(40));
+    (path.sender.busy_turn, path.receiver.busy_turn) = (None, None);
+    path.run(30, &mut |_| true);
+    path.finish(&mut |_| true);
+    assert!(path.assert_perfect().packets_repaired_resend > 1000);
+}
+
+#[test]
 fn an_outage_of_a_tenth_of_a_second_is_mended() {
     let is_out = |flight: &Flight| (SECOND..SECOND + 100 * MS).contains(&flight.time);
     for is_passthrough in [false, true] {
